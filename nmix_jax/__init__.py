@@ -1,0 +1,1 @@
+"""N-mixture models in JAX."""

@@ -1,0 +1,1 @@
+"""Surveys, file readers and formulas. Nothing here uses JAX."""

@@ -1,0 +1,32 @@
+"""The one error and the one warning that users are meant to catch."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake in the data, a formula or an argument. The message names the place and the remedy."""
+
+
+class FitWarning(UserWarning):
+    """A reason to doubt a result."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's own line, however deep it was raised."""
+    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest one suggested."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
