@@ -1,0 +1,164 @@
+"""Sites, seasons, visits and categories: their distinct labels, in order, and each row's place among them."""
+
+import re
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from nmix_jax.data.cells import MISSING_NUMBER, composed, is_number, naive_dates, text_of, without
+from nmix_jax.data.dates import parse_dates
+from nmix_jax.data.numerals import matches, plain_numbers
+from nmix_jax.data.source import Source, show
+from nmix_jax.errors import InputError
+
+LONGEST_GAP = 500
+"""The most steps between one surveyed season and the next."""
+MOST_EMPTY_SEASONS = 10_000
+
+_INTEGER = r"^(?:0|-?[1-9]\d{0,17})$"
+_SEQUENCES = (
+    "first second third fourth fifth sixth seventh eighth ninth tenth",
+    "i ii iii iv v vi vii viii ix x xi xii xiii xiv xv xvi xvii xviii xix xx",
+)
+
+
+class Labels(NamedTuple):
+    """Distinct labels in order, and the position among them of each row's label."""
+
+    codes: NDArray[np.intp]
+    labels: pd.Index
+    declared: bool = False
+    """Whether the order came from a categorical column, and so has to be kept in the table."""
+
+    def name(self, row: int) -> str:
+        """A row's label as a message quotes it."""
+        return show(self.labels[self.codes[row]])
+
+    def column(self, role: str) -> Any:
+        """Each row's label."""
+        if self.declared:
+            return pd.Categorical.from_codes(self.codes, self.labels, ordered=role == "season")
+        return self.labels.take(self.codes).array
+
+
+def read_labels(column: pd.Series, role: str, source: Source) -> Labels:
+    """The labels in the column that plays `role`. No row may lack one."""
+    if is_number(column):
+        _refuse_gaps(~np.isfinite(column.to_numpy(dtype=float, na_value=np.nan)), column, role, source)
+        found = _sorted(column.to_numpy())
+    elif column.dtype.kind == "M":
+        _refuse_gaps(column.isna().to_numpy(), column, role, source)
+        found = _sorted(naive_dates(column))
+    else:
+        found = _from_text(column, role, source)
+    if role == "season" and found.labels.dtype.kind in "iu" and not found.declared:
+        return _fill_gaps(found, column, source)
+    return found
+
+
+def _refuse_gaps(gaps: NDArray[np.bool_], column: pd.Series, role: str, source: Source) -> None:
+    if gaps.any():
+        raise InputError(
+            f"Column {column.name!r} gives no {role} in {source.row(column, int(gaps.argmax()))}. Every row "
+            f"needs its {role}: fill it in, or delete the row if it is a note or a total."
+        )
+
+
+def _sorted(values: NDArray[Any]) -> Labels:
+    if values.dtype.kind == "f":
+        whole = (values == np.floor(values)).all() and np.abs(values).max() <= 2**53
+        values = values.astype(np.int64 if whole else np.float64)
+    elif values.dtype.kind in "iu" and values.dtype != np.uint64:
+        values = values.astype(np.int64, copy=False)
+    codes, labels = pd.factorize(values, sort=True)
+    return Labels(codes, pd.Index(labels))
+
+
+def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
+    timed = role in ("season", "visit")
+    blank = MISSING_NUMBER if timed else ("", "NA") if role == "category" and not source.typed else ("",)
+    text = composed(without(text_of(column), blank))
+    _refuse_gaps(np.asarray(text.is_null()), column, role, source)
+    encoded = text.dictionary_encode()
+    codes, distinct = np.asarray(encoded.indices), encoded.dictionary
+
+    values = None
+    if matches(distinct, _INTEGER).all():
+        values = np.asarray(distinct.cast("int64"))
+    elif timed and (values := plain_numbers(distinct, source)) is not None:
+        _refuse_gaps(~np.isfinite(values)[codes], column, role, source)
+        if len(np.unique(values)) < len(values) and (values % 1 > 0).any():
+            values = None  # 1.1 and 1.10 are different labels.
+    if values is not None:
+        found = _sorted(values)
+        return Labels(found.codes[codes], found.labels)
+
+    names = distinct.to_pylist()
+    if timed and (dates := parse_dates(text, column, source)) is not None:
+        return _sorted(dates)
+    if role != "site" and isinstance(column.dtype, pd.CategoricalDtype):
+        levels = list(dict.fromkeys(composed(text_of(pd.Series(column.cat.categories))).to_pylist()))
+        if column.cat.ordered or levels not in (sorted(levels), sorted(levels, key=str.casefold)):
+            used = pd.Index(levels).get_indexer(pd.Index(names))
+            kept = np.arange(used.min(), used.max() + 1) if role == "season" else np.sort(used)
+            return Labels(np.searchsorted(kept, used)[codes], pd.Index(levels).take(kept), declared=True)
+    order = _text_order(names, role, column, source)
+    return Labels(np.argsort(order)[codes], pd.Index([names[at] for at in order]))
+
+
+def _text_order(names: list[str], role: str, column: pd.Series, source: Source) -> list[int]:
+    """The positions of `names` in natural order, provided that it means something for `role`."""
+    if role in ("season", "visit"):
+        for sequence in map(str.split, _SEQUENCES):
+            if all(name.lower() in sequence for name in names):
+                return sorted(
+                    range(len(names)), key=lambda at: (sequence.index(names[at].lower()), names[at])
+                )
+    if role == "season" and len(names) > 1 and not _numbered(names):
+        odd = next((name for name in names if not name.isdigit()), names[0])
+        at = int(np.asarray(composed(text_of(column)).to_pandas() == odd).argmax())
+        raise InputError(
+            f"{source.cell(column, at)}, and the order in time of the seasons "
+            f"({', '.join(map(show, names[:5]))}{', ...' if len(names) > 5 else ''}) cannot be known. Number "
+            "the seasons, or make the column an ordered categorical. If it is only a covariate, rename it."
+        )
+    keys = natural_keys(names)
+    return sorted(range(len(names)), key=keys.__getitem__)
+
+
+def natural_keys(names: list[str]) -> list[str]:
+    """Sort keys that put "plot2" before "Plot10". Different names never tie."""
+    digits = re.compile(r"0*([0-9]+)")
+
+    def by_length(run: re.Match[str]) -> str:
+        return f"0{chr(min(len(run[1]), 999))}{run[1]}"
+
+    return [f"{digits.sub(by_length, name.casefold())}\0{name}" for name in names]
+
+
+def _numbered(names: list[str]) -> bool:
+    """Whether names differ only in numbers whose order is evident, as in "year 2" or "2019/20"."""
+    if len({re.sub(r"[0-9]+", "0", name.casefold()) for name in names}) > 1:
+        return False
+    numbers = [tuple(map(int, re.findall(r"[0-9]{1,18}", name))) for name in names]
+    varying = [place for place in zip(*numbers, strict=False) if len(set(place)) > 1]
+    return len(set(numbers)) == len(names) and (len(varying) == 1 or min(varying[0]) >= 1000)
+
+
+def _fill_gaps(found: Labels, column: pd.Series, source: Source) -> Labels:
+    """Whole-number seasons are times, so those in which nothing was surveyed exist too."""
+    times = found.labels.tolist()
+    gaps = [later - earlier for earlier, later in pairwise(times)]
+    if gaps and (max(gaps) > LONGEST_GAP or sum(gaps) - len(gaps) > MOST_EMPTY_SEASONS):
+        at = gaps.index(max(gaps))
+        rare = min(at, at + 1, key=lambda code: int((found.codes == code).sum()))
+        raise InputError(
+            f"{source.cell(column, int((found.codes == rare).argmax()))}, which leaves a gap from season "
+            f"{times[at]} to {times[at + 1]}. Whole-number seasons are times, so that would be {gaps[at]} "
+            "steps. Correct the value, or number the seasons 1, 2, 3, ..."
+        )
+    steps = np.array([time - times[0] for time in times], dtype=np.intp)
+    return Labels(steps[found.codes], pd.Index([*range(times[0], times[-1] + 1)]))

@@ -1,0 +1,115 @@
+"""Check a long table and put it in canonical form."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from nmix_jax.data.cells import read_counts, read_covariate
+from nmix_jax.data.labels import Labels, read_labels
+from nmix_jax.data.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
+from nmix_jax.errors import InputError, warn
+
+
+class Table(NamedTuple):
+    """The canonical long table, and the labels of each of its key columns."""
+
+    frame: pd.DataFrame
+    keys: dict[str, Labels]
+
+
+def long_table(
+    columns: dict[str, pd.Series], given: Mapping[str, str | None], source: Source, *, planned: bool = False
+) -> Table:
+    """The canonical form of a table with one row per count. A `planned` one needs no counts."""
+    names = list(columns)
+    roles = take_roles(columns, {role: given.get(role) for role in ROLES})
+    for role in ("site",) if planned else ("count", "site"):
+        if role not in roles:
+            raise absent(role, names, source)
+    keys = read_keys(roles, source)
+    if "count" in roles:
+        counts = read_counts(roles["count"], source, lambda row: f"site {keys['site'].name(row)}")
+    else:
+        counts = np.zeros(len(roles["site"]))
+    order = sort_rows(keys, roles["site"], source)
+    if planned:
+        counts = counts * 0.0
+    columns.pop(ROW_NAMES, None)
+    covariates = {name: read_covariate(columns.pop(name), source)[order] for name in list(columns)}
+    keys = {role: key._replace(codes=key.codes[order]) for role, key in keys.items()}
+    return assemble(keys, counts[order], covariates)
+
+
+def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Labels]:
+    """The labels of each key column present."""
+    keys = {role: read_labels(roles[role], role, source) for role in KEYS if role in roles}
+    last = keys["site"].labels[keys["site"].codes[-1]]
+    if not source.typed and str(last).casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
+        raise InputError(
+            f"{source.cell(roles['site'], -1)}, which looks like a row of totals. Delete the row, or rename "
+            "the site if it is one."
+        )
+    return keys
+
+
+def sort_rows(
+    keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wide: bool = False
+) -> NDArray[np.intp]:
+    """The order of the rows by site, season, visit and category. No two may agree on all of those."""
+    rank = np.zeros(len(site), dtype=np.int64)
+    for key in keys.values():
+        if int(rank.max()) >= 2**62 // len(key.labels):
+            rank = np.unique(rank, return_inverse=True)[1]
+        rank = rank * len(key.labels) + key.codes
+    order = np.argsort(rank, kind="stable")
+    repeated = np.diff(rank[order]) == 0
+    if repeated.any():
+        at = int(repeated.argmax())
+        first, second = int(order[at]), int(order[at + 1])
+        which = ", ".join(f"{role} {key.name(first)}" for role, key in keys.items())
+        others = [role for role in ("season", "category") if role not in keys]
+        if wide or "visit" in keys:
+            fix = "Delete or correct one of them"
+            if others:
+                fix += f", or name the column that tells them apart with {'= or '.join(others)}="
+        else:
+            fix = "If they are repeat visits, add a visit column that numbers them, or name it with visit="
+        more = f" ({int(repeated.sum())} duplicates in all)" if repeated.sum() > 1 else ""
+        raise InputError(
+            f"There are duplicate rows for {which}: {source.unit} {site.index[first]} and "
+            f"{source.row(site, second)}{more}. {fix}."
+        )
+    _doubt_spelling(keys)
+    return order
+
+
+def _doubt_spelling(keys: Mapping[str, Labels]) -> None:
+    """Warn when sites differ only in letter case and their visits fit together as one site's would."""
+    sites = keys["site"]
+    if sites.labels.dtype.kind in "iufM" or len(keys) == 1:
+        return
+    merged, distinct = pd.factorize(sites.labels.str.lower())
+    if len(distinct) == len(sites.labels):
+        return
+    slots = pd.DataFrame({role: key.codes for role, key in keys.items()}).assign(site=merged[sites.codes])
+    clashing = slots["site"][slots.duplicated()].to_numpy()
+    suspects = np.setdiff1d(np.flatnonzero(np.bincount(merged) > 1), clashing)
+    if len(suspects):
+        one, other = sites.labels[merged == suspects[0]][:2]
+        warn(f"Sites {one!r} and {other!r} are read as different sites. If they are one, spell them alike.")
+
+
+def assemble(keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, Any]) -> Table:
+    """Join checked, sorted columns. A covariate that bears a role's name gains the suffix `_original`."""
+    keys = {"visit": Labels(np.zeros(len(counts), dtype=np.intp), pd.Index([1])), **keys}
+    data = {role: keys[role].column(role) for role in KEYS if role in keys}
+    data["count"] = counts
+    for name, values in covariates.items():
+        label = name
+        while label in ROLES or (label != name and label in covariates):
+            label += "_original"
+        data[label] = values
+    return Table(pd.DataFrame(data, copy=False), keys)

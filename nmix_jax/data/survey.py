@@ -1,0 +1,221 @@
+"""The survey: counts and covariates in one checked, sorted, long table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from nmix_jax.data.arrays import array_columns
+from nmix_jax.data.long import Table, long_table
+from nmix_jax.data.source import ROLES, Source, columns_of
+from nmix_jax.data.wide import wide_table
+from nmix_jax.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Survey:
+    """Counts of animals by site, season, visit and category, with their covariates. Immutable.
+
+    Make one with `read_survey`, `Survey.from_long`, `Survey.from_wide` or `Survey.from_arrays`.
+
+    Attributes:
+        sites: The site labels, in natural order.
+        seasons: The season labels in time order. Whole numbers run from the first to the last without
+            gaps. A survey with no season column has the one season 1.
+        categories: The category labels; empty when there is no category column.
+        covariates: The names of the covariates.
+    """
+
+    sites: pd.Index
+    seasons: pd.Index
+    categories: pd.Index
+    covariates: tuple[str, ...]
+
+    # For the package's own use. `frame` is sorted by site, season, visit and category and must not be
+    # changed; the arrays have one entry for each of its rows, and the indices are positions in the labels.
+    frame: pd.DataFrame
+    visits: pd.Index
+    has_seasons: bool
+    counts: NDArray[np.float64]
+    site_index: NDArray[np.intp]
+    season_index: NDArray[np.intp]
+    visit_index: NDArray[np.intp]
+    category_index: NDArray[np.intp]
+
+    def __post_init__(self) -> None:
+        for array in (self.counts, self.site_index, self.season_index, self.visit_index, self.category_index):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        site: str | None = None,
+        season: str | None = None,
+        visit: str | None = None,
+        category: str | None = None,
+        count: str | None = None,
+    ) -> "Survey":
+        """A survey from a table with one row per count.
+
+        Each keyword names the column that plays that role. By default it is the column of the same name, in
+        any letter case. Only `site` and `count` must exist, and all other columns are covariates. An absent
+        row and a missing count both mean "not surveyed".
+        """
+        given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
+        return from_table(long_table(columns_of(frame, Source()), given, Source()))
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: pd.DataFrame,
+        counts: str | Sequence[str] | None = None,
+        *,
+        site: str | None = None,
+        season: str | None = None,
+        category: str | None = None,
+        visit_covariates: Mapping[str, str | Sequence[str]] | None = None,
+    ) -> "Survey":
+        """A survey from a table with one row per site (and season, and category) and a column per visit.
+
+        Args:
+            frame: The table. Columns not named below are covariates of the row.
+            counts: The count columns in visit order, or their prefix: "y" matches y.1, y_1 and y1.
+                By default, an evident family such as y.1, y.2 or count1, count2.
+            site: The site column. With none, sites take the table's row names or are numbered from 1.
+            season: The season column, if any.
+            category: The category column, if any.
+            visit_covariates: The columns or prefix of each covariate that changes between visits. By default,
+                every family of columns numbered just as the counts are; `{}` for none.
+        """
+        given = {"site": site, "season": season, "category": category}
+        return from_table(wide_table(columns_of(frame, Source()), counts, given, visit_covariates, Source()))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        counts: ArrayLike,
+        *,
+        sites: ArrayLike | None = None,
+        seasons: ArrayLike | None = None,
+        categories: ArrayLike | None = None,
+        site_covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+        season_covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+        visit_covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+    ) -> "Survey":
+        """A survey from an array of counts, in which NaN or a mask means "not surveyed".
+
+        Args:
+            counts: Shaped (site, visit) or (site, season, visit), with a further last axis if `categories`
+                is given.
+            sites: The labels along the site axis; 1, 2, 3, ... by default.
+            seasons: The labels along the season axis; 1, 2, 3, ... by default.
+            categories: The labels along the last axis.
+            site_covariates: Arrays shaped (site,), by name.
+            season_covariates: Arrays shaped (site, season) or (season,), by name.
+            visit_covariates: Arrays shaped like `counts` without its category axis, or (visit,), by name.
+        """
+        columns = array_columns(
+            counts,
+            {"site": sites, "season": seasons, "category": categories},
+            {"site": site_covariates, "season": season_covariates, "visit": visit_covariates},
+        )
+        return from_table(long_table(columns, {}, Source(unit="flattened cell")))
+
+    @classmethod
+    def from_design(cls, frame: pd.DataFrame) -> "Survey":
+        """A planned survey to simulate: a long table whose counts are all 0, except any that are missing."""
+        return from_table(long_table(columns_of(frame, Source()), {}, Source(), planned=True))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the long table, sorted by site, season, visit and category."""
+        return self.frame.copy()
+
+    def with_counts(self, counts: ArrayLike) -> "Survey":
+        """The same rows with other counts, one for each row. Their values are not checked."""
+        values = np.array(counts, dtype=np.float64)
+        if values.shape != self.counts.shape:
+            raise InputError(f"Expected {len(self.counts)} counts, one for each row, not {values.shape}.")
+        frame = self.frame.copy(deep=False)
+        frame["count"] = values
+        return replace(self, frame=frame, counts=values)
+
+    def select_sites(self, positions: ArrayLike) -> "Survey":
+        """The sites at `positions`, in that order. A second copy of site 7 is labelled "7#2"."""
+        chosen, total = np.asarray(positions), len(self.sites)
+        if chosen.dtype.kind == "b" and chosen.shape == (total,):
+            chosen = np.flatnonzero(chosen)
+        valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
+        if not valid or chosen.min() < 0 or chosen.max() >= total:
+            raise InputError(f"positions must be one or more whole numbers from 0 to {total - 1}.")
+        sizes = np.bincount(self.site_index, minlength=total)
+        site_index = np.repeat(np.arange(len(chosen)), sizes[chosen])
+        shift = np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen])
+        rows = np.arange(len(site_index)) + shift[site_index]
+        sites = _distinct(self.sites.take(chosen))
+        frame = self.frame.take(rows).reset_index(drop=True)
+        frame["site"] = sites.take(site_index)
+        return replace(
+            self,
+            frame=frame,
+            sites=sites,
+            counts=self.counts[rows],
+            site_index=site_index,
+            season_index=self.season_index[rows],
+            visit_index=self.visit_index[rows],
+            category_index=self.category_index[rows],
+        )
+
+    def __repr__(self) -> str:
+        def many(number: int, one: str, several: str = "") -> str:
+            return f"{number:,} {one if number == 1 else several or one + 's'}"
+
+        def listed(names: Sequence[Any]) -> str:
+            return ", ".join(map(str, names[:12])) + (", ..." if len(names) > 12 else "")
+
+        made = self.counts[~np.isnan(self.counts)]
+        sizes = [many(len(self.sites), "site")]
+        if self.has_seasons:
+            sizes.append(f"{many(len(self.seasons), 'season')} ({self.seasons[0]} to {self.seasons[-1]})")
+        sizes.append(many(len(self.visits), "visit" if self.visits.dtype.kind != "M" else "visit date"))
+        spread = f" from {made.min():.0f} to {made.max():.0f}" if len(made) else ""
+        lines = [
+            f"Survey: {', '.join(sizes)}",
+            f"  {many(len(made), 'count')}{spread}, {len(self.counts) - len(made):,} missing",
+            f"  categories: {listed(list(self.categories))}" if len(self.categories) else "",
+            f"  covariates: {listed(self.covariates) or 'none'}",
+        ]
+        return "\n".join(line for line in lines if line)
+
+
+def from_table(table: Table) -> Survey:
+    """The survey for a table that is already canonical."""
+    frame, keys = table
+    zeros = np.zeros(len(frame), dtype=np.intp)
+    return Survey(
+        sites=keys["site"].labels.rename("site"),
+        seasons=(keys["season"].labels if "season" in keys else pd.Index([1])).rename("season"),
+        categories=(keys["category"].labels if "category" in keys else pd.Index([])).rename("category"),
+        covariates=tuple(name for name in frame.columns if name not in ROLES),
+        frame=frame,
+        visits=keys["visit"].labels.rename("visit"),
+        has_seasons="season" in keys,
+        counts=frame["count"].to_numpy().view(),
+        site_index=keys["site"].codes,
+        season_index=keys["season"].codes if "season" in keys else zeros,
+        visit_index=keys["visit"].codes,
+        category_index=keys["category"].codes if "category" in keys else zeros,
+    )
+
+
+def _distinct(labels: pd.Index) -> pd.Index:
+    """`labels` with a suffix on each repeat."""
+    while not labels.is_unique:
+        names = pd.Series(labels.astype(str))
+        copy = names.groupby(names, sort=False).cumcount() + 1
+        labels = pd.Index(names.where(copy == 1, names + "#" + copy.astype(str)), name="site")
+    return labels
