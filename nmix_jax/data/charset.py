@@ -1,0 +1,95 @@
+"""From a file's name to its bytes, and from bytes of text to UTF-8."""
+
+import codecs
+import io
+import re
+from importlib import import_module
+from pathlib import Path
+
+from nmix_jax.errors import InputError, warn
+
+_COMPRESSION = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def load(path: Path) -> bytes:
+    """The contents of a file, uncompressed."""
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"There is no file {str(path)!r}. Check its name and folder.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot open {str(path)!r}: {getattr(error, 'strerror', error)}.") from None
+    for signature, module in _COMPRESSION.items():
+        if re.match(signature, data):
+            try:
+                with import_module(module).open(io.BytesIO(data)) as stream:
+                    return stream.read()
+            except Exception as error:  # Each decompressor has errors of its own.
+                raise damaged(path.name, "a compressed file", error) from error
+    return data
+
+
+def damaged(file: str, kind: str, error: Exception) -> InputError:
+    """The error for a file that its format's library cannot read."""
+    detail = " ".join(str(error).split())[:150] or type(error).__name__
+    return InputError(f"{file} cannot be read as {kind} ({detail}). Save it again, or export it as CSV.")
+
+
+def to_utf8(data: bytes, encoding: str | None, file: str) -> bytes:
+    """Text as UTF-8 with plain line feeds. A byte-order mark outranks `encoding`."""
+    stated = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if stated is None and b"\0" in data[:2000]:
+        even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+        if max(even, odd) > len(data[:2000]) / 4 > 4 * min(even, odd):
+            stated = "utf-16-be" if even > odd else "utf-16-le"
+    if stated is None and b"\0" in data:
+        raise InputError(
+            f"{file} is not a text table: it has a zero byte in line {_line(data, data.index(0))}. "
+            "Save it as CSV, xlsx, Parquet or rds; if it is text, give its encoding=."
+        )
+    if stated is not None or not data.isascii():
+        try:
+            data = data.decode(stated or "utf-8").encode()
+        except UnicodeDecodeError as error:
+            if stated is not None:
+                raise InputError(
+                    f"{file} is not valid {stated} in line {_line(data, error.start)}. Give the right "
+                    "encoding=, or save the file as UTF-8."
+                ) from None
+            data = _western(data, error.start, file).encode()
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"Unknown encoding {stated!r}. Try 'utf-8', 'cp1252' or 'cp1250'.") from None
+    while data.startswith(codecs.BOM_UTF8):
+        data = data[3:]
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")
+
+
+def _line(data: bytes, offset: int) -> int:
+    return max(data.count(b"\n", 0, offset), data.count(b"\r", 0, offset)) + 1
+
+
+def _western(data: bytes, offset: int, file: str) -> str:
+    """Text that is not UTF-8, if it is plausibly Windows-1252. No file says which code page it is in."""
+    start, place = max(offset - 20, 0), f"line {_line(data, offset)}"
+    near = re.split(rb"[,;\t\r\n]", data[start:offset])[-1] + re.split(rb"[,;\t\r\n]", data[offset:][:20])[0]
+    if re.search(rb"\xc3[\x80-\xbf]", data[:offset]):
+        raise InputError(f"{file} is UTF-8 until {place}, and then in another encoding. Retype that line.")
+    if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
+        raise InputError(
+            f"{file} is not UTF-8 (see {place}) and does not say what it is. Give its encoding=, such as "
+            "'cp1250', 'cp1251', 'mac_roman' or 'shift_jis', or save it as UTF-8."
+        )
+    warn(
+        f"{file} is not UTF-8, so it was read as Windows-1252: {place} has {near.decode('cp1252')!r}. "
+        "If that is misspelt, give the right encoding=; encoding='cp1252' confirms it."
+    )
+    return data.decode("cp1252")
