@@ -92,7 +92,7 @@ def encode(
         The fitted encoding, the float64 (rows, terms) matrix and the (rows,) offset.
 
     Raises:
-        InputError: A column is unknown, a value is not finite, a factor has one level, or terms are collinear.
+        InputError: For an unknown column, a non-finite value, a one-level factor or collinear terms.
     """
     columns, rows, state = formula.fixed_columns(frame.columns.tolist()), len(frame), _State()
     if not rows:

@@ -105,7 +105,7 @@ def _knots(
     else:
         count = 0 if df is None else whole(df, "df", fewest, MAX_KNOTS) - fewest
         inner = np.quantile(covered, np.arange(1, count + 1) / (count + 1))
-        # Tied data can put quantiles on a boundary. They move an eighth of the way to the next knot, as in R.
+        # Ties can put a quantile on a boundary, where the basis degenerates, so it moves a little inwards.
         for end in bounds:
             rest = np.append(inner, bounds)
             rest = rest[rest != end]

@@ -39,7 +39,7 @@ _TESTS: dict[str, np.ufunc] = {
     **dict.fromkeys(["&", "&&"], np.logical_and),
     **dict.fromkeys(["|", "||"], np.logical_or),
 }
-MAX_RANGE = 10_000
+MAX_RANGE = 1000
 
 
 def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, dict[str, Any]]) -> Value:
@@ -58,6 +58,8 @@ def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, dict[st
     if node.kind == "binary":
         return _binary(node.head, *args)
     binding = _bind(node.head, node.keywords)
+    if binding.names and "x" in binding.names and args[binding.names.index("x")].listed:
+        raise InputError(f"{node.head}() needs a column or a single value, not a list.")
     state = [states.setdefault(node.label, {})] if binding.stateful else []
     if binding.names is None:
         return FUNCTIONS[node.head](*state, *args)

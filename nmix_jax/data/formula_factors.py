@@ -71,4 +71,4 @@ def as_integer(state: dict[str, Any], x: Value) -> Value:
 def as_character(x: Value) -> Value:
     """x as text, which forgets the order of its levels."""
     result = as_factor(x)
-    return from_labels("text", result.data, result.levels)._replace(listed=x.listed)
+    return from_labels("text", result.data, result.levels)

@@ -22,7 +22,7 @@ def dependent_columns(matrix: np.ndarray) -> list[int]:
     triangle, variation, mean = np.zeros((width, width)), np.zeros(width), matrix.mean(axis=0) / peak
     for start in range(0, len(matrix), _BLOCK_ROWS):
         block = matrix[start : start + _BLOCK_ROWS] / peak
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
         variation += np.square(block - mean).sum(axis=0)
     size = np.linalg.norm(triangle, axis=0)
     limit = np.maximum(VARIATION_TOLERANCE * np.sqrt(variation), ROUNDING_TOLERANCE * size)

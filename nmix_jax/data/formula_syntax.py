@@ -33,7 +33,7 @@ _BINARY = {
 }
 _UNARY = {"!": 3, "-": 9, "+": 9}
 _UNSPACED = {"/", "^", ":", "%%", "%/%"}
-MAX_LENGTH = 20_000
+MAX_LENGTH = 10_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from nmix_jax.data.formula_syntax import Node
 from nmix_jax.errors import InputError
 
 MAX_TERMS = 1000
+_MAX_PRODUCTS = 200_000  # bounds the work of powers of powers, whose results stay small
 
 Term = frozenset[str]
 """The labels of the variables that a term multiplies."""
@@ -23,6 +24,7 @@ class Expansion:
         self.offsets: dict[str, Node] = {}
         self.bars: list[Node] = []
         self._variables: dict[str, Node] = {}
+        self._products = 0
         found = sorted(self._sum(tree, added=True, outermost=True), key=len)
         self.terms = tuple(tuple(v for label, v in self._variables.items() if label in t) for t in found)
 
@@ -37,7 +39,7 @@ class Expansion:
             while part.kind == "unary" and part.head in ("+", "-"):
                 plus, part = plus == (part.head == "+"), part.args[0]
             found = self._summand(part, added == plus, outermost)
-            terms = _distinct(terms + found) if plus else [term for term in terms if term not in found]
+            terms = _distinct(terms + found) if plus else _without(terms, set(found))
         return terms
 
     def _summand(self, node: Node, added: bool, outermost: bool) -> list[Term]:
@@ -81,10 +83,14 @@ class Expansion:
             raise InputError(f"{node.label} is not a term. To compute it, write I({node.label}).")
         left, right = self._product(node.args[0]), self._product(node.args[1])
         if node.head == "/":
-            return _distinct(left + _crossed([Term().union(*left)], right))
+            return _distinct(left + self._crossed([Term().union(*left)], right))
         if node.head == "%in%":
-            return _crossed(left, [Term().union(*right)])
-        return _crossed(left, right) if node.head == ":" else _distinct(left + right + _crossed(left, right))
+            return self._crossed(left, [Term().union(*right)])
+        return (
+            self._crossed(left, right)
+            if node.head == ":"
+            else _distinct(left + right + self._crossed(left, right))
+        )
 
     def _power(self, node: Node) -> list[Term]:
         base, exponent = self._product(node.args[0]), node.args[1]
@@ -96,8 +102,14 @@ class Expansion:
             )
         terms = base
         for _ in range(min(int(order), len(base)) - 1):
-            terms = _crossed(base, terms)
+            terms = self._crossed(base, terms)
         return terms
+
+    def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+        self._products += len(left) * len(right)
+        if self._products > _MAX_PRODUCTS:
+            raise InputError("It has too many interactions to write out.")
+        return _distinct(a | b for a in left for b in right)
 
 
 def grouping_columns(node: Node) -> list[tuple[str, ...]]:
@@ -111,8 +123,8 @@ def _is_bar(node: Node) -> bool:
     return node.kind == "binary" and node.head in ("|", "||")
 
 
-def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
-    return _distinct(a | b for a in left for b in right)
+def _without(terms: list[Term], removed: set[Term]) -> list[Term]:
+    return [term for term in terms if term not in removed]
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,8 @@ def level_label(item: object) -> str:
     if isinstance(item, bool | np.bool_):
         return _LOGICAL_LEVELS[int(item)]
     if isinstance(item, float | np.floating):
-        return f"{item:.0f}" if item and item.is_integer() and abs(item) < 2**53 else f"{item + 0.0:.15g}"
+        amount = float(item)
+        return str(int(amount)) if amount.is_integer() and abs(amount) < 2**53 else f"{amount:.15g}"
     return str(item)
 
 
@@ -162,7 +163,7 @@ def recode(factor: Value, levels: tuple[str, ...]) -> Value:
     return Value("factor", np.asarray(codes[factor.data]), levels)
 
 
-def days(dates: object) -> np.ndarray:
+def days(dates: Any) -> np.ndarray:
     """Days since 1970, by the local clock, of dates or of text such as `2020-05-01`."""
     try:
         moments = pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601")).tz_localize(None)
@@ -176,7 +177,7 @@ def read_column(column: pd.Series) -> Value:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return from_labels("factor", column.array.codes, [level_label(x) for x in dtype.categories])
-    holds = dtype.kind
+    holds: str = dtype.kind
     if holds == "O":
         holds = pd.api.types.infer_dtype(column)
     if holds in ("f", "i", "u", "floating", "integer", "mixed-integer-float", "decimal"):
@@ -184,7 +185,7 @@ def read_column(column: pd.Series) -> Value:
     if holds in ("b", "boolean"):
         return Value("logical", column.to_numpy(dtype=np.float64))
     if holds in ("M", "date", "datetime", "datetime64"):
-        return Value("date", days(column.to_numpy()))
+        return Value("date", days(column.array))
     if holds in ("m", "timedelta", "timedelta64"):
         return number(pd.to_timedelta(column.to_numpy()).to_numpy() / np.timedelta64(1, "D"))
     if holds not in ("U", "string", "mixed", "mixed-integer", "empty"):

@@ -18,6 +18,7 @@ from nmix_jax.data.formula_values import (
     conform,
     flag,
     from_labels,
+    labels_of,
     number,
     numbers,
     require_finite,
@@ -102,7 +103,7 @@ def combine(*items: Value) -> Value:
     if not items or any(item.data.ndim and not item.listed for item in items):
         raise InputError("c() lists constants, such as c(1, 2). For a factor, write factor() or C().")
     if any(item.labelled for item in items):
-        labels = [f.levels[code] for f in map(as_factor, items) for code in np.atleast_1d(f.data)]
+        labels = [label for item in items for label in labels_of(item, "c()")]
         return from_labels("text", np.arange(len(labels)), labels)._replace(listed=True)
     return Value(items[0].kind, np.hstack([item.data for item in items]), listed=True)
 
