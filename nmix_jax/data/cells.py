@@ -1,6 +1,7 @@
 """Give a column of counts or of a covariate its type, or say which cell prevents it."""
 
 import contextlib
+import unicodedata
 from collections.abc import Callable, Iterable
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -67,16 +68,14 @@ def without(text: Any, spellings: Iterable[str]) -> Any:
 
 
 def composed(text: Any) -> Any:
-    """The Arrow strings `text` with accents in one Unicode form, so that equal names compare equal."""
-    import unicodedata
-
+    """The Arrow strings `text` with one form of accent and of space, so that names that look equal are."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if not pc.string_is_ascii(text).false_count:
+    if not pc.ascii_is_printable(text).false_count and not pc.match_substring(text, "  ").true_count:
         return text
     encoded = text.dictionary_encode()
-    names = [unicodedata.normalize("NFC", name) for name in encoded.dictionary.to_pylist()]
+    names = [" ".join(unicodedata.normalize("NFC", name).split()) for name in encoded.dictionary.to_pylist()]
     return pa.array(names, text.type).take(encoded.indices)
 
 

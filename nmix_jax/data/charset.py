@@ -81,8 +81,8 @@ def _western(data: bytes, offset: int, file: str) -> str:
     """Text that is not UTF-8, if it is plausibly Windows-1252. No file says which code page it is in."""
     start, place = max(offset - 20, 0), f"line {_line(data, offset)}"
     near = re.split(rb"[,;\t\r\n]", data[start:offset])[-1] + re.split(rb"[,;\t\r\n]", data[offset:][:20])[0]
-    if re.search(rb"\xc3[\x80-\xbf]", data[:offset]):
-        raise InputError(f"{file} is UTF-8 until {place}, and then in another encoding. Retype that line.")
+    if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x90-\xa6]", data):
+        raise InputError(f"{file} is UTF-8, but {place} is in another encoding. Retype that line.")
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         raise InputError(
             f"{file} is not UTF-8 (see {place}) and does not say what it is. Give its encoding=, such as "

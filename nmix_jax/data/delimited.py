@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from nmix_jax.data.header import SEARCHED, Record, check_header, filled, find_header, recognised, to_table
+from nmix_jax.data.numerals import evident_mark
 from nmix_jax.data.source import Source
 from nmix_jax.errors import InputError
 
@@ -40,7 +41,7 @@ def read_delimited(
 
     split = _split_bulk(data, start, len(header), delimiter) if len(data) > BULK else None
     cells, numbers = split or _split(chain(sample, records), header, delimiter, source)
-    likely = _likely_decimal(sample, delimiter)
+    likely = evident_mark(cell for _, row in sample for cell in row) or (None if delimiter == ";" else ".")
     return to_table(header, cells, numbers, source), replace(source, likely_decimal=likely)
 
 
@@ -49,9 +50,9 @@ def _records(data: bytes, delimiter: str, source: Source, *, strict: bool = True
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    if b'" ' in data:  # Padding after a closing quote is harmless, but the strict reader refuses it.
-        padding = re.compile(rf'(?<!")" +(?={re.escape(delimiter)}|$)' if delimiter != " " else "(?!)")
-        lines = (padding.sub('"', line) for line in lines)
+    else:  # Padding after a closing quote is harmless, but the strict reader refuses it.
+        padding = re.compile(rf'(?<!")" +(?={re.escape(delimiter)}|$)')
+        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = 1
     try:
@@ -194,12 +195,3 @@ def _split_bulk(
     except pa.ArrowInvalid:
         return None
     return table.columns, np.arange(start + 1, start + 1 + len(table), dtype=np.int64)
-
-
-def _likely_decimal(sample: list[Record], delimiter: str) -> str | None:
-    """The decimal mark of the numbers that can be read only one way, else the delimiter's usual one."""
-    text = "\n".join(cell.strip() for _, cells in sample for cell in cells)
-    marks = set(re.findall(r"^(?![+-]?[1-9]\d{0,2}[.,]\d{3}$)[+-]?\d+([.,])\d+$", text, re.MULTILINE))
-    if len(marks) == 1:
-        return str(marks.pop())
-    return None if delimiter == ";" else "."

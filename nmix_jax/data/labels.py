@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nmix_jax.data.cells import MISSING_NUMBER, composed, is_number, naive_dates, text_of, without
 from nmix_jax.data.dates import parse_dates
-from nmix_jax.data.numerals import matches, plain_numbers
+from nmix_jax.data.numerals import matches
 from nmix_jax.data.source import Source, show
 from nmix_jax.errors import InputError
 
@@ -88,7 +88,7 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
     values = None
     if matches(distinct, _INTEGER).all():
         values = np.asarray(distinct.cast("int64"))
-    elif timed and (values := plain_numbers(distinct, source)) is not None:
+    elif timed and (values := _as_numbers(distinct)) is not None:
         _refuse_gaps(~np.isfinite(values)[codes], column, role, source)
         if len(np.unique(values)) < len(values) and (values % 1 > 0).any():
             values = None  # 1.1 and 1.10 are different labels.
@@ -106,7 +106,18 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
             kept = np.arange(used.min(), used.max() + 1) if role == "season" else np.sort(used)
             return Labels(np.searchsorted(kept, used)[codes], pd.Index(levels).take(kept), declared=True)
     order = _text_order(names, role, column, source)
-    return Labels(np.argsort(order)[codes], pd.Index([names[at] for at in order]))
+    return Labels(np.argsort(order)[codes], pd.Index(distinct.take(order).to_pandas()))
+
+
+def _as_numbers(text: Any) -> NDArray[np.float64] | None:
+    """Labels such as "01", "2.0", "2,5" or "2 024" as numbers, or None if any is something else."""
+    import pyarrow.compute as pc
+
+    if not matches(text, r"^[+-]?(?:\d+|\d{1,3}(?: \d{3})+)(?:[.,]\d+)?(?:[eE][+-]?\d+)?$").all():
+        return None
+    if matches(text, r"^(?:1[.,]9|2[.,]0)\d\d$").all():  # Years with a thousands separator.
+        return np.asarray(pc.replace_substring_regex(text, "[.,]", "").cast("float64"))
+    return np.asarray(pc.replace_substring(pc.replace_substring(text, " ", ""), ",", ".").cast("float64"))
 
 
 def _text_order(names: list[str], role: str, column: pd.Series, source: Source) -> list[int]:
@@ -125,18 +136,21 @@ def _text_order(names: list[str], role: str, column: pd.Series, source: Source) 
             f"({', '.join(map(show, names[:5]))}{', ...' if len(names) > 5 else ''}) cannot be known. Number "
             "the seasons, or make the column an ordered categorical. If it is only a covariate, rename it."
         )
-    keys = natural_keys(names)
-    return sorted(range(len(names)), key=keys.__getitem__)
+    return _natural_order(names)
 
 
-def natural_keys(names: list[str]) -> list[str]:
-    """Sort keys that put "plot2" before "Plot10". Different names never tie."""
-    digits = re.compile(r"0*([0-9]+)")
+def _natural_order(names: list[str]) -> list[int]:
+    """The order that puts "plot2" before "Plot10": runs of digits compare as if padded to 20 places."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
 
-    def by_length(run: re.Match[str]) -> str:
-        return f"0{chr(min(len(run[1]), 999))}{run[1]}"
-
-    return [f"{digits.sub(by_length, name.casefold())}\0{name}" for name in names]
+    text = pa.array(names, pa.large_string())
+    parts = pc.split_pattern(pc.replace_substring_regex(pc.utf8_lower(text), "[0-9]+", "\n\\0\n"), "\n")
+    flat = parts.flatten()
+    padded = pc.if_else(pc.ascii_is_decimal(flat), pc.utf8_lpad(flat, 20, "0"), flat)
+    keys = pc.binary_join(pa.ListArray.from_arrays(parts.offsets, padded), pa.scalar("", text.type))
+    by = [("key", "ascending"), ("name", "ascending")]
+    return list(pc.sort_indices(pa.table({"key": keys, "name": text}), by).to_pylist())
 
 
 def _numbered(names: list[str]) -> bool:

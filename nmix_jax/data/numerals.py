@@ -1,5 +1,7 @@
 """Numbers written as text, in any locale's style. Whole columns are handled at once, in Arrow."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,13 @@ def matches(text: Any, pattern: str) -> NDArray[np.bool_]:
     import pyarrow.compute as pc
 
     return np.asarray(pc.match_substring_regex(text, pattern).fill_null(False))
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of those cells that can be read only one way, if they agree."""
+    text = "\n".join(cell.strip() for cell in cells)
+    marks = set(re.findall(rf"(?!{EITHER})^[+-]?\d+([.,])\d+$", text, re.MULTILINE))
+    return str(marks.pop()) if len(marks) == 1 else None
 
 
 def plain_numbers(text: Any, source: Source) -> NDArray[np.float64] | None:

@@ -53,8 +53,8 @@ def show(value: Any) -> str:
 
 def tidy(name: object) -> str:
     """A column name without the spaces and invisible marks around it."""
-    text = str(name).replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
-    return unicodedata.normalize("NFC", text.strip())
+    text = str(name).replace("\ufeff", "").replace("\u200b", "")
+    return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def as_names(value: Any, option: str) -> tuple[str, ...]:
@@ -137,7 +137,7 @@ def take_roles(columns: dict[str, pd.Series], given: Mapping[str, str | None]) -
 def absent(role: str, names: Iterable[str], source: Source) -> InputError:
     """The error for a table that lacks its site or count column."""
     names = [name for name in names if name != ROW_NAMES]
-    nearest = difflib.get_close_matches(role, names, n=1)
+    nearest = difflib.get_close_matches(role, [name for name in names if name.casefold() not in ROLES], n=1)
     listed = ", ".join(map(show, names[:20])) + (", ..." if len(names) > 20 else "")
     wide = ", or, if each visit has its own column, list those with counts=" if role == "count" else ""
     return InputError(

@@ -13,6 +13,7 @@ import pandas as pd
 
 from nmix_jax.data.charset import damaged
 from nmix_jax.data.header import SEARCHED, Record, check_header, filled, find_header, recognised, to_table
+from nmix_jax.data.numerals import evident_mark
 from nmix_jax.data.source import Source, find
 from nmix_jax.errors import InputError, unknown
 
@@ -31,6 +32,9 @@ def read_workbook(
             page = _choose(book.worksheets, sheet, expected, source)
             if len(book.worksheets) > 1:
                 source = replace(source, file=f"{source.file} (sheet {page.title!r})")
+            top = page.iter_rows(max_row=SEARCHED, values_only=True)
+            mark = evident_mark(value for values in top for value in values if isinstance(value, str))
+            source = replace(source, likely_decimal=mark or ".")
             records = list(_rows(page, source))
             with page._get_source() as stream:  # A read-only sheet shows neither formulas nor merged cells.
                 markup = stream.read()
@@ -61,7 +65,7 @@ def _rows(page: Any, source: Source) -> Any:
     """Each row that has something in it, as text, with its number."""
     page.reset_dimensions()  # Some programs record the wrong size.
     for number, values in enumerate(page.iter_rows(values_only=True), 1):
-        cells = [_text(value, source.decimal or ".") for value in values]
+        cells = [_text(value, source.decimal or source.likely_decimal or ".") for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if filled(cells):
