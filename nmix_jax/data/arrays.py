@@ -96,8 +96,9 @@ def _labels(given: Any, axis: str, size: int) -> pd.Series:
     flat, shape = _flatten(given, option)
     if shape != (size,):
         raise InputError(f"{option} has shape {shape}, but counts has {size} along its {axis} axis.")
-    if flat.isna().any() or flat.astype(str).duplicated().any():
-        wrong = flat[flat.isna() | flat.astype(str).duplicated()].iloc[0]
+    unusable = flat.isna() | (flat.map(str) if flat.dtype.kind in "OS" else flat).duplicated()
+    if unusable.any():
+        wrong = flat[unusable].iloc[0]
         raise InputError(f"{option} has a missing or duplicate label, {wrong}. Give each its own.")
     if axis != "site" and pd.api.types.infer_dtype(flat) == "string":
         return flat.astype(pd.CategoricalDtype(pd.Index(flat), ordered=True))  # The axis gives the order.

@@ -47,6 +47,12 @@ def parse_dates(text: Any, column: pd.Series, source: Source) -> NDArray[np.date
     dayfirst = source.dayfirst
     open_order = {code: found for code, found in enumerate(fields) if "first" in found}
     if open_order and dayfirst is None:
+        for code, found in open_order.items():
+            if found["mark"] == "-" and len(found["year"]) == 2:
+                raise InputError(
+                    f"{cell(code)}, a date that could have the year first or last. Write dates as "
+                    "2024-05-31, or, if the year is last, read the file with dayfirst=True or False."
+                )
         if any(int(found["first"]) > 12 or found["mark"] == "." for found in open_order.values()):
             dayfirst = True
         elif any(int(found["next"]) > 12 for found in open_order.values()):

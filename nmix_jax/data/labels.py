@@ -101,7 +101,8 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
         return _sorted(dates)
     if role != "site" and isinstance(column.dtype, pd.CategoricalDtype):
         levels = list(dict.fromkeys(composed(text_of(pd.Series(column.cat.categories))).to_pylist()))
-        if column.cat.ordered or levels not in (sorted(levels), sorted(levels, key=str.casefold)):
+        chosen = levels not in (sorted(levels), sorted(levels, key=str.casefold))
+        if column.cat.ordered or (chosen and not (role == "season" and len(names) > 1 and _numbered(names))):
             used = pd.Index(levels).get_indexer(pd.Index(names))
             kept = np.arange(used.min(), used.max() + 1) if role == "season" else np.sort(used)
             return Labels(np.searchsorted(kept, used)[codes], pd.Index(levels).take(kept), declared=True)

@@ -109,6 +109,7 @@ def test_code_pages(read):
         (SHORT + "a,1,1,1\na,2,1,2\na,3,1,calm\n", "'calm' in line 4"),
         (SHORT + "a,1,1,Inf\n", "infinite"),
         (SHORT + "a,1,1,03/04/2024\n", "dayfirst="),
+        (SHORT + "a,1,1,24-05-01\n", "year first or last"),
         (SHORT + "a,1,1,2024-02-30\n", "not a date"),
         ("site;count;x\na;1;1.250\n", "decimal="),
         ("site;count;x\na;1;1.5\nb;1;1,5\n", "decimal mark"),
