@@ -12,9 +12,7 @@ from nmix_jax.errors import InputError
 Covariates = Mapping[str, Any] | pd.DataFrame | None
 
 
-def array_columns(
-    counts: Any, labels: Mapping[str, Any], covariates: Mapping[str, Covariates]
-) -> dict[str, pd.Series]:
+def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[str, Covariates]) -> dict[str, pd.Series]:
     """The columns of the long table for `counts`. `labels` and `covariates` are keyed by axis name."""
     values, shape = _flatten(counts, "counts")
     extra = ["category"] if labels["category"] is not None else []

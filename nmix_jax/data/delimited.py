@@ -99,9 +99,7 @@ def _sniff(data: bytes, expected: Collection[str], source: Source) -> str:
     return max(scores, key=lambda delimiter: scores[delimiter], default=",")
 
 
-def _match_width(
-    header: list[str], sample: list[Record], data: bytes, start: int, delimiter: str
-) -> list[str]:
+def _match_width(header: list[str], sample: list[Record], data: bytes, start: int, delimiter: str) -> list[str]:
     """The header, with an empty name where every row has one more cell for an evident reason."""
     rows = [cells for _, cells in sample if cells != header and not _is_comment(cells)]
     if not rows or any(len(cells) <= len(header) for cells in rows):
@@ -135,11 +133,7 @@ def _split(
             if len(cells) != width:
                 if cells[0].startswith("#") and (len(cells) == 1 or _is_comment(cells)):
                     continue
-                if (
-                    len(cells) < named
-                    or filled(cells[width:])
-                    or (len(cells) > width and not cells[named - 1])
-                ):
+                if len(cells) < named or filled(cells[width:]) or (len(cells) > width and not cells[named - 1]):
                     raise _ragged(number, cells, named, delimiter, source)
                 cells = (cells + [""] * width)[:width]
             rows.append((number, cells))
@@ -161,9 +155,7 @@ def _ragged(number: int, cells: list[str], width: int, delimiter: str, source: S
     )
 
 
-def _split_bulk(
-    data: bytes, start: int, width: int, delimiter: str
-) -> tuple[list[Any], NDArray[np.int64]] | None:
+def _split_bulk(data: bytes, start: int, width: int, delimiter: str) -> tuple[list[Any], NDArray[np.int64]] | None:
     """The columns and line numbers, if each line after `start` is exactly one full row. Otherwise None."""
     import pyarrow as pa
     import pyarrow.compute as pc

@@ -192,14 +192,10 @@ def _collinear(layout: Layout, matrix: np.ndarray, involved: list[int]) -> str:
             "with the terms before it. Use fewer terms."
         )
     if not others:
-        return (
-            f"{last!r} is constant at 0, so its effect cannot be estimated. Remove {owner} or merge levels."
-        )
+        return f"{last!r} is constant at 0, so its effect cannot be estimated. Remove {owner} or merge levels."
     if others == [INTERCEPT]:
         value = matrix[0, involved[-1]]
-        return (
-            f"{last!r} is constant (always {value:g}), so it is collinear with the intercept. Remove {owner}."
-        )
+        return f"{last!r} is constant (always {value:g}), so it is collinear with the intercept. Remove {owner}."
     listed = ", ".join(map(repr, others[:10])) + (", ..." if len(others) > 10 else "")
     owners = ", ".join(dict.fromkeys(layout.owners[index] for index in involved))
     return (

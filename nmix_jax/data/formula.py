@@ -118,9 +118,7 @@ def _parse(text: str, parameter: str) -> Formula:
         raise _located(text, parameter, problem) from None
     except RecursionError:
         raise _located(text, parameter, "It is nested too deeply.") from None
-    return Formula(
-        text, parameter, found.intercept, found.terms, tuple(found.offsets.values()), tuple(random)
-    )
+    return Formula(text, parameter, found.intercept, found.terms, tuple(found.offsets.values()), tuple(random))
 
 
 def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
@@ -136,9 +134,7 @@ def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
     else:
         texts = [" + ".join(["1" if found.intercept else "0", *labels])]
     return [
-        RandomTerm(_parse(f"~ {text}", parameter), groups)
-        for groups in grouping_columns(bar.args[1])
-        for text in texts
+        RandomTerm(_parse(f"~ {text}", parameter), groups) for groups in grouping_columns(bar.args[1]) for text in texts
     ]
 
 

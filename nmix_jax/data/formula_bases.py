@@ -83,14 +83,10 @@ def _column(x: Value) -> np.ndarray:
     return x.data
 
 
-def _knots(
-    data: np.ndarray, df: Value | None, knots: Value | None, ends: Value | None, fewest: int
-) -> np.ndarray:
+def _knots(data: np.ndarray, df: Value | None, knots: Value | None, ends: Value | None, fewest: int) -> np.ndarray:
     """All knots in order, boundaries included. A basis without inner knots has `fewest` columns."""
     require_finite(data)
-    bounds = (
-        np.array([data.min(), data.max()]) if ends is None else np.sort(constants(ends, "Boundary.knots"))
-    )
+    bounds = np.array([data.min(), data.max()]) if ends is None else np.sort(constants(ends, "Boundary.knots"))
     if bounds.size != 2 or not np.isfinite(bounds).all():
         raise InputError("'Boundary.knots' must be two finite numbers.")
     covered = data[(data >= bounds[0]) & (data <= bounds[1])]

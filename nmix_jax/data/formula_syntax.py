@@ -153,7 +153,5 @@ class _Reader:
                 self.tokens.pop()
             keywords.append(keyword)
             args.append(self.expression(0))
-        shown = (
-            f"{key} = {arg.label}" if key else arg.label for key, arg in zip(keywords, args, strict=True)
-        )
+        shown = (f"{key} = {arg.label}" if key else arg.label for key, arg in zip(keywords, args, strict=True))
         return Node("call", function, f"{function}({', '.join(shown)})", tuple(args), tuple(keywords))

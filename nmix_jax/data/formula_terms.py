@@ -72,9 +72,7 @@ class Expansion:
         if node.kind == "string":
             raise InputError(f"{node.label} is text, not a column. Quote a column's name with `backticks`.")
         if node.kind == "number":
-            raise InputError(
-                f"The number {node.label} is not a term. Put arithmetic inside I(), as in I(x/100)."
-            )
+            raise InputError(f"The number {node.label} is not a term. Put arithmetic inside I(), as in I(x/100).")
         if _is_bar(node):
             raise InputError(f"Add a random term on its own and in brackets: + ({node.label}).")
         if node.head == "^":
@@ -86,20 +84,14 @@ class Expansion:
             return _distinct(left + self._crossed([Term().union(*left)], right))
         if node.head == "%in%":
             return self._crossed(left, [Term().union(*right)])
-        return (
-            self._crossed(left, right)
-            if node.head == ":"
-            else _distinct(left + right + self._crossed(left, right))
-        )
+        return self._crossed(left, right) if node.head == ":" else _distinct(left + right + self._crossed(left, right))
 
     def _power(self, node: Node) -> list[Term]:
         base, exponent = self._product(node.args[0]), node.args[1]
         order = float(exponent.head) if exponent.kind == "number" else 0.0
         # R reads a bare x^2 as x, which is never what was meant.
         if len(base) < 2 or order < 1 or not order.is_integer():
-            raise InputError(
-                f"Outside I(), '^' crosses terms, as in (a + b)^2. For a power, write I({node.label})."
-            )
+            raise InputError(f"Outside I(), '^' crosses terms, as in (a + b)^2. For a power, write I({node.label}).")
         terms = base
         for _ in range(min(int(order), len(base)) - 1):
             terms = self._crossed(base, terms)

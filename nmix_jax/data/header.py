@@ -36,11 +36,7 @@ def find_header(records: Sequence[Record], expected: Collection[str]) -> int:
     """The position of the header: the row with most expected names, else the first as full as the data."""
     sizes = [filled(cells) for _, cells in records]
     usual = Counter(size for size in sizes if size > 1 or max(sizes) == 1).most_common(1)[0][0]
-    names = [
-        at
-        for at, (_, cells) in enumerate(records)
-        if filled(cells) and not any(map(_NUMBER.fullmatch, cells))
-    ]
+    names = [at for at, (_, cells) in enumerate(records) if filled(cells) and not any(map(_NUMBER.fullmatch, cells))]
     scores = {at: recognised(records[at][1], expected) for at in {*names, *range(min(len(records), 30))}}
     best = max(scores, key=lambda at: (scores[at], sizes[at], -at))
     if scores[best] > 1 or (scores[best] and sizes[best] >= usual):

@@ -126,9 +126,7 @@ def _text_order(names: list[str], role: str, column: pd.Series, source: Source) 
     if role in ("season", "visit"):
         for sequence in map(str.split, _SEQUENCES):
             if all(name.lower() in sequence for name in names):
-                return sorted(
-                    range(len(names)), key=lambda at: (sequence.index(names[at].lower()), names[at])
-                )
+                return sorted(range(len(names)), key=lambda at: (sequence.index(names[at].lower()), names[at]))
     if role == "season" and len(names) > 1 and not _numbered(names):
         odd = next((name for name in names if not name.isdigit()), names[0])
         at = int(np.asarray(composed(text_of(column)).to_pandas() == odd).argmax())

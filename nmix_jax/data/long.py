@@ -55,9 +55,7 @@ def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Label
     return keys
 
 
-def sort_rows(
-    keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wide: bool = False
-) -> NDArray[np.intp]:
+def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wide: bool = False) -> NDArray[np.intp]:
     """The order of the rows by site, season, visit and category. No two may agree on all of those."""
     rank = np.zeros(len(site), dtype=np.int64)
     for key in keys.values():

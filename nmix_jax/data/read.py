@@ -83,12 +83,7 @@ def read_survey(
             "count= and visit= are for a long table, and counts= and visit_covariates= for a wide one. "
             "Use one pair or the other."
         )
-    if (
-        not wide
-        and count is None
-        and visit is None
-        and not (find("count", columns) or find("visit", columns))
-    ):
+    if not wide and count is None and visit is None and not (find("count", columns) or find("visit", columns)):
         wide = evident_counts(columns) is not None
     if wide:
         return from_table(wide_table(columns, counts, given, visit_covariates, source))
@@ -131,9 +126,7 @@ def _source(decimal: str | None, dayfirst: bool | None, missing: Any, text: Any)
         raise unknown("decimal mark", decimal, ".,")
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    return Source(
-        decimal=decimal, dayfirst=dayfirst, missing=as_names(missing, "missing"), text=as_names(text, "text")
-    )
+    return Source(decimal=decimal, dayfirst=dayfirst, missing=as_names(missing, "missing"), text=as_names(text, "text"))
 
 
 def _read_columns(

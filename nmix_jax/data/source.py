@@ -102,8 +102,7 @@ def find(name: object, names: Iterable[str]) -> str | None:
         return wanted
     if len(matches) > 1:
         raise InputError(
-            f"Columns {matches[0]!r} and {matches[1]!r} could both be {wanted!r}. Rename one, "
-            "or give the exact name."
+            f"Columns {matches[0]!r} and {matches[1]!r} could both be {wanted!r}. Rename one, or give the exact name."
         )
     return matches[0] if matches else None
 

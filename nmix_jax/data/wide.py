@@ -131,9 +131,7 @@ def _visit_families(
         return found
     if not isinstance(wanted, Mapping):
         raise InputError("visit_covariates must map names to columns or prefixes, as in {'wind': 'wind'}.")
-    found = {
-        tidy(name): _resolve(spec, names, f"visit_covariates[{name!r}]") for name, spec in wanted.items()
-    }
+    found = {tidy(name): _resolve(spec, names, f"visit_covariates[{name!r}]") for name, spec in wanted.items()}
     for name, chosen in found.items():
         if name in ROLES:
             raise InputError(f"A visit covariate cannot be called {name!r}. Give it another name.")

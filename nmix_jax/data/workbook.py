@@ -42,9 +42,7 @@ def read_workbook(
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
         raise damaged(str(source.file), "an xlsx workbook", error) from error
-    if pending := re.search(
-        rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>', markup
-    ):
+    if pending := re.search(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>', markup):
         raise InputError(
             f"Cell {pending[1].decode()} of {source.file} is a formula that has never been calculated. "
             "Open the file in a spreadsheet program and save it."

@@ -26,9 +26,7 @@ def test_offsets_add_up_and_need_no_columns():
     assert_array_equal(run("~ 1 + (1 | absent)")[2], np.zeros(6))
 
 
-@pytest.mark.parametrize(
-    "name", ["c.d", "`c d`", "höhe", "高さ", "lambda", "class", "scale", "log", "C", "T", "pi"]
-)
+@pytest.mark.parametrize("name", ["c.d", "`c d`", "höhe", "高さ", "lambda", "class", "scale", "log", "C", "T", "pi"])
 def test_any_column_name_works(name):
     encoding, matrix, _ = run(f"~ scale({name}) + log({name} + 1)", pd.DataFrame({name.strip("`"): X}))
     assert encoding.terms[1] == f"scale({name})"
@@ -81,9 +79,7 @@ def test_dates_are_days_since_1970():
 
 def test_missing_values_in_new_data_give_nan_rows_in_place():
     encoding, matrix, offset = run("~ scale(x) + h + offset(visit)")
-    new = TABLE.set_axis([9, 9, 7, 3, 2, 1]).assign(
-        x=[np.nan, *X[1:]], h=["wet", "dry", None, *TABLE["h"][3:]]
-    )
+    new = TABLE.set_axis([9, 9, 7, 3, 2, 1]).assign(x=[np.nan, *X[1:]], h=["wet", "dry", None, *TABLE["h"][3:]])
     matrix[[0, 2]], offset[[0, 2]] = np.nan, np.nan
     assert_array_equal(encoding.apply(new)[0], matrix)
     assert_array_equal(encoding.apply(new)[1], offset)

@@ -148,9 +148,7 @@ def test_covariate_types():
     assert frame["when"][1] == pd.Timestamp("2024-05-01 06:00")
 
 
-@pytest.mark.parametrize(
-    "columns", [{"site": ["Marsh", "marsh"]}, {"cover": ["Wood", "wood"]}, {"elev": [3, -9999]}]
-)
+@pytest.mark.parametrize("columns", [{"site": ["Marsh", "marsh"]}, {"cover": ["Wood", "wood"]}, {"elev": [3, -9999]}])
 def test_doubts(columns):
     with pytest.warns(FitWarning):
         long(visit=[1, 2], **columns)
@@ -184,9 +182,7 @@ def test_select_sites(table):
 
 def test_wide_arrays_and_long_agree():
     counts, wind = np.array([[1, 2], [3, NAN]]), np.array([[0.1, 0.2], [0.3, 0.4]])
-    wanted = long(
-        site=[1, 1, 2, 2], visit=[1, 2] * 2, count=counts.ravel(), elev=[5, 5, 6, 6], wind=wind.ravel()
-    )
+    wanted = long(site=[1, 1, 2, 2], visit=[1, 2] * 2, count=counts.ravel(), elev=[5, 5, 6, 6], wind=wind.ravel())
     wide = pd.DataFrame(np.c_[counts, wind, [5, 6]], columns=["y.1", "y.2", "wind_1", "wind_2", "elev"])
     for survey in (
         Survey.from_wide(wide),

@@ -1,0 +1,84 @@
+"""What the benchmarks share: finding data and peers, timing in fresh processes, printing tables."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+DATA = Path(os.environ.get("NMIX_DATA", HERE.parent.parent / "shared" / "data"))
+
+
+def real_survey(name):
+    """The path of a real survey. They are not distributed with the package."""
+    path = DATA / name
+    if not path.exists():
+        sys.exit(f"{name} is not in {DATA}. Set NMIX_DATA to the folder that holds the surveys.")
+    return path
+
+
+@cache
+def has_r_package(name):
+    found = (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(["Rscript", "-e", f"library({name})"], capture_output=True).returncode
+    )
+    if not found:
+        print(f"R's {name} is not installed, so its times and the ratios are left out.\n")
+    return found
+
+
+def json_lines(command, **options):
+    """Run a command and parse the JSON objects that it prints, one a line."""
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
+    if done.returncode:
+        raise RuntimeError(f"{command[:2]} failed:\n{done.stderr[-3000:]}")
+    return [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
+
+
+def unmarked(table, frame, call, repeats=2):
+    """Seconds and log-likelihood of the last of `repeats` calls in one R process, or None without R."""
+    if not has_r_package("unmarked"):
+        return None
+    return json_lines(["Rscript", HERE / "peers" / "unmarked.R", table, frame, call, repeats])[-1]
+
+
+def ours(table, call, repeats=5):
+    """Time a Python expression of `nm` and `survey` in a fresh process. See `timed_call.py`."""
+    return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats])[-1]
+
+
+def process_seconds(command, repeats=5, **options):
+    """The median time of a whole process, start to exit."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        subprocess.run([str(word) for word in command], check=True, capture_output=True, **options)
+        times.append(time.perf_counter() - start)
+    return sorted(times)[repeats // 2]
+
+
+def duration(seconds):
+    if seconds is None:
+        return "not run"
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{float(f'{seconds:.3g}'):,g} s"
+
+
+def against(label, our_seconds, peer, target):
+    """A table row: our time, the peer's, their ratio and the target for it."""
+    if peer is None:
+        return [label, duration(our_seconds), "not run", "", f"{target:,}×"]
+    ratio = peer["seconds"] / our_seconds
+    verdict = f"{target:,}×" + ("" if ratio >= target else " (missed)")
+    return [label, duration(our_seconds), duration(peer["seconds"]), f"{float(f'{ratio:.3g}'):,g}×", verdict]
+
+
+def print_table(header, rows):
+    """Print a Markdown table."""
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

@@ -1,0 +1,1 @@
+"""Maximum likelihood and Bayesian inference, for any model."""

@@ -1,0 +1,103 @@
+"""A fit or a posterior in words and tables, as plain text or as HTML."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from textwrap import fill
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design import Design
+from nmix_jax.models.model import Model
+
+_HEADINGS = {"se": "SE", "sd": "SD", "lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "ESS"}
+
+
+class Section(NamedTuple):
+    """A heading over a table of text, whose first row is its header."""
+
+    heading: str
+    rows: list[list[str]]
+
+
+class Page(NamedTuple):
+    title: str
+    facts: Sequence[str]
+    warnings: Sequence[str]
+    sections: list[Section]
+
+
+def extent(design: Design) -> str:
+    """How much data went in."""
+    survey = design.survey
+    sites = f"{len(design.surveyed):,}" + f" of {len(survey.sites):,}" * (len(design.surveyed) < len(survey.sites))
+    return f"{len(design.rows):,} counts at {sites} sites" + f" over {len(survey.seasons)} seasons" * survey.has_seasons
+
+
+def page(
+    model: Model,
+    facts: Sequence[str],
+    warnings: Sequence[str],
+    summary: pd.DataFrame,
+    typical: pd.DataFrame,
+    fixed: Mapping[str, float],
+) -> Page:
+    """A section of coefficients for each parameter, then their `typical` values on the natural scale."""
+    sections, present = [], set(summary.index.unique(0))
+    for name, link in ((p.name, p.link.name) for p in model.parameters):
+        if name in fixed:
+            sections.append(Section(f"{name}: fixed at {fixed[name]:g}", []))
+        elif name in present:
+            sections.append(section(f"{name} {model.formulas[name]}  ({link} scale)", summary.loc[name]))
+    sections.append(section("At average covariates (natural scale)", typical.drop(list(fixed))))
+    return Page(model.title, facts, warnings, sections)
+
+
+def section(heading: str, table: pd.DataFrame) -> Section:
+    rows = [["", *(_HEADINGS.get(column, column) for column in table.columns)]]
+    for label, row in table.iterrows():
+        cells = [_number(value, column) for column, value in row.items()]
+        if np.isinf(row.get("se", 0)):
+            cells = ["not estimable", *[""] * (len(cells) - 1)]
+        rows.append([str(label), *cells])
+    return Section(heading, rows)
+
+
+def _number(value: object, column: object) -> str:
+    if not isinstance(value, float | int | np.number):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    if column == "p":
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    if column == "ess" or 1e4 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.2f}" if column == "z" else f"{value:.3f}" if 0.005 <= abs(value) < 1e4 else f"{value:.3g}"
+
+
+def as_text(content: Page) -> str:
+    lines = [content.title, *content.facts]
+    for warning in content.warnings:
+        lines += ["", fill(f"Warning: {warning}", 100, subsequent_indent="  ")]
+    for heading, rows in content.sections:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["", heading]
+        for label, *cells in rows:
+            numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+            lines.append("  ".join(["", label.ljust(widths[0]), *numbers]).rstrip())
+    return "\n".join(lines)
+
+
+def as_html(content: Page) -> str:
+    parts = [f"<h3>{escape(content.title)}</h3>", f"<p>{'<br>'.join(map(escape, content.facts))}</p>"]
+    parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in content.warnings]
+    return f"<div>{''.join(parts + list(map(section_html, content.sections)))}</div>"
+
+
+def section_html(content: Section) -> str:
+    rows = (
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(["th", *["td"] * len(content.rows)], content.rows, strict=False)
+    )
+    return f"<h4>{escape(content.heading)}</h4><table>{''.join(rows)}</table>"

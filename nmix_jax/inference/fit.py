@@ -1,0 +1,159 @@
+"""The result of maximum likelihood."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.survey import Survey
+from nmix_jax.inference import display
+from nmix_jax.inference.coordinates import AT_LIMIT, coefficient_index
+from nmix_jax.inference.delta import predict_rows, total_abundance, typical_values, undetermined_sites
+from nmix_jax.inference.estimate import Estimate, Status
+from nmix_jax.inference.latent import Latent, latent_index
+from nmix_jax.inference.prediction import NewData, Rows, normal_quantile, tail
+from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.simulation import Seed, draw, generator
+
+
+class Fit:
+    """A model fitted by maximum likelihood. Made by `fit`.
+
+    Attributes:
+        model: The model.
+        survey: The survey that it was fitted to.
+        fixed: The parameters that were held, on their natural scales.
+        status: "converged"; "boundary", when a parameter is at its limit; "unbounded", when abundance has
+            no finite estimate; or "not_converged".
+        warnings: Each reason for doubt, in words.
+        loglik: The maximised log-likelihood, with all constants.
+        n_parameters: The number of parameters estimated.
+        n_sites: The number of sites with counts: the sample size in `aicc` and `bic`.
+        max_abundance: The largest N summed over, or None if the sum had no fixed bound.
+        truncation_error: The log-likelihood lost to that bound.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self._problem, self._design, self._estimate = problem, problem.design, estimate
+        self.model, self.survey, self.fixed = problem.model, problem.design.survey, dict(problem.fixed)
+        self.status: Status = estimate.status
+        self.warnings, self.loglik = estimate.doubts, float(estimate.loglik)
+        self.n_parameters, self.n_sites = estimate.free, len(problem.design.surveyed)
+        self.max_abundance, self.truncation_error = estimate.largest_n, estimate.truncation_error
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        """AIC corrected for few sites; infinite when there are too few."""
+        k, spare = self.n_parameters, self.n_sites - self.n_parameters - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return self.n_parameters * math.log(self.n_sites) - 2 * self.loglik
+
+    @property
+    def coef(self) -> pd.Series:
+        """The link-scale coefficients, on (parameter, term)."""
+        values = self._estimate.values
+        at_limit = np.abs(self._problem.coordinates.shift) == AT_LIMIT
+        return pd.Series(np.where(at_limit, np.copysign(np.inf, values), values), self._index, name="estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors, from the exact Hessian: 0 if fixed, infinite if the data say nothing."""
+        return pd.Series(self._errors, self._index, name="se", copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix; NaN for those with infinite standard errors."""
+        root = np.where(np.isinf(self._errors)[:, None], np.nan, self._estimate.root)
+        return pd.DataFrame(root @ root.T, self._index, self._index)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """For each coefficient: estimate, se, z, two-sided p, and the Wald interval's lower and upper."""
+        estimate, se, reach = self.coef, self.se, normal_quantile(level)
+        z = (estimate / se).where((se > 0) & np.isfinite(se))
+        p = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
+        lower, upper = estimate - reach * se, estimate + reach * se
+        return pd.DataFrame({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
+
+    def predict(self, parameter: str, newdata: NewData = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A parameter on its natural scale: estimate, se, lower and upper, by the delta method.
+
+        Args:
+            parameter: Such as "abundance", which is E[N] with any zero inflation included, or "detection".
+            newdata: A table of the covariates in its formula. By default, the survey's own sites or visits.
+            level: The interval's coverage. It is symmetric on the link scale.
+        """
+        return predict_rows(self._problem, self._estimate, Rows(self.model, self._design, parameter, newdata), level)
+
+    def latent(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean, mode, lower and upper of N at each site (and season), given its counts.
+
+        The coefficients are taken as known. A site with no counts gets the distribution that its covariates
+        imply, and one that lacks those gets NaN.
+        """
+        outside, index = tail(level), latent_index(self.model, self.survey)
+        lost = undetermined_sites(self._problem, self._estimate)
+        table = np.full((4, len(lost), len(index) // len(lost)), np.nan)
+        if not lost[self._design.described].all():
+            values = self._design.linear(self._coefficients)
+            table[0] = self._latent.moments(values)[0].reshape(len(lost), -1)
+            table[1:] = self._latent.quantiles(values, outside).reshape(3, len(lost), -1)
+        table[:, lost] = np.array([*[np.inf if self._estimate.infinite else np.nan] * 2, np.nan, np.inf])[:, None, None]
+        return pd.DataFrame(table.reshape(4, -1).T, index, ["mean", "mode", "lower", "upper"])
+
+    def total(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The total N over the sites in each season: estimate, se, lower, upper and the sites included.
+
+        The uncertainty is that of N given the counts, plus that of the coefficients.
+        """
+        return total_abundance(self._problem, self._estimate, lambda: self._latent, level)
+
+    def simulate(self, *, seed: Seed = None) -> Survey:
+        """A new survey drawn from the fitted model, with the same sites, visits and covariates."""
+        return draw(self.model, self._design, self._coefficients, generator(seed)).survey
+
+    @cached_property
+    def _index(self) -> pd.MultiIndex:
+        return coefficient_index(self._design)
+
+    @cached_property
+    def _coefficients(self) -> dict[str, np.ndarray]:
+        return self._problem.coordinates.split(self._estimate.values)
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        scale = np.ones(len(self._estimate.values))
+        if self._estimate.flat.size:
+            spread = np.concatenate([p.fitted()[0].std(0) for p in self._design.predictors.values()])
+            scale = np.where(spread > 0, spread, 1)
+        return self._estimate.standard_errors(np.eye(len(scale)), scale)
+
+    @cached_property
+    def _latent(self) -> Latent:
+        return Latent(self.model, self._design, self._design.linear(self._coefficients))
+
+    def __repr__(self) -> str:
+        return display.as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._page())
+
+    def _page(self) -> display.Page:
+        figures = (
+            f"Log-likelihood {self.loglik:.3f}, {self.n_parameters} parameters, AIC {self.aic:.2f}, "
+            f"AICc {self.aicc:.2f}, BIC {self.bic:.2f}"
+        )
+        facts = [display.extent(self._design), f"Status: {self.status}", figures]
+        if self.max_abundance is not None:
+            facts.append(f"N summed up to {self.max_abundance:,}, losing {self.truncation_error:.1g} of log-likelihood")
+        typical = typical_values(self._problem, self._estimate)
+        return display.page(self.model, facts, self.warnings, self.summary(), typical, self.fixed)

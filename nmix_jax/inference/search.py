@@ -1,0 +1,98 @@
+"""The search for the lowest point of a surface."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import optax
+
+from nmix_jax.inference.steps import flatness, limited_memory, newton
+from nmix_jax.inference.surface import NEGLIGIBLE, Point
+from nmix_jax.models.blocks import TooWideError
+
+_MOST_STEPS = 200
+_MANY_COORDINATES = 40
+_ROUGHLY = 1e-4  # The truncation error put up with on the way.
+
+
+class Searchable(Protocol):
+    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point: ...
+
+    def widen(self, point: Point) -> None: ...
+
+
+class Outcome(NamedTuple):
+    """Where a search ended. `cramped` means that it stopped because N's range would not fit in memory."""
+
+    point: Point
+    converged: bool
+    steps: int
+    cramped: bool = False
+
+
+def tolerance(point: Point) -> float:
+    """The search ends when it expects to gain less than this much log-likelihood."""
+    return max(1e-9, 1e-14 * abs(point.value))
+
+
+def minimise(surface: Searchable, start: np.ndarray, report: Callable[[Point], None] = lambda point: None) -> Outcome:
+    """Newton's method in a trust region, after L-BFGS if there are many coordinates."""
+    steps = 0
+    if len(start) > _MANY_COORDINATES:
+        rough = _descend(surface, start, limited_memory(), False, report)
+        start, steps = rough.point.theta, rough.steps
+    outcome = _descend(surface, start, newton(), True, report)
+    return outcome._replace(steps=outcome.steps + steps)
+
+
+def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
+    """`point` again, with the range of N widened until it misses no more than `allowed`."""
+    while point.error > allowed:
+        surface.widen(point)
+        point = surface(point.theta, point.hessian is not None)
+    return point
+
+
+def _settled(point: Point) -> tuple[bool, bool]:
+    """Whether there is nothing left to gain, and whether the least curvature can be trusted as well.
+
+    On a curved, level ridge that curvature is as large as the gradient, and only further steps show it to be 0.
+    """
+    if point.hessian is None:
+        return (np.linalg.norm(point.gradient) < 1e-2,) * 2  # type: ignore[return-value]
+    curvatures, axes = np.linalg.eigh(point.hessian)
+    gain = ((axes.T @ point.gradient) ** 2 / np.maximum(np.abs(curvatures), flatness(curvatures))).sum()
+    least = curvatures.min(initial=1)
+    return gain < tolerance(point) and least > -1e-3, np.linalg.norm(point.gradient) < max(1e-3 * least, 1e-7)
+
+
+def _descend(
+    surface: Searchable,
+    start: np.ndarray,
+    rule: optax.GradientTransformationExtraArgs,
+    curvature: bool,
+    report: Callable[[Point], None],
+) -> Outcome:
+    point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
+    radius, polishing, steps = 2.0, 0, 0
+    try:
+        while point.finite and steps < _MOST_STEPS:
+            settled, clear = _settled(point)
+            polishing += settled
+            if (settled and (clear or polishing > 3)) or radius < 1e-8:
+                if point.error <= NEGLIGIBLE or not curvature:
+                    return Outcome(point, settled, steps)
+                point, radius = accurate(surface, point, NEGLIGIBLE), 1.0
+                continue
+            step, proposed = rule.update(point.gradient, state, point.theta, hessian=point.hessian, radius=radius)
+            trial, length = surface(point.theta + np.asarray(step), curvature), float(np.linalg.norm(step))
+            steps += 1
+            if trial.finite and trial.value <= point.value + 0.1 * tolerance(point):
+                radius, state = min(max(radius, 2 * length), 4.0), proposed
+                point = accurate(surface, trial, _ROUGHLY)
+                report(point)
+            else:
+                radius = length / 4
+    except TooWideError:
+        return Outcome(point, False, steps, cramped=True)
+    return Outcome(point, False, steps)

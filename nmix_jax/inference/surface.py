@@ -1,0 +1,79 @@
+"""The negative log-likelihood over the search coordinates, with its gradient and Hessian, in NumPy."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmix_jax.inference.inputs import block_inputs
+from nmix_jax.inference.problem import Problem
+from nmix_jax.models.blocks import Block
+from nmix_jax.models.model import Plan
+
+NEGLIGIBLE = 1e-10
+"""The share of any site's likelihood that an automatic range of N may leave out."""
+
+
+class Point(NamedTuple):
+    """The surface at θ. `missed` has, for each block, the share of each site's likelihood left out."""
+
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray | None
+    missed: tuple[np.ndarray, ...]
+
+    @property
+    def error(self) -> float:
+        return max(float(np.nan_to_num(missed.max(), nan=1)) for missed in self.missed)
+
+    @property
+    def finite(self) -> bool:
+        curvature = 0.0 if self.hessian is None else self.hessian.sum()
+        return bool(np.isfinite(self.value + self.gradient.sum() + curvature))
+
+
+class Surface:
+    """Evaluates a model on a design, and lays the blocks out afresh when their range of N proves too narrow."""
+
+    blocks: list[Block]
+
+    def __init__(self, problem: Problem, near: np.ndarray) -> None:
+        self.problem = problem
+        self._lay_out(near, ())
+
+    def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
+        model, design, coordinates, _ = self.problem
+        self.blocks = model.blocks(design, Plan(self.problem.values(theta), previous=previous))
+        self._arguments = [jax.tree.flatten(x) for x in block_inputs(design, self.blocks, coordinates)]
+
+    def widen(self, point: Point) -> None:
+        """Make room for the N that `point` missed. Raises `TooWideError` when there is no more."""
+        self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
+
+    @property
+    def reach(self) -> float:
+        return min(block.likelihood.reach for block in self.blocks)
+
+    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        size = len(theta)
+        results = [_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
+        total = -sum((np.asarray(packed) for packed, _ in results), np.zeros(1))
+        hessian = total[1 + size :].reshape(size, size) if curvature else None
+        return Point(theta, total[0], total[1 : 1 + size], hessian, tuple(np.asarray(m) for _, m in results))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array]:
+    inputs = jax.tree.unflatten(shape, leaves)
+
+    def slope(theta: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        total = jax.value_and_grad(lambda t, probe: inputs.at(inputs.eta(t), probe).sum(), (0, 1))
+        value, (gradient, missed) = total(theta, jnp.zeros(inputs.real.shape))
+        return gradient, (value, gradient, missed)
+
+    hessian, (value, gradient, missed) = (jax.jacfwd(slope, has_aux=True) if curvature and theta.size else slope)(theta)
+    return jnp.concatenate([value[None], gradient, hessian.ravel()[: theta.size**2 * curvature]]), missed

@@ -1,0 +1,132 @@
+"""What the end of a search means: converged, at a limit, unbounded or lost."""
+
+import numpy as np
+
+from nmix_jax.data.design import Design
+from nmix_jax.inference.coordinates import Coordinates
+from nmix_jax.inference.estimate import NOTICEABLE, Estimate, Status
+from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.search import Outcome, tolerance
+from nmix_jax.models.model import Model
+from nmix_jax.models.parameter import Parameter
+
+_DRIFT = 3.0  # How far a linear predictor must have slid along the flat directions to be heading for a limit.
+_VAGUE = 2.0  # The standard error of log abundance above which a converged fit still gets a warning.
+
+_INFINITE = (
+    "Abundance is unbounded: the likelihood keeps rising as abundance grows and detection falls towards 0, so "
+    "there is no finite estimate of either. Their product, the expected count, and the covariate effects with "
+    "finite standard errors can still be used. Try another mixture, or collect more visits."
+)
+_UNDETERMINED = (
+    "Abundance is unbounded: the counts fit equally well with many animals rarely seen as with few seen often, "
+    "so they cannot tell abundance from detection. Repeat the visits, or hold detection with fixed=."
+)
+
+
+def judge(
+    problem: Problem,
+    outcome: Outcome,
+    start: np.ndarray,
+    walls: np.ndarray,
+    loglik: float,
+) -> Estimate:
+    """Turn a search's outcome into an estimate. `walls` are the normals of those that it ended against."""
+    (model, design, coordinates, _), point = problem, outcome.point
+    values = coordinates.coefficients(point.theta)
+    if not point.finite or point.hessian is None:
+        root = np.full((len(values), 1), np.nan)
+        doubt = "The fit did not converge: the likelihood is not finite where the search began."
+        return Estimate(values, root, root[:, :0], loglik, len(start), "not_converged", (doubt,))
+
+    def movement(directions: np.ndarray) -> dict[str, np.ndarray]:
+        """How each parameter's linear predictor changes along each direction of θ."""
+        parts = coordinates.split(coordinates.basis @ directions[: coordinates.size])
+        return {name: design.predictors[name].fitted()[0] @ part for name, part in parts.items()}
+
+    def reach(directions: np.ndarray) -> np.ndarray:
+        sizes = [np.abs(moved).max(0) for moved in movement(directions).values()]
+        return np.max([*sizes, np.abs(directions[coordinates.size :]).max(0, initial=0)], axis=0)
+
+    curvatures, axes = np.linalg.eigh(point.hessian)
+    threshold = 1e4 * tolerance(point)
+    is_flat = curvatures < threshold * len(design.rows)
+    if is_flat.any():
+        is_flat[is_flat] = curvatures[is_flat] < threshold * np.maximum(reach(axes[:, is_flat]), 1) ** 2
+    root, flat = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat]), axes[:, is_flat]
+    for normal in walls:
+        along = root.T @ normal
+        flat = np.column_stack([flat, root @ along])
+        root = root - np.outer(root @ along, along) / (along @ along)
+
+    status: Status = "converged"
+    doubts, infinite = [], bool(len(walls))
+    if flat.size:
+        drift = movement(flat @ np.linalg.lstsq(flat, point.theta - start)[0])
+        flat = flat / reach(flat)
+        loose = [p for p in model.parameters if np.abs(movement(flat)[p.name]).max() > NOTICEABLE]
+        infinite |= any(p.animals and drift[p.name].max() > _DRIFT for p in loose)
+        status, doubts = _explain(loose, drift, infinite, design)
+    if not outcome.converged and not infinite:
+        status, doubts, infinite = _lost(problem, outcome)
+    if status == "converged":
+        doubts += _vague(model, coordinates, root)
+    root, flat = (coordinates.basis @ part[: coordinates.size] for part in (root, flat))
+    return Estimate(values, root, flat, loglik, len(start), status, tuple(doubts), infinite, outcome.steps)
+
+
+def _explain(
+    loose: list[Parameter], drift: dict[str, np.ndarray], infinite: bool, design: Design
+) -> tuple[Status, list[str]]:
+    """The meaning of flat directions that move the `loose` parameters."""
+    if infinite:
+        return "unbounded", [_INFINITE]
+    if not design.counts.any():
+        return "boundary", ["Every count is 0, so abundance or detection is at its limit of 0. Neither is estimable."]
+    limited = [p for p in loose if np.abs(drift[p.name]).max() > _DRIFT]
+    if any(p.animals and p not in limited for p in loose):
+        return "unbounded", [_UNDETERMINED]
+    if limited or not loose:
+        return "boundary", [_at_limit(p, drift[p.name]) for p in limited]
+    names = " and ".join(p.name for p in loose)
+    return "not_converged", [f"The fit has no single answer: the counts do not determine {names}. Simplify the model."]
+
+
+def _at_limit(parameter: Parameter, drift: np.ndarray) -> str:
+    upper = bool(drift.max() > -drift.min())
+    limit = parameter.link.limits[upper]
+    reached = (drift if upper else -drift) > _DRIFT
+    units = {"visit": "visits", "site": "sites", "start": "sites"}.get(parameter.level, "site-seasons")
+    meaning = parameter.at_limits[upper]
+    where = (
+        f" for {reached.sum():,} of {len(reached):,} {units}" if not reached.all() else f": {meaning}" * bool(meaning)
+    )
+    return (
+        f"The estimate of {parameter.name} is at its limit of {'infinity' if np.isinf(limit) else limit}{where}. "
+        "The coefficients concerned have no standard errors, and the others' hold them at that limit."
+    )
+
+
+def _lost(problem: Problem, outcome: Outcome) -> tuple[Status, list[str], bool]:
+    """The meaning of a search that stopped short."""
+    model, design, values = problem.model, problem.design, problem.values(outcome.point.theta)
+    largest = max((np.nanmax(values[p.name]) for p in model.parameters if p.animals), default=-np.inf)
+    if largest > np.log((20 if outcome.cramped else 1e4) * max(design.counts.max(), 1)):
+        return "unbounded", [_INFINITE], True
+    cause = "the range of N outgrew memory" if outcome.cramped else "the likelihood was still changing"
+    doubt = (
+        f"The fit did not converge: after {outcome.steps} steps {cause}. Do not use these estimates. "
+        "Try a simpler model."
+    )
+    return "not_converged", [doubt], False
+
+
+def _vague(model: Model, coordinates: Coordinates, root: np.ndarray) -> list[str]:
+    first = model.parameters[0]
+    error = np.linalg.norm(coordinates.mean(first.name)[0] @ root[: coordinates.size])
+    if not first.animals or error < _VAGUE:
+        return []
+    return [
+        f"The estimate of {first.name} is finite but barely determined: its logarithm has a standard error of "
+        f"{error:.3g}. Treat it as unknown."
+    ]

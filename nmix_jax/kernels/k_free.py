@@ -1,0 +1,134 @@
+"""The closed likelihood with no bound on N.
+
+The product Π C(N, y_j) over a site's counts is a polynomial in N, and equals Σ_M c_M · N!/(N − M)! for M
+from max y to Σ y: the number of distinct animals seen. Its expectation against qᴺ is therefore a finite
+sum of the mixture's factorial moments. This is the multivariate Poisson and negative binomial likelihood of
+Dennis, Morgan and Ridout (2015), at polynomial cost.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from nmix_jax.kernels.special import IMPOSSIBLE
+
+TILE = 4
+"""Terms are stored in rows of this many, so that a site pays for its own terms and not the widest site's."""
+
+
+class Expansion(NamedTuple):
+    """The terms of every site's polynomial, in tiles. A tile whose `site` is out of range is padding."""
+
+    site: Int[Array | np.ndarray, " tiles"]
+    first: Float[Array | np.ndarray, " tiles"]
+    log_coefficient: Float[Array | np.ndarray, "tiles 4"]
+
+
+def expansion_width(
+    counts: Float[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], sites: int
+) -> Int[np.ndarray, " sites"]:
+    """How many terms each site's polynomial has: Σ y − max y + 1."""
+    largest = np.zeros(sites)
+    np.maximum.at(largest, site, counts)
+    return (np.bincount(site, counts, sites) - largest + 1).astype(np.int64)
+
+
+def expand(counts: Float[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], sites: int) -> Expansion:
+    """Expand Π C(N, y) for each site. It depends on the counts alone, so it runs once, in NumPy.
+
+    Args:
+        counts: One whole number for each visit made; leave out the visits that were missed.
+        site: Which site, from 0 to `sites` − 1, each count belongs to.
+        sites: The number of sites.
+
+    Cost: O(width²) for each distinct set of counts.
+    """
+    seen = counts > 0
+    y, site = counts[seen].astype(np.int64), site[seen]
+    # Sites with the same counts in any order share the work. A sum of scrambled counts identifies them.
+    signature = np.zeros(sites, np.uint64)
+    np.add.at(signature, site, _scramble(y))
+    _, example, pattern = np.unique(signature, return_index=True, return_inverse=True)
+    chosen = example[pattern[site]] == site
+    largest, width, start, table = _coefficients(y[chosen], pattern[site[chosen]], len(example))
+
+    tiles = -(-width[pattern] // TILE)
+    owner = np.repeat(np.arange(sites), tiles)
+    position, of = _ranks(tiles), pattern[owner]
+    return Expansion(owner, (largest[of] + TILE * position).astype(float), table[start[of] + position])
+
+
+def log_expectation(
+    expansion: Expansion,
+    log_moment: Callable[[Float[Array, "tiles 4"], Int[Array, "tiles 1"]], Float[Array, "tiles 4"]],
+    sites: int,
+) -> Float[Array, " sites"]:
+    """log E[qᴺ Π C(N, y)] = log Σ_M c_M · E[qᴺ N!/(N − M)!] for each site.
+
+    Args:
+        expansion: From `expand`.
+        log_moment: Maps orders M, and the site that each row of them belongs to, to log E[qᴺ N!/(N − M)!].
+        sites: The number of sites.
+
+    Cost: one `exp` for each term. Exact for every λ and q.
+    """
+    site = jnp.asarray(expansion.site)
+    owner = jnp.minimum(site, sites - 1)
+    order = jnp.asarray(expansion.first)[:, None] + jnp.arange(TILE)
+    terms = expansion.log_coefficient + log_moment(order, owner[:, None])
+    top = jax.ops.segment_max(jax.lax.stop_gradient(terms).max(1), site, sites, indices_are_sorted=True)
+    empty = top == -jnp.inf
+    top = jnp.where(empty, 0, top)
+    total = jax.ops.segment_sum(jnp.exp(terms - top[owner, None]).sum(1), site, sites, indices_are_sorted=True)
+    return jnp.log(total + empty) + top
+
+
+def _scramble(values: np.ndarray) -> np.ndarray:
+    """The SplitMix64 finaliser: two sets of counts share a sum of these with probability 2⁻⁶⁴."""
+    z = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def _ranks(sizes: np.ndarray) -> np.ndarray:
+    """0, 1, ..., size − 1 for each size in turn."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
+def _coefficients(y: np.ndarray, pattern: np.ndarray, patterns: int) -> tuple[np.ndarray, ...]:
+    """Each pattern's largest count, width and first tile, and the tiles of log c_M.
+
+    Start from the largest count's N!/(N − y)!. Any other count multiplies by (N − k) for k = 0..y − 1, and
+    (N − k) · N!/(N − m)! = N!/(N − m − 1)! + (m − k) · N!/(N − m)!. As m > k, nothing ever cancels.
+    """
+    order = np.lexsort((-y, pattern))
+    y, pattern = y[order], pattern[order]
+    leads = np.diff(pattern, prepend=-1) > 0
+    largest = np.zeros(patterns, np.int64)
+    largest[pattern[leads]] = y[leads]
+    steps = np.bincount(pattern[~leads], y[~leads], patterns).astype(np.int64)
+    factors, first_factor = _ranks(y[~leads]), np.cumsum(steps) - steps
+    distinct, which = np.unique(y, return_inverse=True)
+    scale = np.bincount(pattern, np.array([math.lgamma(n + 1) for n in distinct])[which], patterns)
+
+    tiles = steps // TILE + 1
+    start = np.cumsum(tiles) - tiles
+    table = np.full(tiles.sum() * TILE, IMPOSSIBLE)
+    longest_first = np.argsort(-steps, kind="stable")
+    remaining = np.searchsorted(-steps[longest_first], -np.arange(steps.max() + 2), side="right")
+    log_c = -scale[longest_first, None]
+    for step in range(steps.max() + 1):
+        going, span = remaining[step + 1], np.arange(step + 1)
+        table[TILE * start[longest_first[going : remaining[step]], None] + span] = log_c[going:]
+        active, moved = longest_first[:going], log_c[:going]
+        log_c = np.empty((going, step + 2))
+        log_c[:, :-1] = moved + np.log((largest[active] - factors[first_factor[active] + step])[:, None] + span)
+        log_c[:, -1] = moved[:, -1]
+        np.logaddexp(log_c[:, 1:-1], moved[:, :-1], out=log_c[:, 1:-1])
+    return largest, steps + 1, start, table.reshape(-1, TILE)

@@ -1,0 +1,1 @@
+"""Mixtures, observations and processes: immutable modules that join designs to kernels."""

@@ -1,0 +1,1 @@
+"""Closed populations: one N for each site."""

@@ -1,0 +1,70 @@
+"""Which closed likelihood each site gets, and in which block."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nmix_jax.data.design import Design
+from nmix_jax.errors import InputError
+from nmix_jax.kernels import k_free, summation
+from nmix_jax.kernels.special import IMPOSSIBLE
+from nmix_jax.models.blocks import Block, capacity, pad, power_of_two, rows_of, runs
+from nmix_jax.models.closed.likelihood import KFree, Summed
+from nmix_jax.models.mixtures import Mixture
+from nmix_jax.models.observations.base import Observation, Records, Thinning
+
+MOST_TERMS = 2**24
+"""The most visits × values of N that one site may need when `max_abundance` is set."""
+
+_ROWS = 8192
+_TERMS = 2**16
+_WIDEST = 1024
+_EXPANSION_BUDGET = 2e7  # Expanding this many squared widths takes about as long as compiling the sum.
+
+
+def closed_blocks(
+    design: Design,
+    mixture: Mixture,
+    observation: Observation,
+    records: Records,
+    sites: np.ndarray,
+    bound: int | None,
+    tight: bool,
+) -> list[Block]:
+    """Blocks for these sites, each with the cheaper of the two likelihoods."""
+    blocks: list[Block] = []
+    if bound is None and isinstance(observation, Thinning):
+        width = k_free.expansion_width(records.total, records.unit, records.units)[sites].astype(float)
+        wide = width[(width > summation.NODES) & (width <= _WIDEST)]
+        short = width <= (_WIDEST if wide @ wide <= _EXPANSION_BUDGET else summation.NODES)
+        if short.any():
+            blocks += _k_free_blocks(design, mixture, observation, records, sites[short], tight)
+        sites = sites[~short]
+    nodes = summation.NODES if bound is None else bound + 1
+    if bound is not None and nodes * design.rows_per_site.max() > MOST_TERMS:
+        raise InputError(
+            f"max_abundance={bound:,} is too large for memory: with {design.rows_per_site.max()} visits to a "
+            f"site the limit is {MOST_TERMS // design.rows_per_site.max() - 1:,}. Leave it out to have no bound."
+        )
+    if len(sites):
+        room = None if tight else capacity(design, power_of_two(_TERMS / nodes))
+        for _, members, rows, part in runs(design, records, sites, room):
+            blocks.append(Block(Summed(mixture, observation, part, bound), members, rows))
+    return blocks
+
+
+def _k_free_blocks(
+    design: Design, mixture: Mixture, observation: Thinning, records: Records, sites: np.ndarray, tight: bool
+) -> Iterator[Block]:
+    rows, position = rows_of(design, sites)
+    whole = k_free.expand(records.total[rows], position, len(sites))
+    room = None if tight else capacity(design, _ROWS)
+    tiles = max(2 * room[0], room[1] // 2, _WIDEST // k_free.TILE) if room else len(whole.site)
+    for part, members, rows, chosen in runs(design, records, sites, room, (np.bincount(whole.site), tiles)):
+        own = slice(*np.searchsorted(whole.site, [part.start, part.stop]))
+        expansion = k_free.Expansion(
+            pad(whole.site[own] - part.start, tiles, len(members)),
+            pad(whole.first[own], tiles, 0),
+            pad(whole.log_coefficient[own], tiles, IMPOSSIBLE),
+        )
+        yield Block(KFree(mixture, observation, chosen, None, expansion), members, rows)

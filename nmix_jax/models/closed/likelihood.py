@@ -1,0 +1,122 @@
+"""The exact likelihoods of a closed population: free of K, or as a sum over N."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from nmix_jax.kernels import k_free, summation
+from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
+from nmix_jax.models.blocks import Likelihood, Table
+from nmix_jax.models.mixtures import Mixture
+from nmix_jax.models.observations.base import Observation, Records, Thinning
+from nmix_jax.models.parameter import Eta
+
+_LONGEST_TABLE = 2048
+
+
+class Summed(Likelihood):
+    """Σ_N P(N) P(counts | N), for any observation model: over all N, or over 0..`bound`."""
+
+    mixture: Mixture
+    observation: Observation
+    records: Records
+    bound: int | None = eqx.field(static=True)
+
+    def log_term(self, eta: Eta, n: Float[Array, "sites nodes"]) -> Float[Array, "sites nodes"]:
+        """log P(N = n, counts), under the mixture's base."""
+        prior = self.mixture.log_base(self.mixture.pick(eta, np.s_[:, None]), n)
+        return prior + self.observation.log_probability(eta, self.records, n)
+
+    def _terms(self, eta: Eta) -> tuple[Float[Array, "sites nodes"], Float[Array, "sites nodes"]]:
+        lowest = self.records.lowest()
+        if self.bound is None:
+            n, log_weight = summation.quadrature(lambda n: self.log_term(jax.lax.stop_gradient(eta), n), lowest)
+        else:
+            n = lowest[:, None] + jnp.arange(self.bound + 1)
+            log_weight = jnp.where(n <= self.bound, 0, IMPOSSIBLE)
+        return n, self.log_term(eta, n) + log_weight
+
+    def _with_zeros(self, eta: Eta, log_base: Array) -> tuple[Array, Array]:
+        """The log-likelihood with structural zeros, and the probability that a site is not one of them."""
+        shares = self.mixture.log_shares(eta)
+        if shares is None:
+            return log_base, jnp.ones_like(log_base)
+        # An empty site yields zeros with certainty, and nothing else.
+        empty = jnp.where(self.records.lowest() == 0, shares[1], IMPOSSIBLE)
+        total = log_sum_exp(jnp.stack([shares[0] + log_base, empty], -1))
+        return total, jnp.exp(shares[0] + log_base - total)
+
+    def _log_base(self, eta: Eta) -> Float[Array, " sites"]:
+        return log_sum_exp(self._terms(eta)[1])
+
+    def _base_moments(self, eta: Eta) -> tuple[Array, Array, Array]:
+        n, terms = self._terms(eta)
+        weights = jax.nn.softmax(terms)
+        mean = (weights * n).sum(1)
+        return log_sum_exp(terms), mean, (weights * (n - mean[:, None]) ** 2).sum(1)
+
+    def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        return self._with_zeros(eta, self._log_base(eta))[0]
+
+    def moments(self, eta: Eta) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
+        log_base, mean, variance = self._base_moments(eta)
+        occupied = self._with_zeros(eta, log_base)[1]
+        return occupied * mean, occupied * (variance + (1 - occupied) * mean**2)
+
+    def distribution(self, eta: Eta) -> Table:
+        low, high, occupied = map(np.asarray, _range(self, eta))
+        width = min(int((high - low).max()) // summation.NODES + 1, _LONGEST_TABLE // summation.NODES)
+        k = np.arange(width * summation.NODES + 1)
+        # A range too long for the table is covered by cells that widen towards its upper end.
+        excess = np.maximum(high - low + 1 - k[-1], 0)[:, None]
+        edges = low[:, None] + k + np.round(excess * (k / k[-1]) ** 3)
+        n = np.floor((edges[:, :-1] + edges[:, 1:] - 1) / 2)
+        terms = np.hstack([_log_term(self, eta, part) for part in np.hsplit(n, width)])
+        terms[n > (self.bound or np.inf)] = -np.inf
+        mass = np.exp(terms - terms.max(1, keepdims=True)) * np.diff(edges)
+        mass *= (occupied / mass.sum(1))[:, None]
+        at_zero = n[:, 0] == 0
+        mass[:, 0] += (1 - occupied) * at_zero
+        columns = (n, 0), (mass, (1 - occupied) * ~at_zero), (np.diff(edges), 1)
+        return Table(*(np.insert(rest, 0, zero, axis=1) for rest, zero in columns))
+
+
+class KFree(Summed):
+    """The same likelihood in closed form, for observation models that thin N."""
+
+    observation: Thinning
+    expansion: k_free.Expansion
+    reach = 1e9
+
+    def _log_base(self, eta: Eta, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        log_weight, log_miss = self.observation.thinning(eta, self.records)
+        log_q = log_miss + tilt
+
+        def log_moment(order: Array, site: Array) -> Array:
+            return self.mixture.log_moment(self.mixture.pick(eta, site), order, log_q[site])
+
+        return log_weight + k_free.log_expectation(self.expansion, log_moment, self.records.units)
+
+    def _base_moments(self, eta: Eta) -> tuple[Array, Array, Array]:
+        # As a function of the tilt, the log-likelihood generates the cumulants of N given the counts.
+        def slope(tilt: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda t: self._log_base(eta, t), (tilt,), (jnp.ones(()),))
+
+        (log_base, mean), (_, variance) = jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))
+        return log_base, mean, variance
+
+
+@jax.jit
+def _range(likelihood: Summed, eta: Eta) -> tuple[Array, Array, Array]:
+    lowest = likelihood.records.lowest()
+    if likelihood.bound is None:
+        low, high = summation.find_range(lambda n: likelihood.log_term(eta, n), lowest)
+    else:
+        low, high = lowest, jnp.full_like(lowest, likelihood.bound)
+    return low, high, likelihood._with_zeros(eta, likelihood._log_base(eta))[1]
+
+
+_log_term = jax.jit(Summed.log_term)

@@ -1,0 +1,66 @@
+"""The closed N-mixture model of Royle (2004)."""
+
+import numpy as np
+
+from nmix_jax.data.design import Design
+from nmix_jax.models.blocks import Block
+from nmix_jax.models.closed.layout import closed_blocks
+from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.model import Plan
+from nmix_jax.models.moments import CountMoments
+from nmix_jax.models.observations.base import Observation
+from nmix_jax.models.parameter import Parameter, Values
+
+
+class Closed(CountedPopulation):
+    """Each site holds N animals throughout the survey, and every visit counts some of them.
+
+    If the survey has seasons, all of them sample the same N.
+
+    Args:
+        abundance: The formula for log λ, from site covariates.
+        detection: The formula for logit p, from any covariates.
+        mixture: The distribution of N: "poisson", "negbin" or "zip".
+        observation: What a visit records: "binomial" or "betabinomial".
+        max_abundance: Sum over N = 0..max_abundance only, as R packages do. By default nothing is cut off.
+        **formulas: For the parameters that the options add: `dispersion`, `zero_inflation`, `precision`.
+    """
+
+    def __init__(
+        self,
+        abundance: str = "~ 1",
+        detection: str = "~ 1",
+        *,
+        mixture: str = "poisson",
+        observation: str | Observation = "binomial",
+        max_abundance: int | None = None,
+        **formulas: str | None,
+    ) -> None:
+        self._choose(mixture, observation, max_abundance)
+        self.formulas = self._checked({"abundance": abundance, "detection": detection, **formulas})
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        abundance, *shape = self.mixture.parameters
+        return (abundance, *self.observation.parameters, *shape)
+
+    @property
+    def title(self) -> str:
+        return self._described("Closed N-mixture model")
+
+    def initial(self, design: Design) -> list[dict[str, float]]:
+        moments = CountMoments.of(design.counts, design.site)
+        first = moments.plausible_detection()
+        return [
+            {**self.mixture.initial(*moments.abundance(p)), **self.observation.initial(design, p)}
+            for p in (first, 0.8 if first < 0.55 else 0.2)
+        ]
+
+    def blocks(self, design: Design, plan: Plan) -> list[Block]:
+        records = self.records(design)
+        self._check_bound(design, records)
+        sites = design.described if plan.latent else design.surveyed
+        return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
+
+    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return self._observe(design, values, self._first_abundance(design, values, rng), rng)

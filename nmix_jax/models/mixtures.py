@@ -1,0 +1,162 @@
+"""How many animals a site holds at first.
+
+Every method broadcasts the link-scale parameters in `eta` against its other arguments.
+"""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmix_jax.errors import InputError
+from nmix_jax.kernels.distributions import log_negbin, log_poisson
+from nmix_jax.kernels.special import log_rising_ratio, softplus
+from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values, expit, logit
+
+ABUNDANCE = Parameter("abundance", LOG, "site", animals=True)
+
+
+class Mixture(eqx.Module):
+    """A distribution of N: a base with one mode, and perhaps a share of structural zeros beside it."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    parameters: ClassVar[tuple[Parameter, ...]]
+
+    @abc.abstractmethod
+    def log_base(self, eta: Eta, n: Array) -> Array:
+        """The base's log-probability of N = n."""
+
+    @abc.abstractmethod
+    def log_moment(self, eta: Eta, order: Array, log_q: Array) -> Array:
+        """log E[qᴺ N!/(N − order)!] under the base."""
+
+    @abc.abstractmethod
+    def base_variance(self, eta: Eta) -> Array:
+        """The base's variance. Its mean is always exp(abundance)."""
+
+    @abc.abstractmethod
+    def sample(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw N, structural zeros included."""
+
+    @abc.abstractmethod
+    def initial(self, mean: float, variance: float) -> dict[str, float]:
+        """Link-scale values that roughly give N this mean and variance."""
+
+    def log_shares(self, eta: Eta) -> tuple[Array, Array] | None:
+        """The log-probabilities of the base and of a structural zero, if there are such zeros."""
+        return None
+
+    def expected(self) -> Quantity:
+        """E[N]."""
+        return Quantity.of(ABUNDANCE)
+
+    def moments(self, eta: Eta) -> tuple[Array, Array]:
+        """The mean and variance of N, structural zeros included."""
+        mean, variance, shares = jnp.exp(eta["abundance"]), self.base_variance(eta), self.log_shares(eta)
+        if shares is None:
+            return mean, variance
+        base, zero = map(jnp.exp, shares)
+        return base * mean, base * (variance + zero * mean**2)
+
+    def pick(self, eta: Eta, index: object) -> Eta:
+        """This mixture's own parameters, indexed."""
+        return {parameter.name: eta[parameter.name][index] for parameter in self.parameters}
+
+
+def draw_poisson(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    if np.max(mean, initial=0) > 1e15:
+        raise InputError(
+            f"These coefficients give {np.max(mean):.3g} animals at a site, too many to simulate. "
+            "Coefficients are on the link scale: abundance is a logarithm."
+        )
+    return rng.poisson(mean)
+
+
+class Poisson(Mixture):
+    """N ~ Poisson(λ)."""
+
+    name = "poisson"
+    title = "Poisson"
+    parameters = (ABUNDANCE,)
+
+    def log_base(self, eta: Eta, n: Array) -> Array:
+        return log_poisson(n, eta["abundance"])
+
+    def log_moment(self, eta: Eta, order: Array, log_q: Array) -> Array:
+        return order * (eta["abundance"] + log_q) + jnp.exp(eta["abundance"]) * jnp.expm1(log_q)
+
+    def base_variance(self, eta: Eta) -> Array:
+        return jnp.exp(eta["abundance"])
+
+    def sample(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return draw_poisson(np.exp(values["abundance"]), rng)
+
+    def initial(self, mean: float, variance: float) -> dict[str, float]:
+        return {"abundance": np.log(mean)}
+
+
+class NegativeBinomial(Mixture):
+    """N has mean λ and variance λ + λ²/α, where α is `dispersion`."""
+
+    name = "negbin"
+    title = "negative binomial"
+    parameters = (
+        ABUNDANCE,
+        Parameter("dispersion", LOG, "site", at_limits=("", "the Poisson mixture fits as well")),
+    )
+
+    def log_base(self, eta: Eta, n: Array) -> Array:
+        return log_negbin(n, eta["abundance"], eta["dispersion"])
+
+    def log_moment(self, eta: Eta, order: Array, log_q: Array) -> Array:
+        size = jnp.exp(eta["dispersion"])
+        thinned = jnp.log1p(-jnp.exp(eta["abundance"] - eta["dispersion"]) * jnp.expm1(log_q))
+        return order * (eta["abundance"] + log_q - thinned) - size * thinned + log_rising_ratio(size, order)
+
+    def base_variance(self, eta: Eta) -> Array:
+        return jnp.exp(eta["abundance"]) + jnp.exp(2 * eta["abundance"] - eta["dispersion"])
+
+    def sample(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        size = np.exp(values["dispersion"])
+        return draw_poisson(np.exp(values["abundance"]) * rng.gamma(size, 1 / size), rng)
+
+    def initial(self, mean: float, variance: float) -> dict[str, float]:
+        size = mean**2 / max(variance - mean, 1e-9)
+        return {"abundance": np.log(mean), "dispersion": np.log(np.clip(size, 0.3, 10))}
+
+
+class ZeroInflatedPoisson(Poisson):
+    """N is 0 with probability ψ, `zero_inflation`, and otherwise Poisson(λ)."""
+
+    name = "zip"
+    title = "zero-inflated Poisson"
+    parameters: ClassVar[tuple[Parameter, ...]] = (  # type: ignore[assignment]
+        ABUNDANCE,
+        Parameter("zero_inflation", LOGIT, "site", at_limits=("the Poisson mixture fits as well", "")),
+    )
+
+    def log_shares(self, eta: Eta) -> tuple[Array, Array]:
+        return -softplus(eta["zero_inflation"]), -softplus(-eta["zero_inflation"])
+
+    def expected(self) -> Quantity:
+        return Quantity(
+            ("abundance", "zero_inflation"),
+            LOG,
+            lambda values: values["abundance"] - np.logaddexp(0, values["zero_inflation"]),
+        )
+
+    def sample(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        base = super().sample(values, rng)
+        return base * (rng.random(base.shape) >= expit(values["zero_inflation"]))
+
+    def initial(self, mean: float, variance: float) -> dict[str, float]:
+        excess = max(variance - mean, 0) / mean**2
+        share = float(np.clip(excess / (1 + excess), 0.1, 0.5))
+        return {"abundance": np.log(mean / (1 - share)), "zero_inflation": float(logit(share))}
+
+
+MIXTURES: dict[str, Mixture] = {m.name: m for m in (Poisson(), NegativeBinomial(), ZeroInflatedPoisson())}

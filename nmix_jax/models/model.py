@@ -1,0 +1,159 @@
+"""What inference needs from a model. Nothing above this layer knows one model from another."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design import Design, build_design
+from nmix_jax.data.formula import parse_formula
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, unknown
+from nmix_jax.models.blocks import Block
+from nmix_jax.models.parameter import Parameter, Quantity, Values
+
+LARGEST_COUNT = 10**8
+
+Option = TypeVar("Option")
+
+
+class Plan(NamedTuple):
+    """What blocks are wanted for.
+
+    Attributes:
+        values: Link-scale values near which they must be accurate, if any are known.
+        tight: Use as few blocks and as little padding as possible, for one function compiled around them.
+        latent: Cover N at every site and season that can be estimated, not only those that the counts need.
+        previous: Blocks that proved too narrow, each with the share of each site's likelihood that it missed.
+    """
+
+    values: Values | None = None
+    tight: bool = False
+    latent: bool = False
+    previous: tuple[tuple[Block, np.ndarray], ...] = ()
+
+
+class Model(eqx.Module):
+    """Named parameters, each with a formula, and a likelihood of their values."""
+
+    formulas: dict[str, str] = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """In the order of the coefficients."""
+
+    @property
+    @abc.abstractmethod
+    def title(self) -> str:
+        """The model in a line of words."""
+
+    @abc.abstractmethod
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments, other than the formulas."""
+
+    @abc.abstractmethod
+    def initial(self, design: Design) -> list[dict[str, float]]:
+        """Starting points, the best first: a typical link-scale value for each parameter."""
+
+    @abc.abstractmethod
+    def blocks(self, design: Design, plan: Plan) -> list[Block]:
+        """The likelihood of the design's counts."""
+
+    @abc.abstractmethod
+    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw a count for each of the design's rows."""
+
+    @abc.abstractmethod
+    def proven(self, design: Design) -> np.ndarray:
+        """The smallest value of each N that the counts allow."""
+
+    def latent_axes(self, survey: Survey) -> list[pd.Index]:
+        """What N is indexed by, after the site."""
+        return []
+
+    def estimable(self, design: Design) -> np.ndarray | bool:
+        """Which N have the covariates that they need, beyond their site's own. Broadcasts against N."""
+        return True
+
+    def quantities(self) -> dict[str, Quantity]:
+        """What can be predicted, by name."""
+        return {parameter.name: Quantity.of(parameter) for parameter in self.parameters}
+
+    def doubts(self, design: Design, values: Values) -> list[str]:
+        """Reasons, peculiar to this model, to distrust a fit with these values."""
+        return []
+
+    def design(self, survey: Survey) -> Design:
+        """Check the survey and encode the formulas."""
+        if (survey.counts > LARGEST_COUNT).any():
+            row = np.nanargmax(survey.counts)
+            raise InputError(
+                f"The count {survey.counts[row]:.0f} at site {survey.sites[survey.site_index[row]]} is too "
+                f"large: the limit is {LARGEST_COUNT:,}. Check that the count column is the right one."
+            )
+        levels = {p.name: (parse_formula(self.formulas[p.name], p.name), p.level) for p in self.parameters}
+        return build_design(survey, levels)
+
+    def replace(self, **changes: Any) -> Self:
+        """A model like this one, with some of the constructor's arguments changed."""
+        defaults = {parameter.name: parameter.default for parameter in self.parameters}
+        given = {name: text for name, text in self.formulas.items() if text != defaults[name] or name in self.optional}
+        return type(self)(**{**given, **self.options(), **changes})
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """The parameters that exist only because a formula was given for them."""
+        return ()
+
+    def _checked(self, given: Mapping[str, str | None]) -> dict[str, str]:
+        """A valid formula for each parameter, from those that the constructor was given."""
+        names = [parameter.name for parameter in self.parameters]
+        for name, text in given.items():
+            if text is not None and name not in names:
+                problem = unknown("parameter or option", name, [*names, *self.options()])
+                raise InputError(f"{problem} The model is: {self.title}.")
+        formulas = {p.name: p.default if (text := given.get(p.name)) is None else text for p in self.parameters}
+        for name, text in formulas.items():
+            parse_formula(text, name)
+        return formulas
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.formulas))
+        lines = [f"  {p.name:<{width}}  {self.formulas[p.name]}  ({p.link.name} link)" for p in self.parameters]
+        return "\n".join([self.title, *lines])
+
+    def __hash__(self) -> int:
+        return hash((type(self), *self.formulas.items()))
+
+
+def design_for(model: Model, survey: Survey) -> Design:
+    """`model.design(survey)`, for arguments straight from a user."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model such as Closed() as the first argument, not {type(model).__name__}.")
+    if not isinstance(survey, Survey):
+        raise InputError(
+            f"Expected a Survey, not {type(survey).__name__}. Make one with read_survey(path), "
+            "Survey.from_long(frame), Survey.from_wide(frame) or Survey.from_arrays(counts)."
+        )
+    return model.design(survey)
+
+
+def choose(argument: str, value: Any, table: Mapping[str, Option], kind: type | tuple[type, ...] = ()) -> Option:
+    """The option that a string stands for, or `value` itself if it is already one of this `kind`."""
+    if isinstance(value, kind):
+        return value
+    if not isinstance(value, str) or value not in table:
+        raise unknown(argument, value, table)
+    return table[value]
+
+
+def whole_number(argument: str, value: Any, least: int = 1) -> int:
+    """`value`, checked to be a whole number of at least `least`."""
+    numeric = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not numeric or not np.isfinite(float(value)) or value != int(value) or value < least:
+        raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

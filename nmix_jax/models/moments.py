@@ -1,0 +1,42 @@
+"""Moment estimates from repeated counts (Dennis, Morgan and Ridout 2015, section 6)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class CountMoments(NamedTuple):
+    """The mean count, the mean squared count, and the mean product of two counts of the same N.
+
+    `product` is NaN when nothing was counted twice.
+    """
+
+    mean: float
+    square: float
+    product: float
+
+    @classmethod
+    def of(cls, counts: np.ndarray, unit: np.ndarray) -> "CountMoments":
+        visits, sums, squares = np.bincount(unit), np.bincount(unit, counts), float(counts @ counts)
+        pairs = int(visits @ (visits - 1))
+        product = (float(sums @ sums) - squares) / pairs if pairs else np.nan
+        return cls(float(counts.mean()), squares / len(counts), product)
+
+    @property
+    def covariance(self) -> float:
+        """The covariance of two counts of the same N: p² Var(N)."""
+        return self.product - self.mean**2
+
+    @property
+    def detection(self) -> float:
+        """The estimate of p under any mixture. It may fall outside (0, 1), or be NaN."""
+        return 1 - (self.square - self.product) / self.mean if self.mean else np.nan
+
+    def plausible_detection(self) -> float:
+        """A value of p to start a search from."""
+        return 0.5 if np.isnan(self.detection) else float(np.clip(self.detection, 0.3, 0.85))
+
+    def abundance(self, detection: float) -> tuple[float, float]:
+        """The mean and variance of N that the counts imply at this p."""
+        variance = (self.square - self.mean**2 - self.mean * (1 - detection)) / detection**2
+        return max(self.mean, 1e-3) / detection, variance

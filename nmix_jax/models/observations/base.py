@@ -1,0 +1,110 @@
+"""What every observation model provides: the probability of the counts given N, and a way to draw them."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nmix_jax.data.design import Design
+from nmix_jax.errors import InputError
+from nmix_jax.kernels.special import log_choose
+from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Values, logit
+
+DETECTION = Parameter("detection", LOGIT, "visit", at_limits=("", "no animal seems ever to be missed"))
+
+
+class Records(eqx.Module):
+    """Rows of counts, each a sample of one unit's N. A unit is a site, or a site in one season.
+
+    Attributes:
+        count: The counts.
+        total: The number of different animals that a row proves to be present. Rows that share out one
+            sample, such as removal passes, put their sum on the first of them and 0 on the others.
+        unit: Each row's unit, in ascending order. Rows whose unit is `units` are padding.
+        columns: Whatever else the observation model needs to know about each row.
+        units: The number of units.
+    """
+
+    count: Any
+    total: Any
+    unit: Any
+    columns: dict[str, Any]
+    units: int = eqx.field(static=True)
+
+    def sum(self, values: Array) -> Array:
+        """Add up the rows of each unit."""
+        return jax.ops.segment_sum(values, self.unit, self.units, indices_are_sorted=True)
+
+    def spread(self, values: Array) -> Array:
+        """Give each row its unit's value."""
+        return values[jnp.minimum(self.unit, self.units - 1)]
+
+    def lowest(self) -> Float[Array, " units"]:
+        """The smallest N that each unit's counts allow."""
+        return jnp.maximum(jax.ops.segment_max(self.total, self.unit, self.units, indices_are_sorted=True), 0)
+
+    def take(self, rows: np.ndarray, unit: np.ndarray, units: int) -> "Records":
+        """The rows at these positions, of which −1 is padding, with their units numbered afresh."""
+        real = rows >= 0
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Records(self.count[rows] * real, self.total[rows] * real, np.where(real, unit, units), columns, units)
+
+
+class Observation(eqx.Module):
+    """What a survey records of the animals present."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (DETECTION,)
+
+    def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
+        """Check that the design's rows suit this model, and describe them. Runs once, in NumPy."""
+        if len(design.survey.categories) > 1:
+            raise InputError(
+                f"The survey has a category column, which observation={self.name!r} does not use. Choose an "
+                "observation model that does, or add up the categories of each visit."
+            )
+        return Records(design.counts, design.counts, unit, {}, units)
+
+    @abc.abstractmethod
+    def log_probability(
+        self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
+    ) -> Float[Array, "units nodes"]:
+        """log P(the unit's counts | N = n), for real n ≥ `records.lowest()`."""
+
+    @abc.abstractmethod
+    def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw every row's count, given each unit's N."""
+
+    @abc.abstractmethod
+    def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
+        """For each row, (p, v, w) such that its count has mean pN and variance vN + wN² given N."""
+
+    def initial(self, design: Design, detection: float) -> dict[str, float]:
+        """Link-scale values at which a visit finds about this share of the animals."""
+        return {"detection": float(logit(detection))}
+
+
+class Thinning(Observation):
+    """An observation model that finds each animal independently of the others.
+
+    Its probability is weight · missᴺ · Π C(N, total), a form whose sum over N has a closed form.
+    """
+
+    @abc.abstractmethod
+    def thinning(self, eta: Eta, records: Records) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
+        """Each unit's log weight, and the log-probability that an animal escapes every visit."""
+
+    def log_probability(
+        self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
+    ) -> Float[Array, "units nodes"]:
+        log_weight, log_miss = self.thinning(eta, records)
+        ways = records.sum(log_choose(records.spread(n), records.total[:, None]))
+        return ways + log_weight[:, None] + n * log_miss[:, None]

@@ -1,0 +1,74 @@
+"""Named parameters, their links, and the quantities that can be predicted from them."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from nmix_jax.data.levels import Level
+
+Eta = Mapping[str, Array]
+"""Each parameter's link-scale value for each of its units, inside a likelihood."""
+Values = Mapping[str, np.ndarray]
+"""The same in NumPy, for simulation and prediction."""
+
+
+def expit(x: np.ndarray) -> np.ndarray:
+    small = np.exp(-np.abs(x))
+    return np.where(x >= 0, 1, small) / (1 + small)
+
+
+def logit(p: np.ndarray | float) -> np.ndarray:
+    return np.log(p) - np.log1p(-p)
+
+
+class Link(NamedTuple):
+    """A map from a parameter's natural range to the whole line, with its inverse and the inverse's slope."""
+
+    name: str
+    apply: Callable[..., np.ndarray]
+    invert: Callable[..., np.ndarray]
+    slope: Callable[..., np.ndarray]
+    limits: tuple[float, float]
+
+
+LOG = Link("log", np.log, np.exp, np.exp, (0, np.inf))
+LOGIT = Link("logit", logit, expit, lambda x: expit(x) * expit(-x), (0, 1))
+IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, (-np.inf, np.inf))
+
+
+class Parameter(NamedTuple):
+    """Something that takes a formula.
+
+    Attributes:
+        name: As users write it.
+        link: The scale of its coefficients.
+        level: What it has one value for.
+        animals: Whether it is a number of animals, and so grows without bound as detection falls to 0.
+        at_limits: What an estimate at its lower and at its upper limit means, where there is more to say.
+        default: The formula when none is given.
+    """
+
+    name: str
+    link: Link
+    level: Level
+    animals: bool = False
+    at_limits: tuple[str, str] = ("", "")
+    default: str = "~ 1"
+
+
+class Quantity(NamedTuple):
+    """Something that `predict` can give: `link.invert(combine(values of the parameters))`.
+
+    The first of `parameters` sets the units for which it is predicted by default.
+    """
+
+    parameters: tuple[str, ...]
+    link: Link
+    combine: Callable[[Values], np.ndarray]
+    is_parameter: bool = False
+
+    @classmethod
+    def of(cls, parameter: Parameter) -> "Quantity":
+        return cls((parameter.name,), parameter.link, lambda values: values[parameter.name], True)
