@@ -70,10 +70,11 @@ def duration(seconds):
 
 def against(label, our_seconds, peer, target):
     """A table row: our time, the peer's, their ratio and the target for it."""
+    wanted = f"{target:,}×" if target else ""
     if peer is None:
-        return [label, duration(our_seconds), "not run", "", f"{target:,}×"]
+        return [label, duration(our_seconds), "not run", "", wanted]
     ratio = peer["seconds"] / our_seconds
-    verdict = f"{target:,}×" + ("" if ratio >= target else " (missed)")
+    verdict = wanted + " (missed)" * (ratio < (target or 0))
     return [label, duration(our_seconds), duration(peer["seconds"]), f"{float(f'{ratio:.3g}'):,g}×", verdict]
 
 

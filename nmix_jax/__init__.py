@@ -4,6 +4,7 @@ from nmix_jax import kernels
 from nmix_jax.data.read import read_survey
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import FitWarning, InputError
+from nmix_jax.inference.example import example_survey
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.maximum_likelihood import fit
 from nmix_jax.inference.pure import log_likelihood
@@ -18,6 +19,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Survey",
+    "example_survey",
     "fit",
     "kernels",
     "log_likelihood",

@@ -56,11 +56,11 @@ def page(
 
 def section(heading: str, table: pd.DataFrame) -> Section:
     rows = [["", *(_HEADINGS.get(column, column) for column in table.columns)]]
-    for label, row in table.iterrows():
+    for label, row in table.astype(object).iterrows():
         cells = [_number(value, column) for column, value in row.items()]
         if np.isinf(row.get("se", 0)):
             cells = ["not estimable", *[""] * (len(cells) - 1)]
-        rows.append([str(label), *cells])
+        rows.append([" ".join(map(str, label)) if isinstance(label, tuple) else str(label), *cells])
     return Section(heading, rows)
 
 
@@ -71,7 +71,7 @@ def _number(value: object, column: object) -> str:
         return ""
     if column == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if column == "ess" or 1e4 <= abs(value) < 1e12:
+    if isinstance(value, int | np.integer) or column == "ess" or 1e4 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:.2f}" if column == "z" else f"{value:.3f}" if 0.005 <= abs(value) < 1e4 else f"{value:.3g}"
 
@@ -80,13 +80,16 @@ def as_text(content: Page) -> str:
     lines = [content.title, *content.facts]
     for warning in content.warnings:
         lines += ["", fill(f"Warning: {warning}", 100, subsequent_indent="  ")]
-    for heading, rows in content.sections:
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += ["", heading]
-        for label, *cells in rows:
-            numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-            lines.append("  ".join(["", label.ljust(widths[0]), *numbers]).rstrip())
-    return "\n".join(lines)
+    return "\n".join(lines + [line for part in content.sections for line in as_lines(part)])
+
+
+def as_lines(content: Section) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*content.rows, strict=True)]
+    lines = ["", content.heading]
+    for label, *cells in content.rows:
+        numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        lines.append("  ".join(["", label.ljust(widths[0]), *numbers]).rstrip())
+    return lines
 
 
 def as_html(content: Page) -> str:

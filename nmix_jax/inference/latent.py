@@ -13,6 +13,7 @@ from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference.surface import NEGLIGIBLE
 from nmix_jax.models.blocks import Block, Likelihood
+from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Model, Plan
 from nmix_jax.models.parameter import Eta, Values
 
@@ -80,11 +81,11 @@ class Latent:
         return self._collect(values, 1, lambda likelihood, eta: likelihood.draw(eta, rng)[None])[0]
 
 
-@jax.jit
+@quick_jit
 def _moments(likelihood: Likelihood, eta: Eta) -> Array:
     return jnp.stack(likelihood.moments(eta))
 
 
-@jax.jit
+@quick_jit
 def _missed(likelihood: Likelihood, eta: Eta, real: Array) -> Array:
     return jax.grad(lambda probe: jnp.where(real, likelihood(eta, probe), 0).sum())(jnp.zeros(real.shape))

@@ -11,6 +11,7 @@ from jax import Array
 from nmix_jax.inference.inputs import block_inputs
 from nmix_jax.inference.problem import Problem
 from nmix_jax.models.blocks import Block
+from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Plan
 
 NEGLIGIBLE = 1e-10
@@ -60,20 +61,30 @@ class Surface:
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         size = len(theta)
-        results = [_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
-        total = -sum((np.asarray(packed) for packed, _ in results), np.zeros(1))
-        hessian = total[1 + size :].reshape(size, size) if curvature else None
-        return Point(theta, total[0], total[1 : 1 + size], hessian, tuple(np.asarray(m) for _, m in results))
+        pending = [_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
+        by_site, slopes, missed = zip(*([np.asarray(x) for x in result] for result in pending), strict=True)
+        total = -np.sum(slopes, 0)
+        hessian = total[size:].reshape(size, size) if curvature else None
+        return Point(theta, -sum(float(x.sum()) for x in by_site), total[:size], hessian, missed)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array]:
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array, Array]:
+    """One block's site log-likelihoods, its gradient and Hessian end to end, and each site's missed share."""
     inputs = jax.tree.unflatten(shape, leaves)
 
-    def slope(theta: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        total = jax.value_and_grad(lambda t, probe: inputs.at(inputs.eta(t), probe).sum(), (0, 1))
-        value, (gradient, missed) = total(theta, jnp.zeros(inputs.real.shape))
-        return gradient, (value, gradient, missed)
+    def total(theta: Array, probe: Array) -> tuple[Array, Array]:
+        by_site = inputs.at(inputs.eta(theta), probe)
+        return by_site.sum(), by_site
 
-    hessian, (value, gradient, missed) = (jax.jacfwd(slope, has_aux=True) if curvature and theta.size else slope)(theta)
-    return jnp.concatenate([value[None], gradient, hessian.ravel()[: theta.size**2 * curvature]]), missed
+    def slope(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        (gradient, missed), by_site = jax.grad(total, (0, 1), has_aux=True)(theta, jnp.zeros(inputs.real.shape))
+        return gradient, (by_site, missed)
+
+    if not (curvature and theta.size):
+        gradient, (by_site, missed) = slope(theta)
+        return by_site, gradient, missed
+    gradient, bend, (by_site, missed) = jax.linearize(slope, theta, has_aux=True)
+    axes = np.eye(theta.size)
+    hessian = jax.vmap(bend)(axes) if inputs.likelihood.light else jax.lax.map(bend, axes)
+    return by_site, jnp.concatenate([gradient, hessian.ravel()]), missed

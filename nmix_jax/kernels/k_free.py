@@ -6,8 +6,8 @@ sum of the mixture's factorial moments. This is the multivariate Poisson and neg
 Dennis, Morgan and Ridout (2015), at polynomial cost.
 """
 
+import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from nmix_jax.kernels.special import IMPOSSIBLE
+from nmix_jax.kernels.segments import add_by, gather
+from nmix_jax.kernels.special import IMPOSSIBLE, log_rising
 
 TILE = 4
 """Terms are stored in rows of this many, so that a site pays for its own terms and not the widest site's."""
@@ -26,7 +27,7 @@ class Expansion(NamedTuple):
 
     site: Int[Array | np.ndarray, " tiles"]
     first: Float[Array | np.ndarray, " tiles"]
-    log_coefficient: Float[Array | np.ndarray, "tiles 4"]
+    log_coefficient: Float[Array | np.ndarray, "4 tiles"]
 
 
 def expansion_width(
@@ -60,32 +61,59 @@ def expand(counts: Float[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], s
     tiles = -(-width[pattern] // TILE)
     owner = np.repeat(np.arange(sites), tiles)
     position, of = _ranks(tiles), pattern[owner]
-    return Expansion(owner, (largest[of] + TILE * position).astype(float), table[start[of] + position])
+    return Expansion(
+        owner.astype(np.int32), (largest[of] + TILE * position).astype(float), table[start[of] + position].T
+    )
 
 
-def log_expectation(
-    expansion: Expansion,
-    log_moment: Callable[[Float[Array, "tiles 4"], Int[Array, "tiles 1"]], Float[Array, "tiles 4"]],
-    sites: int,
+def log_series(
+    expansion: Expansion, slope: Float[Array, " sites"], size: Float[Array, " sites"] | None = None
 ) -> Float[Array, " sites"]:
-    """log E[qᴺ Π C(N, y)] = log Σ_M c_M · E[qᴺ N!/(N − M)!] for each site.
+    """log Σ_M c_M · exp(slope · M) · Γ(size + M)/Γ(size) for each site; without `size`, no Γ.
 
-    Args:
-        expansion: From `expand`.
-        log_moment: Maps orders M, and the site that each row of them belongs to, to log E[qᴺ N!/(N − M)!].
-        sites: The number of sites.
+    With q = Π(1 − p), the Poisson likelihood is Π (p/(1 − p))^y · exp(−λ(1 − q)) times this series at
+    slope = log λq. The negative binomial's has `size` α.
 
-    Cost: one `exp` for each term. Exact for every λ and q.
+    Cost: one `exp` for each term, for the value, the gradient and the Hessian together.
     """
-    site = jnp.asarray(expansion.site)
-    owner = jnp.minimum(site, sites - 1)
-    order = jnp.asarray(expansion.first)[:, None] + jnp.arange(TILE)
-    terms = expansion.log_coefficient + log_moment(order, owner[:, None])
-    top = jax.ops.segment_max(jax.lax.stop_gradient(terms).max(1), site, sites, indices_are_sorted=True)
-    empty = top == -jnp.inf
-    top = jnp.where(empty, 0, top)
-    total = jax.ops.segment_sum(jnp.exp(terms - top[owner, None]).sum(1), site, sites, indices_are_sorted=True)
-    return jnp.log(total + empty) + top
+    return _series(expansion, (slope,) if size is None else (slope, size))
+
+
+@jax.jit
+def _taylor(expansion: Expansion, at: tuple[Array, ...]) -> tuple[Array, list[Array], list[list[Array]]]:
+    """The series with its first and second derivatives, which are means and covariances over its terms.
+
+    Taking them in one pass keeps the terms out of automatic differentiation. That halves compilation, and
+    makes the cost of the terms independent of the number of coefficients.
+    """
+    site, sites, axes = expansion.site, len(at[0]), range(len(at))
+    order = expansion.first + jnp.arange(TILE)[:, None]
+    terms, scores = expansion.log_coefficient + gather(at[0], site) * order, [order]
+    if len(at) > 1:
+        size = gather(at[1], site)
+        terms += log_rising(size, order)
+        scores.append(log_rising(size, order, derivative=1))
+    pairs = [(i, j) for i in axes for j in axes if i <= j]
+    products = [scores[i] * scores[j] + (log_rising(size, order, derivative=2) if i else 0) for i, j in pairs]
+
+    highest = functools.reduce(jnp.maximum, jax.lax.stop_gradient(terms))
+    top = jnp.full(sites, IMPOSSIBLE, terms.dtype).at[site].max(highest, indices_are_sorted=True, mode="drop")
+    weight = jnp.exp(terms - gather(top, site))
+    total, *sums = add_by(jnp.stack([sum(weight * x) for x in (1, *scores, *products)], 1), site, sites).T
+    means = [x / (total + (total == 0)) for x in sums]
+    second = dict(zip(pairs, means[len(at) :], strict=True))
+    curvature = [[second[min(i, j), max(i, j)] - means[i] * means[j] for j in axes] for i in axes]
+    return jnp.where(total > 0, jnp.log(total + (total == 0)) + top, 0), means[: len(at)], curvature
+
+
+def _along(slopes: list[Array], tangents: tuple[Array, ...]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, slopes, tangents))
+
+
+_series = jax.custom_jvp(lambda expansion, at: _taylor(expansion, at)[0])
+_gradient = jax.custom_jvp(lambda expansion, at: _taylor(expansion, at)[1])
+_series.defjvp(lambda x, dx: (_series(*x), _along(_gradient(*x), dx[1])))
+_gradient.defjvp(lambda x, dx: (_gradient(*x), [_along(row, dx[1]) for row in _taylor(*x)[2]]))
 
 
 def _scramble(values: np.ndarray) -> np.ndarray:

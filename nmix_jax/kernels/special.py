@@ -16,59 +16,73 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 IMPOSSIBLE = -1e30
 """The log-probability of padding. Unlike −inf, it leaves no NaN in a derivative."""
 
-_SHIFT = 8  # From here on, the series below is good to 1e-15.
+_SHIFT = 8  # Γ(x) is found from Γ(x + 8), for which the series below is good to 1e-15.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-
-
-def _remainder_derivative(x: Array, order: int) -> Array:
-    """The `order`-th derivative of `stirling_remainder`, each in closed form so that compiled Hessians stay small."""
-    small = x < _SHIFT
-    low = jnp.minimum(x, _SHIFT)
-    inverse = 1 / jnp.where(small, x + _SHIFT, x)
-    series = jnp.zeros_like(inverse)
-    for k, coefficient in reversed(list(enumerate(_SERIES))):
-        series = series * inverse**2 + coefficient * math.prod(-(2 * k + 1 + j) for j in range(order))
-    high = low + _SHIFT
-    if order == 0:
-        product = math.prod(low + j for j in range(1, _SHIFT))
-        shift = (high - 0.5) * jnp.log(high) - (low + 0.5) * jnp.log(low) - _SHIFT - jnp.log(product)
-    elif order == 1:
-        shift = jnp.log(high / low) - 0.5 / high + 0.5 / low - sum(1 / (low + j) for j in range(_SHIFT))
-    else:
-        ends = [(1 / z) ** (order - 1) * (1 / (order - 1) + 0.5 / z) for z in (high, low)]
-        steps = sum((1 / (low + j)) ** order for j in range(_SHIFT))
-        shift = (-1) ** order * math.factorial(order - 1) * (ends[0] - ends[1] + steps)
-    return series * inverse ** (order + 1) + jnp.where(small, shift, 0)
-
-
-_derivative = jax.custom_jvp(jax.jit(_remainder_derivative, static_argnums=1), nondiff_argnums=(1,))
-_derivative.defjvp(lambda order, x, dx: (_derivative(x[0], order), _derivative(x[0], order + 1) * dx[0]))
-
-
-def stirling_remainder(x: Array) -> Array:
-    """log Γ(x) less Stirling's (x − ½) log x − x + ½ log 2π, for x > 0."""
-    return _derivative(x, 0)
 
 
 def _real(x: ArrayLike) -> Array:
     return jnp.asarray(x) * 1.0
 
 
+def _remainder(x: Array, order: int) -> Array:
+    """The `order`-th derivative of log Γ(x) − [(x − ½) log z − z + ½ log 2π], where z = x + 8.
+
+    It is of size 1/x^(order + 1). One formula serves every x > 0, with two divisions and no branch, since each
+    further division costs a compiled kernel.
+    """
+    u = 1 / (x + _SHIFT)
+    series = jnp.zeros_like(u)
+    for k, coefficient in reversed(list(enumerate(_SERIES))):
+        series = series * u**2 + coefficient * math.prod(-(2 * k + 1 + j) for j in range(order))
+    # The Taylor coefficients in ε of Π_j (x + j + ε z) / z give Σ_j [z / (x + j)]^order, by Newton's identities.
+    taylor = [jnp.ones_like(u)] + [jnp.zeros_like(u)] * order
+    for j in range(_SHIFT):
+        taylor = [c * ((x + j) * u) + (taylor[i - 1] if i else 0) for i, c in enumerate(taylor)]
+    if order == 0:
+        return series * u - jnp.log(taylor[0])
+    symmetric, powers = [c * (1 / taylor[0]) for c in taylor], []
+    for k in range(1, order + 1):
+        lower = sum((-1) ** (i - 1) * symmetric[i] * powers[k - i - 1] for i in range(1, k))
+        powers.append(lower + (-1) ** (k - 1) * k * symmetric[k])
+    return (series * u + (-1) ** order * math.factorial(order - 1) * (powers[-1] - _SHIFT)) * u**order
+
+
+def _rising_derivative(a: Array, n: Array, order: int) -> Array:
+    """The `order`-th derivative of `log_rising` by a. Each has a closed form, so that Hessians compile small."""
+    near, far = 1 / (a + _SHIFT), 1 / (a + n + _SHIFT)
+
+    def gap(power: int) -> Array:
+        """far^power − near^power, without cancellation."""
+        return -n * sum(near ** (i + 1) * far ** (power - i) for i in range(power))
+
+    if order == 0:
+        leading = (a - 0.5) * jnp.log1p(n * near) - n * jnp.log(far) - n
+    else:
+        first = jnp.log1p(n * near) if order == 1 else math.factorial(order - 2) * gap(order - 1)
+        leading = first * (-1) ** (order * (order > 1)) + (-1) ** order * math.factorial(order - 1) * (
+            _SHIFT + 0.5
+        ) * gap(order)
+    return leading + _remainder(a + n, order) - _remainder(a, order)
+
+
+_rising = jax.custom_jvp(jax.jit(_rising_derivative, static_argnums=2), nondiff_argnums=(2,))
+_rising.defjvp(lambda order, at, along: (_rising(*at, order), _rising(*at, order + 1) * along[0]))
+
+
+def log_rising(a: ArrayLike, n: ArrayLike, derivative: int = 0) -> Array:
+    """log[Γ(a + n) / Γ(a)] = log[a (a + 1) ... (a + n − 1)] or its derivative by a, for a > 0 and constant n ≥ 0."""
+    return _rising(_real(a), _real(n), derivative)
+
+
+def log_factorial_excess(n: ArrayLike) -> Array:
+    """log n! − [n log(n + 9) − (n + 9)]: the part of log n! that stays small."""
+    return 0.5 * jnp.log(_real(n) + 1 + _SHIFT) + HALF_LOG_TWO_PI + _remainder(_real(n) + 1, 0)
+
+
 def log_factorial(n: ArrayLike) -> Array:
     """log n!, for real n > −1."""
-    x = _real(n) + 1
-    return (x - 0.5) * jnp.log(x) - x + HALF_LOG_TWO_PI + stirling_remainder(x)
-
-
-def log_rising_ratio(a: ArrayLike, n: ArrayLike) -> Array:
-    """log[Γ(a + n) / (Γ(a) aⁿ)], for a > 0 and n ≥ 0. It tends to 0 as a grows."""
-    a, n = _real(a), _real(n)
-    return (a + n - 0.5) * jnp.log1p(n / a) - n + stirling_remainder(a + n) - stirling_remainder(a)
-
-
-def log_rising(a: ArrayLike, n: ArrayLike) -> Array:
-    """log[Γ(a + n) / Γ(a)] = log[a (a + 1) ... (a + n − 1)]."""
-    return log_rising_ratio(a, n) + n * jnp.log(a)
+    z = _real(n) + 1 + _SHIFT
+    return n * jnp.log(z) - z + log_factorial_excess(n)
 
 
 def log_choose(n: ArrayLike, k: ArrayLike) -> Array:

@@ -45,6 +45,11 @@ class Likelihood(eqx.Module):
     """Whether room for N is set aside in advance, and so has to be checked through `probe`."""
 
     @property
+    def light(self) -> bool:
+        """Whether it is quicker to take the Hessian's columns all at once than one after another."""
+        return False
+
+    @property
     def largest_n(self) -> int | None:
         """The bound on N, if one was fixed in advance."""
         return None

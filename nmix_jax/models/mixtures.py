@@ -13,7 +13,7 @@ from jax import Array
 
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.distributions import log_negbin, log_poisson
-from nmix_jax.kernels.special import log_rising_ratio, softplus
+from nmix_jax.kernels.special import softplus
 from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values, expit, logit
 
 ABUNDANCE = Parameter("abundance", LOG, "site", animals=True)
@@ -31,8 +31,8 @@ class Mixture(eqx.Module):
         """The base's log-probability of N = n."""
 
     @abc.abstractmethod
-    def log_moment(self, eta: Eta, order: Array, log_q: Array) -> Array:
-        """log E[qᴺ N!/(N − order)!] under the base."""
+    def factorial_moments(self, eta: Eta, log_q: Array) -> tuple[Array, Array, Array | None]:
+        """(c, slope, size) such that E[qᴺ N!/(N − M)!] = exp(c + slope · M) Γ(size + M)/Γ(size) under the base."""
 
     @abc.abstractmethod
     def base_variance(self, eta: Eta) -> Array:
@@ -86,8 +86,8 @@ class Poisson(Mixture):
     def log_base(self, eta: Eta, n: Array) -> Array:
         return log_poisson(n, eta["abundance"])
 
-    def log_moment(self, eta: Eta, order: Array, log_q: Array) -> Array:
-        return order * (eta["abundance"] + log_q) + jnp.exp(eta["abundance"]) * jnp.expm1(log_q)
+    def factorial_moments(self, eta: Eta, log_q: Array) -> tuple[Array, Array, Array | None]:
+        return jnp.exp(eta["abundance"]) * jnp.expm1(log_q), eta["abundance"] + log_q, None
 
     def base_variance(self, eta: Eta) -> Array:
         return jnp.exp(eta["abundance"])
@@ -112,10 +112,10 @@ class NegativeBinomial(Mixture):
     def log_base(self, eta: Eta, n: Array) -> Array:
         return log_negbin(n, eta["abundance"], eta["dispersion"])
 
-    def log_moment(self, eta: Eta, order: Array, log_q: Array) -> Array:
+    def factorial_moments(self, eta: Eta, log_q: Array) -> tuple[Array, Array, Array | None]:
         size = jnp.exp(eta["dispersion"])
         thinned = jnp.log1p(-jnp.exp(eta["abundance"] - eta["dispersion"]) * jnp.expm1(log_q))
-        return order * (eta["abundance"] + log_q - thinned) - size * thinned + log_rising_ratio(size, order)
+        return -size * thinned, eta["abundance"] - eta["dispersion"] + log_q - thinned, size
 
     def base_variance(self, eta: Eta) -> Array:
         return jnp.exp(eta["abundance"]) + jnp.exp(2 * eta["abundance"] - eta["dispersion"])

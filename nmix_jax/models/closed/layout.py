@@ -63,8 +63,8 @@ def _k_free_blocks(
     for part, members, rows, chosen in runs(design, records, sites, room, (np.bincount(whole.site), tiles)):
         own = slice(*np.searchsorted(whole.site, [part.start, part.stop]))
         expansion = k_free.Expansion(
-            pad(whole.site[own] - part.start, tiles, len(members)),
+            pad(whole.site[own] - np.int32(part.start), tiles, len(members)),
             pad(whole.first[own], tiles, 0),
-            pad(whole.log_coefficient[own], tiles, IMPOSSIBLE),
+            np.ascontiguousarray(pad(whole.log_coefficient.T[own], tiles, IMPOSSIBLE).T),
         )
         yield Block(KFree(mixture, observation, chosen, None, expansion), members, rows)

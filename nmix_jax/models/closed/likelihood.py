@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from nmix_jax.kernels import k_free, summation
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
 from nmix_jax.models.blocks import Likelihood, Table
+from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import Mixture
 from nmix_jax.models.observations.base import Observation, Records, Thinning
 from nmix_jax.models.parameter import Eta
@@ -91,14 +92,14 @@ class KFree(Summed):
     expansion: k_free.Expansion
     reach = 1e9
 
+    @property
+    def light(self) -> bool:
+        return True
+
     def _log_base(self, eta: Eta, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
         log_weight, log_miss = self.observation.thinning(eta, self.records)
-        log_q = log_miss + tilt
-
-        def log_moment(order: Array, site: Array) -> Array:
-            return self.mixture.log_moment(self.mixture.pick(eta, site), order, log_q[site])
-
-        return log_weight + k_free.log_expectation(self.expansion, log_moment, self.records.units)
+        constant, slope, size = self.mixture.factorial_moments(eta, log_miss + tilt)
+        return log_weight + constant + k_free.log_series(self.expansion, slope, size)
 
     def _base_moments(self, eta: Eta) -> tuple[Array, Array, Array]:
         # As a function of the tilt, the log-likelihood generates the cumulants of N given the counts.
@@ -109,7 +110,7 @@ class KFree(Summed):
         return log_base, mean, variance
 
 
-@jax.jit
+@quick_jit
 def _range(likelihood: Summed, eta: Eta) -> tuple[Array, Array, Array]:
     lowest = likelihood.records.lowest()
     if likelihood.bound is None:
@@ -119,4 +120,4 @@ def _range(likelihood: Summed, eta: Eta) -> tuple[Array, Array, Array]:
     return low, high, likelihood._with_zeros(eta, likelihood._log_base(eta))[1]
 
 
-_log_term = jax.jit(Summed.log_term)
+_log_term = quick_jit(Summed.log_term)

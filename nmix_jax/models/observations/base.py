@@ -4,13 +4,13 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design import Design
 from nmix_jax.errors import InputError
+from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose
 from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Values, logit
 
@@ -37,21 +37,27 @@ class Records(eqx.Module):
 
     def sum(self, values: Array) -> Array:
         """Add up the rows of each unit."""
-        return jax.ops.segment_sum(values, self.unit, self.units, indices_are_sorted=True)
+        return add_by(values, self.unit, self.units)
 
     def spread(self, values: Array) -> Array:
         """Give each row its unit's value."""
-        return values[jnp.minimum(self.unit, self.units - 1)]
+        return gather(values, self.unit)
 
     def lowest(self) -> Float[Array, " units"]:
         """The smallest N that each unit's counts allow."""
-        return jnp.maximum(jax.ops.segment_max(self.total, self.unit, self.units, indices_are_sorted=True), 0)
+        return jnp.zeros(self.units, self.total.dtype).at[self.unit].max(self.total, indices_are_sorted=True)
 
     def take(self, rows: np.ndarray, unit: np.ndarray, units: int) -> "Records":
         """The rows at these positions, of which −1 is padding, with their units numbered afresh."""
         real = rows >= 0
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return Records(self.count[rows] * real, self.total[rows] * real, np.where(real, unit, units), columns, units)
+        return Records(
+            self.count[rows] * real,
+            self.total[rows] * real,
+            np.where(real, unit, units).astype(np.int32),
+            columns,
+            units,
+        )
 
 
 class Observation(eqx.Module):

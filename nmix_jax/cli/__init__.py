@@ -1,0 +1,1 @@
+"""The `nmix` command: argument parsing only."""

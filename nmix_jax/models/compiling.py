@@ -1,0 +1,15 @@
+"""`jax.jit` for the functions whose compilation is most of a small job."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# XLA's earlier CPU code generator compiles these likelihoods in about 0.6 of the time, and they run about as
+# fast. Later versions of JAX no longer have it.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile `function` for calls from Python. The result cannot be called inside another `jit`."""
+    return jax.jit(function, compiler_options=_OPTIONS, **options)

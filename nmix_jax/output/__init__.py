@@ -1,0 +1,1 @@
+"""Plots, reports, tables and saved files."""

@@ -1,0 +1,59 @@
+"""Results as spreadsheets and as JSON."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.inference.fit import Fit
+from nmix_jax.output.files import PathLike, replacing, writable
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table, with its index, as .xlsx, .tsv or else CSV. A spreadsheet will show its text as text."""
+    flat = table.reset_index(allow_duplicates=True) if any(table.index.names) else table
+    suffix = writable(path).suffix.lower()
+    with replacing(path) as temporary:
+        if suffix == ".xlsx":
+            with pd.ExcelWriter(temporary, engine="openpyxl") as book:
+                flat.to_excel(book, index=False)
+                for row in book.book.active.iter_rows():
+                    for cell in row:
+                        if isinstance(cell.value, str):
+                            cell.data_type = "s"
+        else:
+            guarded = flat.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_as_text))
+            guarded.rename(columns=_as_text).to_csv(temporary, index=False, sep="\t" if suffix == ".tsv" else ",")
+
+
+def _as_text(value: Any) -> Any:
+    """An apostrophe stops a spreadsheet from running a cell as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+
+
+def plain(value: Any) -> Any:
+    """`value` in types that strict JSON has. A table becomes its rows; a number that is not finite, null."""
+    if isinstance(value, pd.DataFrame):
+        return plain((value.reset_index() if any(value.index.names) else value).to_dict("records"))
+    if isinstance(value, pd.Series):
+        nested = value.index.nlevels > 1
+        return {str(key): plain(value[key]) for key in value.index.unique(0)} if nested else plain(value.to_dict())
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    """What `nmix fit --json` prints."""
+    names = "status warnings loglik aic aicc bic n_parameters n_sites max_abundance truncation_error fixed coef se"
+    described = {"model": fit.model.title, "formulas": fit.model.formulas}
+    return {**described, **{name: getattr(fit, name) for name in names.split()}}
