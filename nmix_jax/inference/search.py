@@ -74,7 +74,7 @@ def _descend(
     report: Callable[[Point], None],
 ) -> Outcome:
     point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
-    radius, polishing, steps = 2.0, 0, 0
+    radius, polishing, steps = 1.0, 0, 0
     try:
         while point.finite and steps < _MOST_STEPS:
             settled, clear = _settled(point)

@@ -49,7 +49,9 @@ class Surface:
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         model, design, coordinates, _ = self.problem
         self.blocks = model.blocks(design, Plan(self.problem.values(theta), previous=previous))
-        self._arguments = [jax.tree.flatten(x) for x in block_inputs(design, self.blocks, coordinates)]
+        flat = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
+        # Copying a small survey at every call is quicker than placing it on the device.
+        self._arguments = [(jax.device_put(x) if len(design.rows) > 4096 else x, shape) for x, shape in flat]
 
     def widen(self, point: Point) -> None:
         """Make room for the N that `point` missed. Raises `TooWideError` when there is no more."""

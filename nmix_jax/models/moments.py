@@ -17,9 +17,9 @@ class CountMoments(NamedTuple):
 
     @classmethod
     def of(cls, counts: np.ndarray, unit: np.ndarray) -> "CountMoments":
-        visits, sums, squares = np.bincount(unit), np.bincount(unit, counts), float(counts @ counts)
-        pairs = int(visits @ (visits - 1))
-        product = (float(sums @ sums) - squares) / pairs if pairs else np.nan
+        visits, sums, squares = np.bincount(unit), np.bincount(unit, counts), float(np.square(counts).sum())
+        pairs = int((visits * (visits - 1)).sum())
+        product = (float(np.square(sums).sum()) - squares) / pairs if pairs else np.nan
         return cls(float(counts.mean()), squares / len(counts), product)
 
     @property
@@ -33,8 +33,8 @@ class CountMoments(NamedTuple):
         return 1 - (self.square - self.product) / self.mean if self.mean else np.nan
 
     def plausible_detection(self) -> float:
-        """A value of p to start a search from."""
-        return 0.5 if np.isnan(self.detection) else float(np.clip(self.detection, 0.3, 0.85))
+        """A value of p to start a search from. It errs high, where the likelihood is closer to quadratic."""
+        return 0.5 if np.isnan(self.detection) else float(np.clip(self.detection, 0.5, 0.85))
 
     def abundance(self, detection: float) -> tuple[float, float]:
         """The mean and variance of N that the counts imply at this p."""

@@ -50,10 +50,9 @@ class Closed(CountedPopulation):
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         moments = CountMoments.of(design.counts, design.site)
-        first = moments.plausible_detection()
         return [
             {**self.mixture.initial(*moments.abundance(p)), **self.observation.initial(design, p)}
-            for p in (first, 0.8 if first < 0.55 else 0.2)
+            for p in (moments.plausible_detection(), 0.15)
         ]
 
     def blocks(self, design: Design, plan: Plan) -> list[Block]:
