@@ -6,6 +6,7 @@ then behave as standardised covariates do, and a unit step changes a linear pred
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,12 +92,9 @@ def coefficient_index(design: Design) -> pd.MultiIndex:
     terms = [term for predictor in design.predictors.values() for term in predictor.terms]
     distinct = {term: code for code, term in enumerate(dict.fromkeys(terms))}
     owners = np.repeat(np.arange(len(names)), [len(p.terms) for p in design.predictors.values()])
-    return pd.MultiIndex(
-        [pd.Index(names, dtype=object), pd.Index(list(distinct), dtype=object)],
-        [owners, [distinct[term] for term in terms]],
-        names=["parameter", "term"],
-        verify_integrity=False,
-    )
+    levels: list[Any] = [pd.Index(names, dtype=object), pd.Index(list(distinct), dtype=object)]
+    codes: list[Any] = [owners, [distinct[term] for term in terms]]
+    return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
 
 
 def _checked(model: Model, fixed: Mapping[str, float] | None) -> Mapping[str, float]:

@@ -58,15 +58,23 @@ def _interval(
 
 def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
     """Which sites have an abundance that the counts do not bound."""
-    lost = np.zeros(len(problem.design.survey.sites), bool)
+    design, sites = problem.design, len(problem.design.survey.sites)
+
+    def loose(name: str) -> np.ndarray:
+        flat = estimate.flat[problem.coordinates.spans[name]]
+        return (np.abs(design.predictors[name].matrix @ flat) > NOTICEABLE).any(1)
+
+    free = np.zeros(sites, bool)
+    for parameter in problem.model.parameters:
+        if parameter.animals:
+            free |= loose(parameter.name).reshape(sites, -1).any(1)
     if estimate.status == "unbounded":
-        for parameter in problem.model.parameters:
-            if parameter.animals:
-                flat = estimate.flat[problem.coordinates.spans[parameter.name]]
-                moved = np.abs(problem.design.predictors[parameter.name].matrix @ flat) > NOTICEABLE
-                lost |= moved.reshape(len(lost), -1).any(1)
-        lost |= not lost.any()
-    return lost
+        return free | (not free.any())
+    if not free.any() or "detection" not in design.predictors:
+        return np.zeros(sites, bool)
+    # Where nothing was seen and detection is free to be 0, any abundance fits as well as none.
+    informative = (design.counts > 0) | ~loose("detection")[design.rows]
+    return free & (design.rows_per_site > 0) & (np.bincount(design.site, informative, sites) == 0)
 
 
 def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], Latent], level: float) -> pd.DataFrame:

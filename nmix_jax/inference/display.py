@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from html import escape
 from textwrap import fill
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ def page(
         if name in fixed:
             sections.append(Section(f"{name}: fixed at {fixed[name]:g}", []))
         elif name in present:
-            sections.append(section(f"{name} {model.formulas[name]}  ({link} scale)", summary.loc[name]))
+            sections.append(section(f"{name} {model.formulas[name]}  ({link} scale)", pd.DataFrame(summary.loc[name])))
     sections.append(section("At average covariates (natural scale)", typical.drop(list(fixed))))
     return Page(model.title, facts, warnings, sections)
 
@@ -64,14 +64,15 @@ def section(heading: str, table: pd.DataFrame) -> Section:
     return Section(heading, rows)
 
 
-def _number(value: object, column: object) -> str:
+def _number(value: Any, column: object) -> str:
     if not isinstance(value, float | int | np.number):
         return str(value)
+    whole, value = isinstance(value, int | np.integer), float(value)
     if np.isnan(value):
         return ""
     if column == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if isinstance(value, int | np.integer) or column == "ess" or 1e4 <= abs(value) < 1e12:
+    if whole or column == "ess" or 1e4 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:.2f}" if column == "z" else f"{value:.3f}" if 0.005 <= abs(value) < 1e4 else f"{value:.3g}"
 

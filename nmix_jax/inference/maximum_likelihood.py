@@ -20,6 +20,8 @@ from nmix_jax.inference.wall import Walled
 from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.model import Model, design_for
 
+_LARGE_COUNT = 10_000
+
 
 def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = None) -> Fit:
     """Fit a model by maximum likelihood.
@@ -44,7 +46,7 @@ def maximise(
     problem: Problem,
     report: Callable[[Point], None] = lambda point: None,
 ) -> Estimate:
-    """Search from each of the model's starting points in turn, until one converges."""
+    """Search from each of the model's starting points in turn, until one converges to a sharp maximum."""
     model, design, coordinates, _ = problem
     best: Estimate | None = None
     with jax.enable_x64(True):
@@ -52,12 +54,18 @@ def maximise(
             found = _search(problem, coordinates.start(levels), report)
             if best is None or _merit(found) > _merit(best) + 1e-6:
                 best = found
-            if best.status == "converged":
+            if best.status == "converged" and _sharp(problem, best):
                 break
         assert best is not None
         _require_possible(problem, best)
         doubts = model.doubts(design, design.linear(coordinates.split(best.values)))
         return _with_bound_checked(problem, replace(best, doubts=(*best.doubts, *doubts)))
+
+
+def _sharp(problem: Problem, estimate: Estimate) -> bool:
+    """Whether each parameter's mean is known to within 1 on its link scale. If not, a higher peak may exist."""
+    centres, roots = problem.coordinates.centres, problem.coordinates.split(estimate.root)
+    return all(np.linalg.norm(centres[name][0] @ root) < 1 for name, root in roots.items())
 
 
 def _merit(estimate: Estimate) -> float:
@@ -69,7 +77,8 @@ def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None]
     (model, design, coordinates, _), surface = problem, Surface(problem, start)
     means = [coordinates.mean(p.name) for p in model.parameters if p.animals]
     means = [(normal, level) for normal, level in means if normal.any()]
-    farthest = np.log(surface.reach * max(design.counts.mean(), 0.1))
+    known_detection = min(problem.fixed.get("detection") or 1, 1)
+    farthest = np.log(surface.reach * max(design.counts.mean(), 0.1) / known_detection)
     walled = Walled(
         surface,
         np.reshape([normal for normal, _ in means], (len(means), len(start))),
@@ -78,9 +87,24 @@ def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None]
     outcome = minimise(walled, start, report)
     end = outcome.point
     found = judge(problem, outcome, start, walled.touched(end.theta), walled.penalty(end.theta) - end.value)
+    if found.status in ("converged", "boundary") and design.counts.max() > _LARGE_COUNT:
+        found = _with_rounding_checked(problem, found)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
     error = sum(float(missed.sum()) for missed in end.missed)
     return replace(found, largest_n=max(bounds, default=None), truncation_error=error)
+
+
+def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
+    """The curvature in log abundance is a small difference of sums the size of ΣN, each good to about 1e-9."""
+    first, coordinates = problem.model.parameters[0], problem.coordinates
+    error = np.linalg.norm(coordinates.centres[first.name][0] @ coordinates.split(estimate.root)[first.name])
+    if not first.animals or 1e-9 * np.nansum(np.exp(problem.linear(estimate.values)[first.name])) * error**2 < 0.1:
+        return estimate
+    doubt = (
+        "The fit did not converge: with counts this large and so little to tell abundance from detection, "
+        "rounding error swamps the likelihood's curvature. Hold detection with fixed=, or collect more visits."
+    )
+    return replace(estimate, status="not_converged", doubts=(doubt,))
 
 
 def _loglik_at(problem: Problem, estimate: Estimate) -> float:
@@ -114,5 +138,19 @@ def _with_bound_checked(problem: Problem, estimate: Estimate) -> Estimate:
         f"max_abundance={bound} changes the answer: it cuts {lost:.3g} off the log-likelihood, and holds "
         "abundance down. Leave it out to have no bound."
     )
-    doubts = (*estimate.doubts, doubt) if lost > 1e-4 else estimate.doubts
-    return replace(estimate, doubts=doubts, largest_n=bound, truncation_error=max(lost, 0))
+    estimate = replace(estimate, largest_n=bound, truncation_error=max(lost, 0))
+    if 1e-8 < lost < np.inf and estimate.status in ("converged", "boundary") and _runs_away(unbounded, estimate):
+        doubt = (
+            f"max_abundance={bound} changes the answer: it alone keeps abundance finite. Without it there is no "
+            "finite estimate, so abundance, detection and their standard errors reflect the bound, not the counts."
+        )
+        return replace(estimate, status="boundary", doubts=(*estimate.doubts, doubt))
+    return replace(estimate, doubts=(*estimate.doubts, doubt)) if lost > 1e-4 else estimate
+
+
+def _runs_away(problem: Problem, estimate: Estimate) -> bool:
+    """Whether a search from `estimate` ends unbounded. Not tried where a growing N costs ever more."""
+    theta = problem.coordinates.position(estimate.values)
+    if any(block.likelihood.bounded for block in Surface(problem, theta).blocks):
+        return False
+    return _search(problem, theta, lambda point: None).status == "unbounded"

@@ -7,11 +7,13 @@ import numpy as np
 import optax
 
 from nmix_jax.inference.steps import flatness, limited_memory, newton
-from nmix_jax.inference.surface import NEGLIGIBLE, Point
-from nmix_jax.models.blocks import TooWideError
+from nmix_jax.inference.surface import Point
+from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
 
 _MOST_STEPS = 200
 _MANY_COORDINATES = 40
+_CORRECTIONS = 2
+_ROUNDING = 1e3  # With counts in the millions, rounding hides gains of this many tolerances.
 _ROUGHLY = 1e-4  # The truncation error put up with on the way.
 
 
@@ -53,17 +55,18 @@ def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
     return point
 
 
-def _settled(point: Point) -> tuple[bool, bool]:
+def _settled(point: Point, stalled: bool) -> tuple[bool, bool]:
     """Whether there is nothing left to gain, and whether the least curvature can be trusted as well.
 
     On a curved, level ridge that curvature is as large as the gradient, and only further steps show it to be 0.
     """
+    slope = float(np.linalg.norm(point.gradient))
     if point.hessian is None:
-        return (np.linalg.norm(point.gradient) < 1e-2,) * 2  # type: ignore[return-value]
+        return slope < 1e-2, True
     curvatures, axes = np.linalg.eigh(point.hessian)
     gain = ((axes.T @ point.gradient) ** 2 / np.maximum(np.abs(curvatures), flatness(curvatures))).sum()
     least = curvatures.min(initial=1)
-    return gain < tolerance(point) and least > -1e-3, np.linalg.norm(point.gradient) < max(1e-3 * least, 1e-7)
+    return gain < tolerance(point) * (_ROUNDING if stalled else 1) and least > -1e-3, slope < max(1e-3 * least, 1e-7)
 
 
 def _descend(
@@ -77,7 +80,7 @@ def _descend(
     radius, polishing, steps = 1.0, 0, 0
     try:
         while point.finite and steps < _MOST_STEPS:
-            settled, clear = _settled(point)
+            settled, clear = _settled(point, radius < 1e-8)
             polishing += settled
             if (settled and (clear or polishing > 3)) or radius < 1e-8:
                 if point.error <= NEGLIGIBLE or not curvature:
@@ -87,7 +90,14 @@ def _descend(
             step, proposed = rule.update(point.gradient, state, point.theta, hessian=point.hessian, radius=radius)
             trial, length = surface(point.theta + np.asarray(step), curvature), float(np.linalg.norm(step))
             steps += 1
-            if trial.finite and trial.value <= point.value + 0.1 * tolerance(point):
+            ceiling = point.value + 0.1 * tolerance(point)
+            for _ in range(_CORRECTIONS * curvature):
+                if not trial.finite or trial.value <= ceiling or trial.error > _ROUGHLY:
+                    break
+                # A straight step leaves a narrow, curved valley. Short steps from there lead back into it.
+                back, _ = rule.update(trial.gradient, state, trial.theta, hessian=trial.hessian, radius=length / 4)
+                trial = surface(trial.theta + np.asarray(back), curvature)
+            if trial.finite and trial.value <= ceiling:
                 radius, state = min(max(radius, 2 * length), 4.0), proposed
                 point = accurate(surface, trial, _ROUGHLY)
                 report(point)

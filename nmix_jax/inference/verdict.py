@@ -54,13 +54,19 @@ def judge(
     if is_flat.any():
         is_flat[is_flat] = curvatures[is_flat] < threshold * np.maximum(reach(axes[:, is_flat]), 1) ** 2
     root, flat = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat]), axes[:, is_flat]
+    if not outcome.converged and not len(walls) and _lost(problem, outcome)[2]:
+        # The search stalled far along the ridge, so it is judged as if a wall had stopped it there.
+        means = (coordinates.mean(p.name)[0] for p in model.parameters if p.animals)
+        normals = (np.pad(mean, (0, len(start) - len(mean))) for mean in means if mean.any())
+        walls = np.array([normal for normal in normals if np.abs(normal @ flat).max(initial=0) < NOTICEABLE])
     for normal in walls:
         along = root.T @ normal
         flat = np.column_stack([flat, root @ along])
         root = root - np.outer(root @ along, along) / (along @ along)
 
     status: Status = "converged"
-    doubts, infinite = [], bool(len(walls))
+    doubts: list[str] = []
+    infinite = bool(len(walls))
     if flat.size:
         drift = movement(flat @ np.linalg.lstsq(flat, point.theta - start)[0])
         flat = flat / reach(flat)
@@ -82,7 +88,7 @@ def _explain(
     if infinite:
         return "unbounded", [_INFINITE]
     if not design.counts.any():
-        return "boundary", ["Every count is 0, so abundance or detection is at its limit of 0. Neither is estimable."]
+        return "boundary", ["Every count is 0: either no animal is present, or none can be detected."]
     limited = [p for p in loose if np.abs(drift[p.name]).max() > _DRIFT]
     if any(p.animals and p not in limited for p in loose):
         return "unbounded", [_UNDETERMINED]
@@ -103,7 +109,7 @@ def _at_limit(parameter: Parameter, drift: np.ndarray) -> str:
     )
     return (
         f"The estimate of {parameter.name} is at its limit of {'infinity' if np.isinf(limit) else limit}{where}. "
-        "The coefficients concerned have no standard errors, and the others' hold them at that limit."
+        "The coefficients concerned have no standard errors, and the other standard errors assume that limit."
     )
 
 

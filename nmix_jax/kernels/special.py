@@ -40,7 +40,8 @@ def _remainder(x: Array, order: int) -> Array:
         taylor = [c * ((x + j) * u) + (taylor[i - 1] if i else 0) for i, c in enumerate(taylor)]
     if order == 0:
         return series * u - jnp.log(taylor[0])
-    symmetric, powers = [c * (1 / taylor[0]) for c in taylor], []
+    symmetric = [c * (1 / taylor[0]) for c in taylor]
+    powers: list[Array] = []
     for k in range(1, order + 1):
         lower = sum((-1) ** (i - 1) * symmetric[i] * powers[k - i - 1] for i in range(1, k))
         powers.append(lower + (-1) ** (k - 1) * k * symmetric[k])
@@ -62,7 +63,8 @@ def _rising_derivative(a: Array, n: Array, order: int) -> Array:
         leading = first * (-1) ** (order * (order > 1)) + (-1) ** order * math.factorial(order - 1) * (
             _SHIFT + 0.5
         ) * gap(order)
-    return leading + _remainder(a + n, order) - _remainder(a, order)
+    # At n = 0 the two remainders are equal, but fused arithmetic need not round them alike.
+    return jnp.where(n == 0, 0, leading + _remainder(a + n, order) - _remainder(a, order))
 
 
 _rising = jax.custom_jvp(jax.jit(_rising_derivative, static_argnums=2), nondiff_argnums=(2,))

@@ -57,14 +57,14 @@ def _k_free_blocks(
     design: Design, mixture: Mixture, observation: Thinning, records: Records, sites: np.ndarray, tight: bool
 ) -> Iterator[Block]:
     rows, position = rows_of(design, sites)
-    whole = k_free.expand(records.total[rows], position, len(sites))
+    owner, first, log_coefficient = map(np.asarray, k_free.expand(records.total[rows], position, len(sites)))
     room = None if tight else capacity(design, _ROWS)
-    tiles = max(2 * room[0], room[1] // 2, _WIDEST // k_free.TILE) if room else len(whole.site)
-    for part, members, rows, chosen in runs(design, records, sites, room, (np.bincount(whole.site), tiles)):
-        own = slice(*np.searchsorted(whole.site, [part.start, part.stop]))
+    tiles = max(2 * room[0], room[1] // 2, _WIDEST // k_free.TILE) if room else len(owner)
+    for part, members, rows, chosen in runs(design, records, sites, room, (np.bincount(owner), tiles)):
+        own = slice(*np.searchsorted(owner, [part.start, part.stop]))
         expansion = k_free.Expansion(
-            pad(whole.site[own] - np.int32(part.start), tiles, len(members)),
-            pad(whole.first[own], tiles, 0),
-            np.ascontiguousarray(pad(whole.log_coefficient.T[own], tiles, IMPOSSIBLE).T),
+            pad(owner[own] - np.int32(part.start), tiles, len(members)),
+            pad(first[own], tiles, 0),
+            np.ascontiguousarray(pad(log_coefficient.T[own], tiles, IMPOSSIBLE).T),
         )
         yield Block(KFree(mixture, observation, chosen, None, expansion), members, rows)

@@ -39,4 +39,5 @@ class BetaBinomial(Observation):
         return p, spread * (1 - correlation), spread * correlation
 
     def initial(self, design: Design, detection: float) -> dict[str, float]:
-        return {**super().initial(design, detection), "precision": 2.0}
+        # A start at low detection is also a nearly binomial one: a second peak of the likelihood often lies there.
+        return {**super().initial(design, detection), "precision": 2.0 if detection >= 0.5 else 5.0}
