@@ -1,0 +1,17 @@
+"""Importing the package has no side effects."""
+
+import subprocess
+import sys
+
+SCRIPT = """
+import sys, jax
+before = dict(jax.config.values)
+import nmix_jax
+print([name for name, value in before.items() if jax.config.values[name] != value])
+print([name for name in ("numpyro", "arviz", "matplotlib", "formulaic") if name in sys.modules])
+"""
+
+
+def test_import_changes_no_jax_setting_and_loads_nothing_heavy():
+    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["[]", "[]"]
