@@ -30,6 +30,8 @@ def main(table, expression, repeats):
         "loglik": getattr(result, "loglik", None),
         "status": getattr(result, "status", None),
     }
+    if hasattr(result, "to_arviz"):
+        report |= {"ess": float(result.summary()["ess"].min()), "means": result.coef.tolist()}
     print(json.dumps(report))
 
 

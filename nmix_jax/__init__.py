@@ -10,6 +10,7 @@ from nmix_jax.inference.maximum_likelihood import fit
 from nmix_jax.inference.pure import log_likelihood
 from nmix_jax.inference.simulation import simulate
 from nmix_jax.models.closed.model import Closed
+from nmix_jax.models.open.model import Open
 
 __version__ = "0.1.0"
 
@@ -18,6 +19,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "Open",
     "Survey",
     "example_survey",
     "fit",

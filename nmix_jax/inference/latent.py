@@ -11,8 +11,7 @@ from jax import Array
 
 from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
-from nmix_jax.inference.surface import NEGLIGIBLE
-from nmix_jax.models.blocks import Block, Likelihood
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Model, Plan
 from nmix_jax.models.parameter import Eta, Values
@@ -70,9 +69,18 @@ class Latent:
 
         def summarise(likelihood: Likelihood, eta: Eta) -> list[np.ndarray]:
             n, mass, width = likelihood.distribution(eta)
-            below = mass.cumsum(-1)[..., :-1]
-            places = (mass / width).argmax(-1), (below < tail).sum(-1), (below < 1 - tail).sum(-1)
-            return [np.take_along_axis(n, place[..., None], -1)[..., 0] for place in places]
+            below = mass.cumsum(-1)
+
+            def at(table: np.ndarray | float, place: np.ndarray) -> np.ndarray:
+                return np.take_along_axis(np.broadcast_to(table, n.shape), place[..., None], -1)[..., 0]
+
+            def quantile(share: float) -> np.ndarray:
+                # A value that stands for several whole numbers spreads its probability evenly over them.
+                place = (below[..., :-1] < share).sum(-1)
+                within = np.clip((at(below, place) - share) / np.maximum(at(mass, place), 1e-300), 0, 1)
+                return np.round(at(n, place) + (at(width, place) - 1) * (0.5 - within))
+
+            return [at(n, (mass / width).argmax(-1)), quantile(tail), quantile(1 - tail)]
 
         return self._collect(values, 3, summarise)
 

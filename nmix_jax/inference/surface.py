@@ -14,9 +14,6 @@ from nmix_jax.models.blocks import Block
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Plan
 
-NEGLIGIBLE = 1e-10
-"""The share of any site's likelihood that an automatic range of N may leave out."""
-
 
 class Point(NamedTuple):
     """The surface at θ. `missed` has, for each block, the share of each site's likelihood left out."""
@@ -60,6 +57,13 @@ class Surface:
     @property
     def reach(self) -> float:
         return min(block.likelihood.reach for block in self.blocks)
+
+    def by_site(self, theta: np.ndarray) -> np.ndarray:
+        """Each site's log-likelihood."""
+        result = np.zeros(len(self.problem.design.survey.sites))
+        for block, (leaves, shape) in zip(self.blocks, self._arguments, strict=True):
+            np.add.at(result, block.sites, np.asarray(_derivatives(shape, False, leaves, theta)[0]))
+        return result
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         size = len(theta)

@@ -19,6 +19,9 @@ from nmix_jax.errors import InputError
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.parameter import Eta, Values
 
+NEGLIGIBLE = 1e-10
+"""The share of any site's likelihood that an automatic range of N may leave out."""
+
 
 class TooWideError(InputError):
     """The range of N that the parameters call for does not fit in memory."""
@@ -30,6 +33,13 @@ class Table(NamedTuple):
     n: np.ndarray
     probability: np.ndarray
     width: np.ndarray | float = 1.0
+
+
+def normal_table(mean: np.ndarray, variance: np.ndarray) -> Table:
+    """A normal distribution rounded to whole numbers of at least 0."""
+    z, sd = np.linspace(-5, 5, 401), np.sqrt(np.maximum(variance, 0))
+    n, density = np.maximum(np.round(mean[..., None] + sd[..., None] * z), 0), np.exp(-0.5 * z**2)
+    return Table(n, np.broadcast_to(density / density.sum(), n.shape))
 
 
 class Likelihood(eqx.Module):

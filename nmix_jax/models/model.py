@@ -71,6 +71,10 @@ class Model(eqx.Module):
     def proven(self, design: Design) -> np.ndarray:
         """The smallest value of each N that the counts allow."""
 
+    def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw every site's N a season later, given `step_values`."""
+        raise InputError(f"N does not change from season to season in this model: {self.title}.")
+
     def latent_axes(self, survey: Survey) -> list[pd.Index]:
         """What N is indexed by, after the site."""
         return []
@@ -157,3 +161,20 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
     if not numeric or not np.isfinite(float(value)) or value != int(value) or value < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_seasons(model: str, survey: Survey) -> None:
+    if len(survey.seasons) < 2:
+        raise InputError(
+            f"{model} needs a season column with at least two seasons. If the column has another name, give it as "
+            "season=. For one season, use Closed."
+        )
+
+
+def step_values(design: Design, values: Values, season: int) -> dict[str, np.ndarray]:
+    """Each site's values for the step out of a season, with its site-level values. Unknown ones are 0."""
+    seasons = len(design.survey.seasons)
+    picks = {"step": np.s_[season::seasons], "start": np.s_[:], "site": np.s_[:]}
+    return {
+        name: np.nan_to_num(values[name][picks[p.level]]) for name, p in design.predictors.items() if p.level in picks
+    }

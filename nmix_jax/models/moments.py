@@ -40,3 +40,16 @@ class CountMoments(NamedTuple):
         """The mean and variance of N that the counts imply at this p."""
         variance = (self.square - self.mean**2 - self.mean * (1 - detection)) / detection**2
         return max(self.mean, 1e-3) / detection, variance
+
+
+def seasonal_change(counts: np.ndarray, site: np.ndarray, season: np.ndarray) -> tuple[float, float]:
+    """The growth factor of the counts, and the slope of a season's mean count on the last's, both kept plausible."""
+    new = np.flatnonzero(np.diff(site, prepend=-1) | np.diff(season, prepend=-1))
+    means = np.add.reduceat(counts, new) / np.diff(new, append=len(counts))
+    follows = (np.diff(site[new]) == 0) & (np.diff(season[new]) == 1)
+    before, after = means[:-1][follows], means[1:][follows]
+    if len(before) < 2 or not before.std():
+        return 1.0, 0.6
+    growth = float(np.clip((after.sum() + 1) / (before.sum() + 1), 0.2, 5))
+    slope = np.mean((before - before.mean()) * after) / before.var()
+    return growth, float(np.clip(slope, 0.15, 0.95 * min(growth, 1)))

@@ -2,5 +2,6 @@
 
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.model import Model
+from nmix_jax.models.open.model import Open
 
-MODELS: dict[str, type[Model]] = {"closed": Closed}
+MODELS: dict[str, type[Model]] = {"closed": Closed, "open": Open}

@@ -1,12 +1,16 @@
 """The closed N-mixture model of Royle (2004)."""
 
+from typing import Any
+
+import equinox as eqx
 import numpy as np
 
 from nmix_jax.data.design import Design
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.model import Plan
+from nmix_jax.models.gaussian import check_gaussian, gaussian_blocks, small_count_doubts
+from nmix_jax.models.model import Plan, choose
 from nmix_jax.models.moments import CountMoments
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.parameter import Parameter, Values
@@ -22,9 +26,12 @@ class Closed(CountedPopulation):
         detection: The formula for logit p, from any covariates.
         mixture: The distribution of N: "poisson", "negbin" or "zip".
         observation: What a visit records: "binomial" or "betabinomial".
+        likelihood: "exact", or "gaussian", the normal approximation for large counts.
         max_abundance: Sum over N = 0..max_abundance only, as R packages do. By default nothing is cut off.
         **formulas: For the parameters that the options add: `dispersion`, `zero_inflation`, `precision`.
     """
+
+    likelihood: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -33,10 +40,15 @@ class Closed(CountedPopulation):
         *,
         mixture: str = "poisson",
         observation: str | Observation = "binomial",
+        likelihood: str = "exact",
         max_abundance: int | None = None,
         **formulas: str | None,
     ) -> None:
         self._choose(mixture, observation, max_abundance)
+        choose("likelihood", likelihood, dict.fromkeys(["exact", "gaussian"]))
+        self.likelihood = likelihood
+        if likelihood == "gaussian":
+            check_gaussian(self)
         self.formulas = self._checked({"abundance": abundance, "detection": detection, **formulas})
 
     @property
@@ -46,7 +58,13 @@ class Closed(CountedPopulation):
 
     @property
     def title(self) -> str:
-        return self._described("Closed N-mixture model")
+        return self._described("Closed N-mixture model" + " (Gaussian likelihood)" * (self.likelihood == "gaussian"))
+
+    def options(self) -> dict[str, Any]:
+        return {**super().options(), "likelihood": self.likelihood}
+
+    def doubts(self, design: Design, values: Values) -> list[str]:
+        return small_count_doubts(design.counts) if self.likelihood == "gaussian" else []
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         moments = CountMoments.of(design.counts, design.site)
@@ -59,6 +77,8 @@ class Closed(CountedPopulation):
         records = self.records(design)
         self._check_bound(design, records)
         sites = design.described if plan.latent else design.surveyed
+        if self.likelihood == "gaussian":
+            return list(gaussian_blocks(self, design, None, sites, plan.tight))
         return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:

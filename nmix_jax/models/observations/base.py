@@ -65,6 +65,8 @@ class Observation(eqx.Module):
 
     name: ClassVar[str]
     title: ClassVar[str]
+    independent_counts: ClassVar[bool] = True
+    """Whether the rows are independent given N and `count_moments` is exact, as the Gaussian likelihood needs."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -1,0 +1,86 @@
+"""Transitions of N whose rate enters only through a scaling of the rows and of the columns of their matrix.
+
+    log T(a → b; rate) = log T(a → b; reference) + u · a + v · b + c
+
+One constant matrix therefore serves sites with different rates, and derivatives never touch the matrix.
+The nodes a and b are evenly spaced, with the same spacing, along their last axis.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nmix_jax.kernels.distributions import log_poisson
+from nmix_jax.kernels.special import IMPOSSIBLE, softplus
+
+Nodes = Float[Array, "*batch nodes"]
+LogMatrix = Float[Array, "*batch nodes nodes"]
+
+LOG_NOTHING = -690.0
+"""The log of a Poisson mean of 0."""
+
+
+def log_poisson_gaps(low: Nodes, high: Nodes, log_mean: Array) -> LogMatrix:
+    """log Poisson(high_j − low_i) at [i, j]. Only the 2W − 1 different gaps are computed."""
+    size = low.shape[-1]
+    gaps = jnp.concatenate([high[..., :1] - low[..., :0:-1], high - low[..., :1]], -1)
+    values = jnp.where(gaps >= 0, log_poisson(jnp.maximum(gaps, 0), log_mean[..., None]), IMPOSSIBLE)
+    return values[..., size - 1 + np.arange(size) - np.arange(size)[:, None]]
+
+
+def log_poisson_rows(b: Nodes, log_mean: Nodes) -> LogMatrix:
+    """log Poisson(b_j; mean_i) at [i, j], as an outer product about b_0, so that large b lose no digits."""
+    first = b[..., :1]
+    log_pivot = jnp.log1p(first)
+    rows, columns = log_poisson(first, log_mean), log_poisson(b, log_pivot) - log_poisson(first, log_pivot)
+    return rows[..., None] + columns[..., None, :] + (log_mean - log_pivot)[..., None] * (b - first)[..., None, :]
+
+
+def log_times(n: Array, log_rate: Array) -> Array:
+    """log(n · rate), for n ≥ 0."""
+    return jnp.where(n > 0, jnp.log(jnp.maximum(n, 1e-30)) + log_rate, LOG_NOTHING)
+
+
+class Survive(NamedTuple):
+    """b ~ Binomial(a, ω). `rate` is logit ω."""
+
+    rate: Array
+
+    def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
+        # A Poisson number of animals splits into independent Poisson numbers of survivors and deaths.
+        log_pivot = jnp.log1p(a[..., 0])
+        survivors = log_poisson(b, (log_pivot - softplus(-self.rate))[..., None])
+        deaths = log_poisson_gaps(b, a, log_pivot - softplus(self.rate)).swapaxes(-1, -2)
+        return deaths + survivors[..., None, :] - log_poisson(a, log_pivot[..., None])[..., None]
+
+    def tilt(self, reference: Array) -> tuple[Array, Array, Array]:
+        return softplus(reference) - softplus(self.rate), self.rate - reference, jnp.zeros_like(self.rate)
+
+
+class Recruit(NamedTuple):
+    """b = a + Poisson(γ). `rate` is log γ."""
+
+    rate: Array
+
+    def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
+        return log_poisson_gaps(a, b, self.rate)
+
+    def tilt(self, reference: Array) -> tuple[Array, Array, Array]:
+        return reference - self.rate, self.rate - reference, jnp.exp(reference) - jnp.exp(self.rate)
+
+
+class Grow(NamedTuple):
+    """b ~ Poisson(r · a). `rate` is log r."""
+
+    rate: Array
+
+    def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
+        return log_poisson_rows(b, log_times(a, self.rate[..., None]))
+
+    def tilt(self, reference: Array) -> tuple[Array, Array, Array]:
+        return jnp.exp(reference) - jnp.exp(self.rate), self.rate - reference, jnp.zeros_like(self.rate)
+
+
+Stage = Survive | Recruit | Grow

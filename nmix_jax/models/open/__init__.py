@@ -1,0 +1,1 @@
+"""Open populations: N changes from season to season."""

@@ -1,0 +1,152 @@
+"""The forward algorithm on N = 0..K − 1, in scaled probabilities, where a step is a product with shared matrices."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from nmix_jax.kernels import grid_steps
+from nmix_jax.kernels.forward import Message, Step, forward, sample_backward, weigh
+from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
+from nmix_jax.models.observations.base import Thinning
+from nmix_jax.models.open.chain import Chain, Seasons
+from nmix_jax.models.parameter import Eta
+
+Sharing = Literal["all", "season", "none"]
+"""Which steps have the same rates: all, those of one season, or none."""
+Move = Callable[[Message, Any], tuple[Message, Array | float, Array | float]]
+"""A step before its counts: the new message, the log-factor taken out, and a slope in N still to be applied."""
+
+
+def log_ways(seasons: Seasons, size: int) -> np.ndarray | None:
+    """log Π C(N, total) as (seasons, sites, N), if the observation model thins N. It is free of parameters."""
+    if not isinstance(seasons.observation, Thinning):
+        return None
+    records, n, table = seasons.records, np.arange(size), grid_steps.log_factorials(size)
+    totals = np.arange(int(records.total.max()) + 1)[:, None]
+    choose = np.where(n >= totals, table - table[totals] - table[np.abs(n - totals)], IMPOSSIBLE)
+    ways, rows = np.zeros((records.units, size)), np.flatnonzero(records.total)
+    first = np.flatnonzero(np.diff(records.unit[rows], prepend=-1))
+    if len(rows):
+        ways[records.unit[rows[first]]] = np.add.reduceat(choose[records.total[rows].astype(int)], first)
+    ways[:, n > (seasons.bound or size)] = IMPOSSIBLE
+    return np.ascontiguousarray(ways.reshape(-1, len(seasons.reached), size).swapaxes(0, 1))
+
+
+class Grid(Chain):
+    """Quick for many sites with modest N. `probe` reports both the mass at K and any lost to underflow.
+
+    Attributes:
+        seasons: The block.
+        ways: From `log_ways`.
+        size: K, a multiple of 8.
+        sharing: Which steps can share a matrix.
+        normal: Whether to use Parker's approximate transitions.
+    """
+
+    seasons: Seasons
+    ways: Any
+    size: int = eqx.field(static=True)
+    sharing: Sharing = eqx.field(static=True)
+    normal: bool = eqx.field(static=True)
+
+    @property
+    def largest_n(self) -> int:
+        return self.seasons.bound or self.size - 1
+
+    @property
+    def light(self) -> bool:
+        return self.seasons.reached.shape[1] <= 16 and self.seasons.dynamics.staged and not self.normal
+
+    def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        first, step, inputs, log_factor = self._chain(eta, probe, tilt)
+        last, log_factors, _ = forward(first, step, inputs)
+        return log_factor + log_factors + jnp.log(last.sum(-1))
+
+    def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
+        shape = (*self.seasons.reached.shape, self.size)
+        probability = jax.grad(lambda tilt: self(eta, 0.0, tilt).sum())(jnp.zeros(shape)).swapaxes(0, 1)
+        return jnp.broadcast_to(jnp.arange(self.size) * 1.0, probability.shape), probability, jnp.ones(())
+
+    def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
+        return sample_backward(*self._chain(eta, 0.0, 0.0)[:3], uniforms[1:], logs=False).T * 1.0
+
+    def _chain(self, eta: Eta, probe: ArrayLike, tilt: ArrayLike) -> tuple[Message, Step, Any, Array]:
+        """The first message, the step, its inputs, and the part of the log-likelihood that is outside them."""
+        seasons, n = self.seasons, jnp.arange(self.size, dtype=eta["abundance"].dtype)
+        if isinstance(seasons.observation, Thinning):
+            log_weight, log_miss = map(seasons.by_season, seasons.observation.thinning(eta, seasons.records))
+            table = self.ways + tilt
+        else:
+            table = seasons.log_emission(eta, jnp.broadcast_to(n, (*seasons.reached.shape, self.size))) + tilt
+            log_weight = log_miss = jnp.zeros(seasons.reached.shape, n.dtype)
+        # Where the last node is negligible, the tail beyond it is less than K/16 times its mass.
+        edge = jnp.asarray(probe)[..., None] * (n == self.size - 1) * max(self.size / 16, 1) * (seasons.bound is None)
+        underflow = 0.0 if self.normal else probe
+        move, rates = (
+            self._staged(eta, n, underflow) if seasons.dynamics.staged and not self.normal else self._whole(eta, n)
+        )
+
+        def step(message: Message, given: Any) -> tuple[Message, Array]:
+            rates, table, log_miss, reached = given
+            moved, log_factor, slope = move(message, rates)
+            weighed, log_scale = weigh(moved, table + (log_miss + slope)[:, None] * n + edge, underflow)
+            return jnp.where(reached[:, None], weighed, message), jnp.where(reached, log_factor + log_scale, 0)
+
+        start = self._log_start(eta, n) + table[0] + log_miss[0][:, None] * n + edge
+        first, log_scale = weigh(jnp.ones_like(start), start, underflow)
+        return first, step, (rates, table[1:], log_miss[1:], seasons.reached[1:]), log_scale + log_weight.sum(0)
+
+    def _log_start(self, eta: Eta, n: Array) -> Message:
+        mixture = self.seasons.mixture
+        own = mixture.pick(eta, np.s_[:, None])
+        base, shares = mixture.log_base(own, n), mixture.log_shares(own)
+        if shares is None:
+            return base
+        return log_sum_exp(jnp.stack([base + shares[0], jnp.where(n == 0, shares[1], IMPOSSIBLE)]), 0)
+
+    def _staged(self, eta: Eta, n: Array, probe: ArrayLike) -> tuple[Move, Any]:
+        """Each stage is a matrix at the block's mean rate, between two scalings that carry each site's own."""
+        taken, matrices, tilts = self.seasons.reached[1:], [], []
+        for stage in self.seasons.dynamics.stages({name: x[:-1] for name, x in self.seasons.rates(eta).items()}):
+            mean = jax.lax.stop_gradient(jnp.where(taken, stage.rate, 0).sum() / jnp.maximum(taken.sum(), 1))
+            matrices.append(jnp.exp(type(stage)(mean).log_matrix(n, n)))
+            tilts.append(type(stage)(jnp.where(taken, stage.rate, mean)).tilt(mean))
+        slopes = [u + (tilts[i - 1][1] if i else 0) for i, (u, _, _) in enumerate(tilts)]
+
+        def move(message: Message, given: Any) -> tuple[Message, Array, Array]:
+            slopes, last_slope, log_factor = given
+            for matrix, slope in zip(matrices, slopes, strict=True):
+                message, log_scale = weigh(message, slope[:, None] * n, probe)
+                message, log_factor = message @ matrix, log_factor + log_scale
+            return message, log_factor, last_slope
+
+        return move, (slopes, tilts[-1][1], sum(c for _, _, c in tilts))
+
+    def _whole(self, eta: Eta, n: Array) -> tuple[Move, Any]:
+        """The transition is built whole: once, once a season, or once for each site and season."""
+        dynamics = self.seasons.dynamics
+        build = grid_steps.normal_transition_matrix if self.normal else grid_steps.transition_matrix
+        rates = {name: x[:-1, :, None] for name, x in self.seasons.rates(eta).items()}
+
+        def matrix(rates: Eta) -> Array:
+            return build(*dynamics.rates_at(rates, n), self.size)
+
+        if self.sharing == "all":
+            shared = matrix({name: x[0, 0] for name, x in rates.items()})
+            return lambda message, _: (message @ shared, 0.0, 0.0), None
+
+        @jax.checkpoint
+        def moved(message: Message, rates: Eta) -> Message:
+            if self.sharing == "season":
+                return message @ matrix({name: x[0] for name, x in rates.items()})
+            if self.normal:
+                return (message[..., None] * matrix(rates)).sum(1)
+            return grid_steps.propagate(message, *dynamics.rates_at(rates, n))
+
+        return lambda message, rates: (moved(message, rates), 0.0, 0.0), rates

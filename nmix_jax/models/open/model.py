@@ -1,0 +1,149 @@
+"""The open N-mixture model of Dail and Madsen (2011), with the dynamics of Hostetler and Chandler (2015)."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design import Design
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError
+from nmix_jax.models.blocks import Block
+from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.gaussian import check_gaussian, gaussian_blocks, small_count_doubts
+from nmix_jax.models.model import Plan, choose, require_seasons, step_values
+from nmix_jax.models.moments import CountMoments, seasonal_change
+from nmix_jax.models.observations.base import Observation
+from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics
+from nmix_jax.models.open.layout import Layout, steps_known
+from nmix_jax.models.parameter import Parameter, Values
+
+LIKELIHOODS = {"exact": "", "normal-transitions": "normal transitions", "gaussian": "Gaussian likelihood"}
+
+
+class Open(CountedPopulation):
+    """N changes between seasons, and is the same at every visit within one.
+
+    Args:
+        abundance: The formula for log λ, the mean of the first season's N.
+        detection: The formula for logit p.
+        dynamics: "constant", "autoreg", "notrend", "trend", "ricker" or "gompertz".
+        mixture: The distribution of the first N: "poisson", "negbin" or "zip".
+        observation: What a visit records, as for `Closed`.
+        likelihood: "exact", or the approximations "normal-transitions" and "gaussian".
+        max_abundance: Sum over N = 0..max_abundance only, as R packages do. By default the range is automatic.
+        **formulas: For the rates of the dynamics (`recruitment`, `survival`, `growth`, `capacity`) and the
+            parameters that the options add. `immigration`, and the slopes on N `recruitment_density` and
+            `survival_density`, are off unless given. A season's covariates drive the step out of it.
+    """
+
+    dynamics: Dynamics
+    likelihood: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        abundance: str = "~ 1",
+        detection: str = "~ 1",
+        *,
+        dynamics: str = "constant",
+        mixture: str = "poisson",
+        observation: str | Observation = "binomial",
+        likelihood: str = "exact",
+        max_abundance: int | None = None,
+        **formulas: str | None,
+    ) -> None:
+        self._choose(mixture, observation, max_abundance)
+        kind = choose("dynamics", dynamics, DYNAMICS)
+        self.dynamics = kind(tuple(name for name in OPTIONAL if formulas.get(name) is not None))
+        for name in set(self.dynamics.extras) - set(kind.accepts):
+            takers = ", ".join(repr(other.name) for other in DYNAMICS.values() if name in other.accepts)
+            raise InputError(f"dynamics={dynamics!r} has no {name}. These have: {takers}.")
+        choose("likelihood", likelihood, LIKELIHOODS)
+        self.likelihood = likelihood
+        if likelihood == "gaussian":
+            check_gaussian(self)
+            if not self.dynamics.linear:
+                raise InputError(
+                    f"likelihood='gaussian' needs linear dynamics, and this {dynamics!r} model is density dependent."
+                )
+        if likelihood == "normal-transitions" and not self.dynamics.has_survivors:
+            raise InputError(
+                f"likelihood='normal-transitions' approximates survivors plus gains, and dynamics={dynamics!r} has "
+                "no survivors. Use the exact likelihood."
+            )
+        self.formulas = self._checked({"abundance": abundance, "detection": detection, **formulas})
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        abundance, *shape = (parameter._replace(level="start") for parameter in self.mixture.parameters)
+        return (abundance, *self.dynamics.parameters, *self.observation.parameters, *shape)
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        return self.dynamics.extras
+
+    @property
+    def title(self) -> str:
+        details = filter(None, [f"{self.dynamics.name} dynamics", LIKELIHOODS[self.likelihood]])
+        return self._described(f"Open N-mixture model ({', '.join(details)})")
+
+    def options(self) -> dict[str, Any]:
+        return {**super().options(), "dynamics": self.dynamics.name, "likelihood": self.likelihood}
+
+    def design(self, survey: Survey) -> Design:
+        require_seasons("Open", survey)
+        return super().design(survey)
+
+    def latent_axes(self, survey: Survey) -> list[pd.Index]:
+        return [survey.seasons]
+
+    def estimable(self, design: Design) -> np.ndarray:
+        return steps_known(self.dynamics, design)
+
+    def initial(self, design: Design) -> list[dict[str, float]]:
+        unit, early = self.records(design).unit, design.season == design.season.min()
+        growth, persistence = seasonal_change(design.counts, design.site, design.season)
+        first, mean = CountMoments.of(design.counts[early], unit[early]), max(design.counts.mean(), 0.01)
+        first = first._replace(mean=max(first.mean, mean / 100))
+        starts = []
+        for p, stays in ((CountMoments.of(design.counts, unit).plausible_detection(), persistence), (0.25, 0.5)):
+            optional = {"immigration": np.log(0.1 * mean / p), "recruitment_density": 0.0, "survival_density": 0.0}
+            rates = self.dynamics.initial(mean / p, growth, stays)
+            starts.append(
+                self.mixture.initial(*first.abundance(p)) | self.observation.initial(design, p) | rates | optional
+            )
+        return starts
+
+    def blocks(self, design: Design, plan: Plan) -> list[Block]:
+        if self.likelihood == "gaussian":
+            sites = design.described if plan.latent else design.surveyed
+            return list(gaussian_blocks(self, design, self.dynamics, sites, plan.tight))
+        self._check_bound(design, self.records(design))
+        return Layout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
+
+    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        n = [self._first_abundance(design, values, rng)]
+        for season in range(len(design.survey.seasons) - 1):
+            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
+        return self._observe(design, values, np.column_stack(n), rng)
+
+    def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.dynamics.sample(rates, n, rng)
+
+    def doubts(self, design: Design, values: Values) -> list[str]:
+        if self.likelihood != "normal-transitions":
+            return small_count_doubts(design.counts) if self.likelihood == "gaussian" else []
+        rates = {
+            name: np.nan_to_num(values[name].reshape(len(design.survey.sites), -1)) for name in self.dynamics.reads
+        }
+        n = np.nanmean(np.exp(values["abundance"])) * np.ones((len(design.survey.sites), len(design.survey.seasons)))
+        used = design.predictors["survival"].used
+        survival, gains = (np.broadcast_to(x, n.shape).ravel()[used] for x in self.dynamics.expected(rates, n))
+        rarer = np.minimum(survival, 1 - survival)
+        faults = ["recruitment is near 0"] * bool(gains.min() < 3)
+        faults += ["survival is near 0 or 1"] * bool(rarer.min() < 0.05 or rarer.min() * n[0, 0] < 3)
+        doubt = (
+            f"likelihood='normal-transitions' is unreliable here, as {' and '.join(faults)}. Use the exact likelihood."
+        )
+        return [doubt] if faults else []

@@ -1,0 +1,188 @@
+"""The forward algorithm in logarithms, on windows of N that follow each site's posterior from season to season.
+
+Its cost grows with the posterior's width over the transitions' and not with N, and nothing underflows.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from nmix_jax.kernels import window_steps
+from nmix_jax.kernels.forward import Message, Step, forward, pick, sample_backward
+from nmix_jax.kernels.kalman import kalman_filter, smooth
+from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
+from nmix_jax.models.open.chain import Chain, Seasons
+from nmix_jax.models.parameter import Eta
+
+_MOST_MOVES = 60
+_COVERED = 1e-11
+
+
+class Placement(NamedTuple):
+    """Each window's first node, shaped (2, seasons, sites): for N, and for its survivors to the next season."""
+
+    first: Array
+    spacing: Float[Array, " sites"]
+
+    def nodes(self, size: int) -> Array:
+        return self.first[..., None] + self.spacing[:, None] * jnp.arange(size)
+
+
+class Window(Chain):
+    """`size` nodes for each site and season. Structural zeros get a chain of their own, with its own windows."""
+
+    seasons: Seasons
+    size: int = eqx.field(static=True)
+
+    def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        def one(empty: Array) -> tuple[Array, Array]:
+            placement, missed = self._place(jax.lax.stop_gradient(eta), empty)
+            return self._log_likelihood(eta, empty, placement), missed
+
+        loglik, shares, missed = self._mix(eta, one)
+        return loglik + probe * jax.lax.stop_gradient(jnp.where(shares > 0, shares * missed, 0).sum(0))
+
+    def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
+        def one(empty: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            placement = self._place(eta, empty)[0]
+            loglik, probability = self._marginals(eta, empty, placement)
+            n = placement.nodes(self.size)[0]
+            return loglik, (n, probability[0], placement.spacing[:, None] + 0 * n)
+
+        _, shares, (n, probability, spacing) = self._mix(eta, one)
+        weighted = jnp.where(shares[:, None, :, None] > 0, probability * shares[:, None, :, None], 0)
+        n, weighted, spacing = (jnp.concatenate(list(x), -1).swapaxes(0, 1) for x in (n, weighted, spacing))
+        return jax.lax.sort((n, weighted, spacing), num_keys=1) if len(shares) > 1 else (n, weighted, spacing)
+
+    def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
+        def one(empty: Array) -> tuple[Array, Array]:
+            placement = self._place(eta, empty)[0]
+            chosen = sample_backward(*self._chain(eta, empty, placement), uniforms[1:], logs=True)
+            return self._log_likelihood(eta, empty, placement), (placement.first[0] + placement.spacing * chosen).T
+
+        _, shares, paths = self._mix(eta, one)
+        return paths[pick(shares.T, uniforms[0]), jnp.arange(shares.shape[1])]
+
+    def _mix(self, eta: Eta, one: Any) -> tuple[Array, Array, Any]:
+        """Run `one` for the base and for structural zeros: the log-likelihood, their shares of it, their extras."""
+        log_shares, unseen = self.seasons.mixture.log_shares(eta), self._lowest()[0, 0] == 0
+        if log_shares is None:
+            loglik, extras = one(jnp.zeros_like(unseen))
+            return loglik, jnp.ones_like(loglik)[None], jax.tree.map(lambda x: x[None], extras)
+        logliks, extras = jax.lax.map(one, jnp.stack([jnp.zeros_like(unseen), unseen]))
+        terms = logliks + jnp.stack([log_shares[0], jnp.where(unseen, log_shares[1], IMPOSSIBLE)])
+        return log_sum_exp(terms, 0), jax.nn.softmax(terms, 0), extras
+
+    def _lowest(self) -> Array:
+        lowest = self.seasons.by_season(self.seasons.records.lowest())
+        return jnp.stack([lowest, jnp.zeros_like(lowest)])
+
+    def _chain(
+        self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None
+    ) -> tuple[Message, Step, Any]:
+        seasons, dynamics = self.seasons, self.seasons.dynamics
+        n, survivors = placement.nodes(self.size)
+        log_spacing = jnp.log(placement.spacing)[:, None]
+        weights = log_spacing + (jnp.zeros((2, len(n), 1, 1), n.dtype) if tilt is None else tilt)
+        emission = seasons.log_emission(eta, n) + weights[0]
+
+        def step(message: Message, given: Any) -> tuple[Message, Array]:
+            rates, a, s, b, weight, emission, reached = given
+            if dynamics.staged:
+                *earlier, final = dynamics.stages(rates)
+                moved = window_steps.through_stage(message, earlier[0], a, s) + weight if earlier else message
+                moved = window_steps.through_stage(moved, final, s if earlier else a, b)
+            else:
+                survival, log_gains = dynamics.rates_at({name: x[:, None] for name, x in rates.items()}, a)
+                if survival is None:
+                    moved = window_steps.through_gains(message, log_gains, b)
+                else:
+                    moved = window_steps.through_both(message, survival, log_gains, a, s, b, weight)
+            moved = jnp.maximum(moved + emission, IMPOSSIBLE)
+            top = jax.lax.stop_gradient(moved.max(-1))
+            return jnp.where(reached[:, None], moved - top[:, None], message), jnp.where(reached, top, 0)
+
+        base = seasons.mixture.log_base(seasons.mixture.pick(eta, np.s_[:, None]), n[0])
+        start = jnp.where(empty[:, None], jnp.where(n[0] == 0, -log_spacing, IMPOSSIBLE), base)
+        rates = {name: x[:-1] for name, x in seasons.rates(eta).items()}
+        inputs = rates, n[:-1], survivors[:-1], n[1:], weights[1, :-1], emission[1:], seasons.reached[1:]
+        return start + emission[0], step if dynamics.staged else jax.checkpoint(step), inputs
+
+    def _log_likelihood(self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None) -> Array:
+        last, log_factors, _ = forward(*self._chain(eta, empty, placement, tilt))
+        return log_factors + log_sum_exp(last)
+
+    def _marginals(self, eta: Eta, empty: Array, placement: Placement) -> tuple[Array, Array]:
+        """The log-likelihood, and the probability of every node of every window given the counts."""
+        tilt = jnp.zeros((*placement.first.shape, self.size), placement.first.dtype)
+        loglik, pull_back = jax.vjp(lambda tilt: self._log_likelihood(eta, empty, placement, tilt), tilt)
+        return loglik, pull_back(jnp.ones_like(loglik))[0]
+
+    def _guess(self, eta: Eta, empty: Array) -> tuple[Array, Array]:
+        """The means of N and of its survivors, and N's variance, from an extended Kalman smoother."""
+        seasons, records, rates = self.seasons, self.seasons.records, self.seasons.rates(eta)
+        p, linear, quadratic = seasons.observation.count_moments(eta, records)
+        weight = p / (linear + quadratic * (records.count + 1) / p + 1e-12 * p)
+        sums = [seasons.by_season(records.sum(weight * x)) for x in (p, records.count)]
+
+        def observe(mean: Array, given: Any) -> tuple[Array, Array]:
+            level = jnp.maximum(mean, 1e-3)
+            return given[0] / level, (given[1] - given[0] * mean) / level
+
+        start = (jnp.where(empty, 0, x) for x in (jnp.exp(eta["abundance"]), seasons.mixture.base_variance(eta)))
+        advance = lambda mean, given: seasons.dynamics.moments(given[2], mean)  # noqa: E731
+        mean, variance = smooth(kalman_filter(*start, observe, advance, (*sums, rates)))
+        n = jnp.clip(jnp.nan_to_num(mean), self._lowest()[0], seasons.bound or 1e15)
+        later, (survival, gains) = jnp.roll(n, -1, 0), seasons.dynamics.flows(rates, n)
+        spread = n * survival * (1 - survival)
+        survivors = n * survival + (later - n * survival - gains) * spread / (spread + gains + 1e-12)
+        return jnp.stack([n, jnp.clip(survivors, 0, jnp.minimum(n, later))]), variance
+
+    def _spacing(self, mean: Array, variance: Array) -> Float[Array, " sites"]:
+        """The widest spacing that suits N, the unseen animals, the survivors, the deaths and the gains."""
+        seasons, (n, survivors) = self.seasons, mean
+        least = jnp.where(seasons.reached, jnp.minimum(variance, n - self._lowest()[0]), jnp.inf).min(0)
+        if seasons.dynamics.has_survivors:
+            flows = jnp.minimum(survivors[:-1], jnp.minimum(n[:-1], n[1:]) - survivors[:-1])
+            least = jnp.minimum(least, jnp.where(seasons.reached[1:], flows, jnp.inf).min(0, initial=jnp.inf))
+        # Halved, as the counts narrow each of these somewhat. A bound is an edge, which needs every node.
+        return window_steps.safe_spacing(least / 2 * (seasons.bound is None))
+
+    def _place(self, eta: Eta, empty: Array) -> tuple[Placement, Array]:
+        """Windows that hold the posterior, if any of this size can, and the share of it that they miss."""
+        lowest, reached = self._lowest(), self.seasons.reached
+        stepping = jnp.roll(reached, -1, 0).at[-1].set(False) & self.seasons.dynamics.has_survivors
+        used = jnp.stack([reached, stepping])
+
+        def around(centre: Array, spacing: Array) -> Placement:
+            return Placement(window_steps.centred(centre, lowest, spacing, self.size), spacing)
+
+        def move(state: tuple[Placement, Placement, Array, Array]) -> tuple[Placement, Placement, Array, Array]:
+            _, placement, _, moves = state
+            probability = jnp.where(used[..., None], self._marginals(eta, empty, placement)[1], 0)
+            mean, variance, middle = window_steps.describe(placement.nodes(self.size), probability)
+            at_floor = placement.first == lowest
+            spilled = probability[..., -1] + probability[..., 0] * (~at_floor | (placement.spacing > 1))
+            safe = self._spacing(mean, jnp.where(spilled[0] > 1e-3, jnp.inf, variance[0]))
+            safe = jnp.where((at_floor & (probability[..., 0] > _COVERED)).any((0, 1)), 1, safe)
+            # The spacing has a margin, so one that is slightly wider than the latest estimate will do.
+            missed = 4 * spilled.sum((0, 1)) + (placement.spacing > 1.15 * safe)
+            better = around(jnp.where(used, middle, lowest), safe)
+            settled = missed <= _COVERED
+            following = jax.tree.map(lambda old, new: jnp.where(settled, old, new), placement, better)
+            return placement, following, missed, moves + 1
+
+        def moving(state: tuple[Placement, Placement, Array, Array]) -> Array:
+            tried, following, _, moves = state
+            shifted = jnp.abs(following.first - tried.first) > tried.spacing
+            return (moves == 0) | ((moves < _MOST_MOVES) & (shifted.any() | (following.spacing != tried.spacing).any()))
+
+        mean, variance = self._guess(eta, empty)
+        first = around(mean, self._spacing(mean, variance))
+        placement, _, missed, _ = jax.lax.while_loop(moving, move, (first, first, jnp.ones_like(first.spacing), 0))
+        return placement, missed
