@@ -1,7 +1,7 @@
 """Turn arrays of counts and covariates into a long table."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from nmix_jax.data.source import ROLES, tidy
 from nmix_jax.errors import InputError
 
-Covariates = Mapping[str, Any] | pd.DataFrame | None
+Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
 def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[str, Covariates]) -> dict[str, pd.Series]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Quantity
 
-NewData = pd.DataFrame | Mapping[str, Any] | None
+NewData: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
 
 
 def tail(level: float) -> float:

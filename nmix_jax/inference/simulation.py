@@ -1,7 +1,7 @@
 """Surveys drawn from a model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from nmix_jax.inference.coordinates import AT_LIMIT
 from nmix_jax.models.model import Model, design_for
 
 Seed = int | np.random.Generator | None
-Coefficients = Mapping[str, Any] | pd.Series
+Coefficients: TypeAlias = Mapping[str, Any] | pd.Series
 
 
 def simulate(model: Model, design: Survey | pd.DataFrame, coef: Coefficients, *, seed: Seed = None) -> Survey:
