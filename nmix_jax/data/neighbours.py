@@ -1,0 +1,198 @@
+"""Which sites neighbour which: tables of pairs and weight matrices, matched to a survey's sites by label."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.read import read_table
+from nmix_jax.data.source import ROW_NAMES, find, show, tidy
+from nmix_jax.errors import InputError
+
+_FORMS = "a table of site pairs, with the columns site and neighbour, or a square matrix of weights"
+_SAVED = ("target", "source", "weight", "size")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
+
+
+class Links(NamedTuple):
+    """Site `source` acts on site `target` with a positive weight. They are positions, sorted by target."""
+
+    target: np.ndarray
+    source: np.ndarray
+    weight: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Links":
+        return Links(*(column[keep] for column in self))
+
+
+@dataclass(frozen=True, repr=False)
+class Neighbours:
+    """Directed links between labels or, for an unlabelled matrix of `size` rows, between positions."""
+
+    target: tuple[Any, ...]
+    source: tuple[Any, ...]
+    weight: tuple[float, ...]
+    size: int | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> "Neighbours":
+        """From pairs, a dense, sparse or labelled matrix, or the result of `saved`."""
+        if isinstance(given, Neighbours):
+            return given
+        if isinstance(given, Mapping) and set(given) == set(_SAVED):
+            target, source, weight = (tuple(given[name]) for name in _SAVED[:3])
+            return cls(target, source, tuple(_weights(weight).tolist()), given["size"])
+        if hasattr(given, "tocoo"):
+            return _from_matrix(given)
+        try:
+            table = given if isinstance(given, pd.DataFrame) else pd.DataFrame(given)
+        except (TypeError, ValueError):
+            table = None
+        if table is None or given is None:
+            hint = " Read a file with pandas.read_csv." if isinstance(given, str | os.PathLike) else ""
+            raise InputError(f"neighbours must be {_FORMS}, not {show(given):.70}.{hint}")
+        if not len(table):
+            return cls((), (), ())
+        paired = isinstance(given, list | tuple) and isinstance(given[0], tuple) and table.shape[1] == 2
+        return _from_pairs(table) if paired else _from_table(table)
+
+    def saved(self) -> dict[str, Any]:
+        """Plain lists and numbers, from which `of` makes the same neighbours."""
+        return {name: list(getattr(self, name)) for name in _SAVED[:3]} | {"size": self.size}
+
+    def links(self, sites: pd.Index) -> Links:
+        """The links among these sites. A site that is in no pair is an island."""
+        if self.size is None:
+            target, source = np.split(_positions(self.target + self.source, sites), 2)
+        elif self.size == len(sites):
+            target, source = np.array(self.target, np.intp), np.array(self.source, np.intp)
+        else:
+            raise InputError(
+                f"The neighbours matrix is {self.size:,} × {self.size:,}, and the survey has {len(sites):,} sites. "
+                "Give it a row and a column for each of survey.sites, in that order, or give a table of site pairs."
+            )
+        first = np.unique(target * len(sites) + source, return_index=True)[1]
+        links = Links(target, source, np.array(self.weight, float)).where(first)
+        return links.where(links.weight > 0)
+
+
+def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -> Neighbours:
+    """The pairs in a file, or its matrix, whose first column is `site` and whose header holds the same labels."""
+    table = read_table(path, encoding=encoding)
+    if table.shape[1] == 2 and not _named_pair(table):
+        table = read_table(path, labels=list(table.columns), encoding=encoding)
+    return Neighbours.of(table)
+
+
+def _label(value: Any) -> str:
+    """A label as text, in which 7, 7.0 and "7" are the same."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return tidy(int(value) if whole else value)
+
+
+def _positions(labels: tuple[str, ...], sites: pd.Index) -> np.ndarray:
+    """Where each label is among the sites. 7 finds "007", if no other site has that number."""
+    places = {_label(site): place for place, site in enumerate(sites)}
+    by_number: dict[float, list[int]] = {}
+    for name, place in places.items():
+        if _NUMBER.fullmatch(name):
+            by_number.setdefault(float(name), []).append(place)
+    strangers = [label for label in dict.fromkeys(labels) if label not in places]
+    for label in strangers:
+        if _NUMBER.fullmatch(label) and len(same := by_number.get(float(label), [])) == 1:
+            places[label] = same[0]
+    if strangers := [label for label in strangers if label not in places]:
+        listed = ", ".join(map(show, strangers[:5])) + f" and {len(strangers) - 5:,} more" * (len(strangers) > 5)
+        raise InputError(
+            f"The neighbours name unknown sites, which are not in the survey: {listed}. The survey's begin "
+            f"{', '.join(map(show, sites[:3]))}. Correct the labels, or give a site that was never surveyed a row in "
+            "the survey with an empty count."
+        )
+    return np.array([places[label] for label in labels], np.intp)
+
+
+def _weights(values: Any) -> np.ndarray:
+    try:
+        weights = np.asarray(values, float)
+    except (TypeError, ValueError) as problem:
+        raise InputError(f"The weights of neighbours must be numbers: {problem}.") from None
+    wrong = ~(np.isfinite(weights) & (weights >= 0))
+    if wrong.any():
+        raise InputError(f"The weights of neighbours must be finite and not negative, and one is {weights[wrong][0]}.")
+    return weights
+
+
+def _named_pair(table: pd.DataFrame) -> list[Any] | None:
+    names = {tidy(name): name for name in table.columns}
+    site, other = find("site", names), find("neighbour", names) or find("neighbor", names)
+    return [names[site], names[other]] if site and other else None
+
+
+def _from_table(table: pd.DataFrame) -> Neighbours:
+    """Tell a matrix from pairs."""
+    rows, columns = table.shape
+    if _named_pair(table):
+        return _from_pairs(table)
+    if columns == rows + 1 and _same_labels(table.iloc[:, 0], table.columns[1:]):
+        table, columns = table.set_index(table.columns[0]), rows
+    if rows == columns and table.columns.equals(pd.RangeIndex(rows)) and table.index.equals(table.columns):
+        numeric = all(kind.kind in "biuf" for kind in table.dtypes)
+        return _from_matrix(_weights(table)) if numeric or rows > 2 else _from_pairs(table)
+    if rows == columns and _same_labels(table.index, table.columns):
+        labels = [_label(name) for name in table.index]
+        matrix = _from_matrix(_weights(table.set_axis([_label(name) for name in table.columns], axis=1)[labels]))
+        # Links of weight 0 keep the labels of islands, so that those are checked too.
+        target, source = (tuple([labels[at] for at in ends] + labels) for ends in (matrix.target, matrix.source))
+        return Neighbours(target, source, matrix.weight + (0.0,) * rows)
+    return _from_pairs(table)
+
+
+def _same_labels(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    labels = sorted(map(_label, first))
+    return labels == sorted(set(map(_label, second)))
+
+
+def _from_matrix(matrix: Any) -> Neighbours:
+    from scipy.sparse import coo_array
+
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"neighbours must be {_FORMS}, not a matrix shaped {matrix.shape}.")
+    entries = coo_array(matrix, copy=True)
+    entries.sum_duplicates()
+    columns = entries.row, entries.col, _weights(entries.data)
+    target, source, weight = (tuple(column.tolist()) for column in columns)
+    return Neighbours(target, source, weight, int(matrix.shape[0]))
+
+
+def _from_pairs(table: pd.DataFrame) -> Neighbours:
+    names = {tidy(name): name for name in table.columns if name != ROW_NAMES}
+    weight = names.pop(find("weight", names) or "", None)
+    ends = _named_pair(table) or list(names.values())
+    if len(ends) != 2:
+        raise InputError(
+            f"neighbours must be {_FORMS} with the same site labels on its rows and columns. This has "
+            f"{len(table):,} rows and the columns {', '.join(map(show, table.columns[:6]))}."
+        )
+    if (gaps := table[ends].isna().any(axis=1).to_numpy()).any():
+        raise InputError(f"Pair {gaps.argmax() + 1} of the neighbours lacks a site. Leave an island out of the table.")
+    one, other = ([_label(value) for value in table[end]] for end in ends)
+    header = [tidy(end) for end in ends if isinstance(end, str)]
+    if any(_NUMBER.fullmatch(name) or name in one or name in other for name in header):
+        raise InputError(
+            f"The neighbours' columns are named {' and '.join(map(show, header))}, which looks like a pair of sites. "
+            "Put the header site,neighbour above the first pair."
+        )
+    weights = np.ones(len(table)) if weight is None else _weights(table[weight])
+    links: dict[tuple[str, str], float] = {}
+    for a, b, value in zip(one, other, weights.tolist(), strict=True):
+        if links.setdefault((a, b), value) != value or links.setdefault((b, a), value) != value:
+            raise InputError(
+                f"The neighbours {show(a)} and {show(b)} are listed with two different weights. Pairs are undirected: "
+                "for weights that differ by direction, give a matrix."
+            )
+    target, source = zip(*links, strict=True)
+    return Neighbours(target, source, tuple(links.values()))

@@ -1,0 +1,78 @@
+"""The metapopulation's likelihood: a filter that keeps one distribution of N for each patch.
+
+A patch's own animals and its counts are treated exactly. Its immigrants are given the negative binomial distribution
+with the mean and variance that its neighbours' filtered N imply, as if the patches were independent so far.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from nmix_jax.kernels.convolution import add_counts
+from nmix_jax.kernels.forward import Message, forward
+from nmix_jax.kernels.migration import arriving, count_moments, mixed_poisson
+from nmix_jax.models.open.grid import Grid, Move
+from nmix_jax.models.parameter import Eta
+from nmix_jax.models.spatial.landscape import Landscape
+
+
+class Patches(Grid):
+    """A grid whose step adds immigrants. Cost: O(K² · patches + links) a season, or K³ with rates of their own.
+
+    Attributes:
+        landscape: The links.
+        counted: Shaped (seasons, sites): where there are counts.
+        guarded: Whether to give NaN when the grid proves too small, as nothing else will check it.
+        held: Whether derivatives treat the immigrants' distributions as given, so that each patch is a chain alone.
+    """
+
+    landscape: Landscape
+    counted: Any
+    guarded: bool = eqx.field(static=True)
+    held: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        if self.held:
+            return super().__call__(eta, probe, tilt)
+        if not self.guarded:
+            return self._by_site(eta, probe)
+        zeros = jnp.zeros_like(eta["abundance"])
+        missed = jax.grad(lambda probe: self._by_site(jax.lax.stop_gradient(eta), probe).sum())(zeros)
+        return self._by_site(eta, 0.0) * jnp.where((missed <= 1e-8).all(), 1, jnp.nan)
+
+    def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
+        return Grid.smoothed(replace(self, held=True), eta)
+
+    def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
+        return Grid.path(replace(self, held=True), eta, uniforms)
+
+    def _by_site(self, eta: Eta, probe: ArrayLike) -> Float[Array, " sites"]:
+        first, step, inputs, log_factor = self._chain(eta, probe, 0.0)
+        last, log_factors, earlier = forward(first, step, inputs)
+        by_site = jnp.where(self.counted.any(0), log_factor + log_factors + jnp.log(last.sum(-1)), 0)
+        if self.seasons.bound is not None:
+            return by_site
+        # A patch's filtered tail reaches its neighbours before its own later counts can rule it out. Each animal in
+        # it moves their log-likelihoods by about 1, in either direction, so it is charged at twice K.
+        edge = (earlier[..., -1] / earlier.sum(-1)).sum(0) + last[:, -1] / last.sum(-1)
+        beyond = ~self.counted[0] & (jnp.exp(eta["abundance"]) > self.size)  # Structural zeros would hide this.
+        return by_site + probe * jax.lax.stop_gradient(2 * self.size * max(self.size / 16, 1) * edge + beyond)
+
+    def _whole(self, eta: Eta, n: Array) -> tuple[Move, Any]:
+        stay, own_rates = super()._whole(eta, n)
+        landscape, shares = self.landscape, self.landscape.shares(eta)
+
+        def move(message: Message, given: Any) -> tuple[Message, float, float]:
+            rates, (share, spread) = given
+            mean, variance = count_moments(jax.lax.stop_gradient(message) if self.held else message)
+            emigrants = share * mean, spread * mean + share**2 * variance
+            immigrants = mixed_poisson(*arriving(*emigrants, shares, landscape.source, landscape.target), self.size)
+            return add_counts(stay(message, rates)[0], immigrants), 0.0, 0.0
+
+        steps = {name: rate[:-1] for name, rate in self.seasons.rates(eta).items()}
+        return move, (own_rates, self.seasons.dynamics.leaving(steps))
