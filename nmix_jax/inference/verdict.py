@@ -73,6 +73,10 @@ def judge(
         loose = [p for p in model.parameters if np.abs(movement(flat)[p.name]).max() > NOTICEABLE]
         infinite |= any(p.animals and drift[p.name].max() > _DRIFT for p in loose)
         status, doubts = _explain(loose, drift, infinite, design)
+        if status == "boundary" and _unrepeated(design, loose):
+            status, doubts = "unbounded", [_UNDETERMINED]
+            means = (coordinates.mean(p.name)[0] for p in model.parameters if p.animals)
+            flat = np.column_stack([flat, *(np.pad(mean, (0, len(start) - len(mean))) for mean in means)])
     if not outcome.converged and not infinite:
         status, doubts, infinite = _lost(problem, outcome)
     if status == "converged":
@@ -96,6 +100,12 @@ def _explain(
         return "boundary", [_at_limit(p, drift[p.name]) for p in limited]
     names = " and ".join(p.name for p in loose)
     return "not_converged", [f"The fit has no single answer: the counts do not determine {names}. Simplify the model."]
+
+
+def _unrepeated(design: Design, loose: list[Parameter]) -> bool:
+    """Whether detection is free on single counts. It may then stop at 1, but any other value fits as well."""
+    free = any(p.name == "detection" for p in loose) and not design.predictors["detection"].varies
+    return bool(free and design.rows_per_site.max() == 1 and design.counts.any())
 
 
 def _at_limit(parameter: Parameter, drift: np.ndarray) -> str:

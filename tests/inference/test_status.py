@@ -52,6 +52,12 @@ def test_one_visit_cannot_tell_abundance_from_detection():
     assert fit.predict("abundance")["estimate"].isna().all()
 
 
+def test_one_visit_does_not_prove_perfect_detection():
+    fit = fitted([[1], [2], [2], [3]] * 10, observation="betabinomial")
+    assert fit.status == "unbounded"
+    assert np.isinf(fit.se["abundance"].item())
+
+
 def test_identical_repeats_put_detection_at_one():
     counts = direct.poisson_counts(1, detection=1)
     fit = fitted(counts)
