@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from nmix_jax import __version__
-from nmix_jax.cli import fit
+from nmix_jax.cli import fit, sample
 from nmix_jax.cli.cache import enable_cache
 from nmix_jax.errors import FitWarning, InputError
 
-_COMMANDS = (fit,)
+_COMMANDS = (fit, sample)
 
 
 class _Parser(argparse.ArgumentParser):

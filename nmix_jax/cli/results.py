@@ -11,9 +11,9 @@ import pandas as pd
 from nmix_jax.cli.survey_options import assignments
 from nmix_jax.data.read import read_table
 from nmix_jax.errors import InputError, unknown
+from nmix_jax.files import writable
 from nmix_jax.inference.display import as_lines, section
 from nmix_jax.models.model import Model
-from nmix_jax.output.files import writable
 from nmix_jax.output.tables import plain, write_table
 
 

@@ -7,47 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.encoding import Encoding, encode
-from nmix_jax.data.formula import Formula
-from nmix_jax.data.levels import Level, unit_frame
+from nmix_jax.data.effects import Effects
+from nmix_jax.data.levels import Level, Request, unit_frame
+from nmix_jax.data.predictor import Predictor, build_predictor
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """One parameter's linear predictor, matrix · coefficients + offset, for every unit of its level.
-
-    Attributes:
-        level: What the units are.
-        encoding: The formula with its fitted transforms.
-        frame: The covariates of each unit.
-        used: The units that the likelihood depends on. The encoding is fitted to these.
-        matrix: Shaped (units, terms); NaN for a unit whose covariates are unknown, and for an unused visit.
-        offset: Shaped (units,), likewise.
-    """
-
-    level: Level
-    encoding: Encoding
-    frame: pd.DataFrame
-    used: np.ndarray
-    matrix: np.ndarray
-    offset: np.ndarray
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        return self.encoding.terms
-
-    @property
-    def varies(self) -> bool:
-        """Whether it can differ between units."""
-        return bool(self.encoding.columns or self.encoding.formula.random)
-
-    def fitted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and offset of the units used."""
-        if len(self.used) == len(self.offset):
-            return self.matrix, self.offset
-        return self.matrix[self.used], self.offset[self.used]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +52,33 @@ class Design:
     @cached_property
     def described(self) -> np.ndarray:
         """The sites whose site covariates are known, surveyed or not. Abundance can be estimated for these."""
-        offsets = [p.offset for p in self.predictors.values() if p.level in ("site", "start")]
-        return np.flatnonzero(np.isfinite(sum(offsets, np.zeros(len(self.survey.sites)))))
+        sites = len(self.survey.sites)
+        offsets = [p.offset.reshape(sites, -1).sum(1) for p in self.predictors.values() if p.level in ("site", "start")]
+        return np.flatnonzero(np.isfinite(sum(offsets, np.zeros(sites))))
 
-    def linear(self, coefficients: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Every parameter's link-scale value for each of its units."""
-        return {name: p.matrix @ coefficients[name] + p.offset for name, p in self.predictors.items()}
+    @cached_property
+    def effects(self) -> dict[str, Effects]:
+        """The random effects, by the name of their grouping."""
+        return {term.grouping.name: term for predictor in self.predictors.values() for term in predictor.effects}
+
+    def site_of(self, name: str) -> np.ndarray:
+        """The site of each of a parameter's units."""
+        predictor = self.predictors[name]
+        sites = self.survey.site_index if predictor.level == "visit" else np.arange(len(self.survey.sites))
+        return sites.repeat(len(predictor.offset) // len(sites))
+
+    def linear(
+        self, coefficients: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Every parameter's link-scale value for each of its units. `effects` are by grouping, and 0 by default."""
+        values = {name: p.matrix @ coefficients[name] + p.offset for name, p in self.predictors.items()}
+        for name, own in (effects or {}).items():
+            values[self.effects[name].grouping.parameter] += self.effects[name].linear(own)
+        return values
+
+    def at_rows(self, name: str, values: np.ndarray) -> np.ndarray:
+        """A visit-level parameter's values for `rows`."""
+        return self.predictors[name].by_copy(values)[self.rows]
 
     def with_counts(self, counts: np.ndarray) -> "Design":
         """The same design with other counts for `rows`. The survey's other rows become missing."""
@@ -102,18 +87,19 @@ class Design:
         return replace(self, survey=self.survey.with_counts(everywhere))
 
 
-def build_design(survey: Survey, formulas: Mapping[str, tuple[Formula, Level]]) -> Design:
+def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     """Encode each formula at its level, leaving out, with one warning, the counts that lack a covariate."""
-    frames = {name: unit_frame(survey, formula, level) for name, (formula, level) in formulas.items()}
+    frames = {name: unit_frame(survey, request) for name, request in requests.items()}
+    copies = {name: request.split and len(request.split.copies(survey)) for name, request in requests.items()}
     counted = ~np.isnan(survey.counts)
     usable, lacking, complete = counted.copy(), [], {}
-    for name, (formula, level) in formulas.items():
+    for name, (formula, level, _) in requests.items():
         complete[name] = np.ones(len(frames[name]), bool)
         for column in formula.columns(frames[name].columns.tolist()):
             known = ~np.asarray(pd.isna(frames[name][column].array))
             if not known.all():
                 complete[name] &= known
-                supported = _rows_supported(survey, level, known)
+                supported = _rows_supported(survey, level, known.reshape(-1, copies[name] or 1).all(1))
                 usable &= supported
                 lacking += [column] * bool((counted & ~supported).any())
     missing = ", ".join(map(repr, dict.fromkeys(lacking)))
@@ -128,10 +114,11 @@ def build_design(survey: Survey, formulas: Mapping[str, tuple[Formula, Level]]) 
             f"values in {missing}."
         )
     rows = np.flatnonzero(usable)
-    predictors = {
-        name: _predictor(formula, level, frames[name], _units_used(survey, level, rows), complete[name])
-        for name, (formula, level) in formulas.items()
-    }
+    predictors = {}
+    for name, request in requests.items():
+        each = copies[name] or 1
+        used = (each * _units_used(survey, request.level, rows)[:, None] + np.arange(each)).ravel()
+        predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name])
     return Design(survey, rows, predictors)
 
 
@@ -158,37 +145,3 @@ def _units_used(survey: Survey, level: Level, rows: np.ndarray) -> np.ndarray:
         later = np.logical_or.accumulate(cells[:, ::-1], axis=1)[:, ::-1]
         cells = np.insert(later[:, 1:], cells.shape[1] - 1, False, axis=1)
     return np.flatnonzero(cells)
-
-
-def _predictor(
-    formula: Formula, level: Level, frame: pd.DataFrame, used: np.ndarray, complete: np.ndarray
-) -> Predictor:
-    if len(used) == len(frame):
-        encoding, matrix, offset = encode(formula, frame)
-        return Predictor(level, encoding, frame, used, matrix, offset)
-    if not len(used):
-        raise InputError(f"{formula.parameter} needs counts from after the first season, and there are none.")
-    encoding, fitted, fitted_offset = encode(formula, frame.take(used))
-    matrix, offset = np.full((len(frame), fitted.shape[1]), np.nan), np.full(len(frame), np.nan)
-    matrix[used], offset[used] = fitted, fitted_offset
-    if level != "visit":
-        others = np.flatnonzero(complete & np.isnan(offset))
-        matrix[others], offset[others] = apply_where_possible(encoding, frame.take(others))
-    return Predictor(level, encoding, frame, used, matrix, offset)
-
-
-def apply_where_possible(encoding: Encoding, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Encode units that took no part in the fit. One that cannot be, such as a new factor level, is NaN."""
-    try:
-        matrix, offset = encoding.apply(frame)
-    except InputError:
-        if len(frame) == 1:
-            return np.full((1, len(encoding.terms)), np.nan), np.full(1, np.nan)
-        columns = frame[list(encoding.columns)]
-        kind = columns.groupby(list(encoding.columns), dropna=False, observed=True).ngroup().to_numpy()
-        distinct = columns.take(np.unique(kind, return_index=True)[1])
-        halves = [half for half in np.array_split(np.arange(len(distinct)), 2) if len(half)]
-        parts = [apply_where_possible(encoding, distinct.take(half)) for half in halves]
-        return np.concatenate([p[0] for p in parts])[kind], np.concatenate([p[1] for p in parts])[kind]
-    finite = np.isfinite(matrix).all(1) & np.isfinite(offset)
-    return np.where(finite[:, None], matrix, np.nan), np.where(finite, offset, np.nan)

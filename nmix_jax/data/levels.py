@@ -1,11 +1,12 @@
 """Whether a covariate belongs to the site, the season or the visit, and its value for each of them."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.data.formula import Formula
+from nmix_jax.data.split import Split
 from nmix_jax.data.survey import Survey
 
 Level = Literal["site", "start", "season", "step", "visit"]
@@ -17,11 +18,26 @@ per row of the survey.
 """
 
 
-def unit_frame(survey: Survey, formula: Formula, level: Level) -> pd.DataFrame:
-    """The columns that `formula` reads, with one row for each unit of `level`. Unknown values are missing."""
-    columns = formula.columns([name for name in survey.frame.columns.tolist() if name != "count"])
-    if level == "visit":
-        return survey.frame
+class Request(NamedTuple):
+    """What a model asks for one parameter."""
+
+    formula: Formula
+    level: Level
+    split: Split | None = None
+
+
+def unit_frame(survey: Survey, request: Request) -> pd.DataFrame:
+    """The columns that the formula reads, with one row for each unit. Unknown values are missing."""
+    formula, level, split = request
+    supplied = split.supplies(survey) if split else ()
+    columns = formula.columns([*(name for name in survey.frame.columns.tolist() if name != "count"), *supplied])
+    frame = (
+        survey.frame if level == "visit" else _frame(survey, formula, level, [c for c in columns if c not in supplied])
+    )
+    return split.apply(survey, frame) if split else frame
+
+
+def _frame(survey: Survey, formula: Formula, level: Level, columns: list[str]) -> pd.DataFrame:
     sites, seasons = len(survey.sites), len(survey.seasons)
     table: dict[str, object] = {"site": survey.sites}
     if level in ("season", "step"):

@@ -7,46 +7,58 @@ import pandas as pd
 
 from nmix_jax.inference.estimate import NOTICEABLE, Estimate
 from nmix_jax.inference.latent import Latent, total_index
-from nmix_jax.inference.prediction import Rows, normal_quantile, sensitivities
+from nmix_jax.inference.mixed import conditional_factors, conditional_noise
+from nmix_jax.inference.prediction import COLUMNS, Encoded, Rows, normal_quantile, sensitivities
 from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.spread import split_effects, spreads_of
 from nmix_jax.models.parameter import Quantity
 
-COLUMNS = ["estimate", "se", "lower", "upper"]
+_PROBES = 64
 
 
 def predict_rows(problem: Problem, estimate: Estimate, rows: Rows, level: float) -> pd.DataFrame:
     table, reach = np.empty((len(rows.index), 4)), normal_quantile(level)
     for part, encoded in rows.chunks(2**21 // max(len(estimate.values), 16)):
-        table[part] = _interval(problem, estimate, rows.quantity, encoded, reach)
+        table[part] = interval(problem, estimate, rows.quantity, encoded, reach)
     return pd.DataFrame(table, rows.index, COLUMNS, copy=False)
 
 
 def typical_values(problem: Problem, estimate: Estimate) -> pd.DataFrame:
     """Each parameter on its natural scale, at the mean of each column of its design matrix."""
-    centres = {name: (row[None], np.array([offset])) for name, (row, offset) in problem.coordinates.centres.items()}
+    centres = {
+        name: Encoded(row[None], np.array([offset])) for name, (row, offset) in problem.coordinates.centres.items()
+    }
     quantities, names = problem.model.quantities(), list(centres)
     table = [
-        _interval(problem, estimate, q, {name: centres[name] for name in q.parameters}, normal_quantile(0.95))[0]
+        interval(problem, estimate, q, {name: centres[name] for name in q.parameters}, normal_quantile(0.95))[0]
         for q in map(quantities.__getitem__, names)
     ]
     return pd.DataFrame(table, names, COLUMNS)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _interval(
+def interval(
     problem: Problem,
     estimate: Estimate,
     quantity: Quantity,
-    encoded: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    encoded: Mapping[str, Encoded],
     reach: float,
 ) -> np.ndarray:
-    spans, link = problem.coordinates.spans, quantity.link
-    values = {name: matrix @ estimate.values[spans[name]] + offset for name, (matrix, offset) in encoded.items()}
-    linear = quantity.combine(values)
-    gradients = np.zeros((len(linear), len(estimate.values)))
+    """The four `COLUMNS`, for intervals that extend `reach` standard errors to each side on the link scale."""
+    spans, link, mixed = problem.coordinates.spans, quantity.link, estimate.mixed
+    effects, follow = (split_effects(spreads_of(problem.design), x) for x in (mixed.effects, mixed.follow.T))
+    values = {
+        name: matrix @ estimate.values[spans[name]] + offset + sum(t.linear(effects[t.grouping.name]) for t in terms)
+        for name, (matrix, offset, terms) in encoded.items()
+    }
+    linear, factors = quantity.combine(values), conditional_factors(problem.design, mixed)
+    gradients, moved, own = np.zeros((len(linear), len(estimate.values))), 0.0, 0.0
     for name, slope in sensitivities(quantity, values).items():
-        gradients[:, spans[name]] = encoded[name][0] * np.reshape(slope, (-1, 1))
-    se = estimate.standard_errors(gradients)
+        gradients[:, spans[name]] = encoded[name].matrix * np.reshape(slope, (-1, 1))
+        for term in encoded[name].effects:
+            moved += (slope * term.linear(follow[term.grouping.name])).T
+            own += np.square(slope * term.linear(np.moveaxis(factors[term.grouping.name], -1, 0))).sum(0)
+    se = np.hypot(estimate.standard_errors(gradients, more=moved), np.sqrt(own))
     natural, lost = link.invert(linear), np.isinf(se)
     natural_se = np.where(lost, np.inf, se * link.slope(linear))
     if estimate.status == "unbounded":
@@ -73,7 +85,9 @@ def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
     if not free.any() or "detection" not in design.predictors:
         return np.zeros(sites, bool)
     # Where nothing was seen and detection is free to be 0, any abundance fits as well as none.
-    informative = (design.counts > 0) | ~loose("detection")[design.rows]
+    informative = (design.counts > 0) | ~design.at_rows("detection", loose("detection")).reshape(
+        len(design.rows), -1
+    ).any(1)
     return free & (design.rows_per_site > 0) & (np.bincount(design.site, informative, sites) == 0)
 
 
@@ -88,13 +102,19 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
         row = [np.inf if estimate.infinite else np.nan, np.inf, np.nan, np.inf]
         return pd.DataFrame([row] * len(index), index, COLUMNS).assign(sites=len(design.described))
 
-    def moments(coefficients: np.ndarray) -> np.ndarray:
-        return latent().moments(problem.linear(coefficients)).reshape(2, -1, len(index))
+    mixed, step = estimate.mixed, 1e-4
 
-    (means, variances), step = moments(estimate.values), 1e-4
-    total, variance = np.nansum(means, 0), np.nansum(variances, 0)
-    for direction in estimate.root.T:
-        variance += ((np.nansum(moments(estimate.values + step * direction)[0], 0) - total) / step) ** 2
+    def means_at(along: np.ndarray | float, effects: np.ndarray | float) -> np.ndarray:
+        values = problem.linear(estimate.values + step * along, mixed.effects + step * effects)
+        return latent().means(values).reshape(-1, len(index))
+
+    means = means_at(0, 0)
+    total = np.nansum(means, 0)
+    variance = latent().total_variance(problem.linear(estimate.values, mixed.effects)).ravel()
+    # The effects' own uncertainty has too many directions to take one by one, so it is probed at random.
+    noise = conditional_noise(design, mixed, _PROBES * bool(design.effects), np.random.default_rng(0)) / _PROBES**0.5
+    for direction in (*zip(estimate.root.T, mixed.follow.T, strict=True), *((0.0, row) for row in noise)):
+        variance += ((np.nansum(means_at(*direction), 0) - total) / step) ** 2
     proven = np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)).sum(0)
     unseen = np.maximum(total - proven, 1e-12)
     factor = np.exp(reach * np.sqrt(np.log1p(np.maximum(variance, 0) / unseen**2)))

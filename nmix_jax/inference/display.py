@@ -39,17 +39,19 @@ def page(
     model: Model,
     facts: Sequence[str],
     warnings: Sequence[str],
-    summary: pd.DataFrame,
-    typical: pd.DataFrame,
+    tables: Sequence[pd.DataFrame],
     fixed: Mapping[str, float],
 ) -> Page:
-    """A section of coefficients for each parameter, then their `typical` values on the natural scale."""
+    """`tables` are the coefficients, the variance components, and typical values on the natural scale."""
+    summary, components, typical = tables
     sections, present = [], set(summary.index.unique(0))
     for name, link in ((p.name, p.link.name) for p in model.parameters):
         if name in fixed:
             sections.append(Section(f"{name}: fixed at {fixed[name]:g}", []))
         elif name in present:
             sections.append(section(f"{name} {model.formulas[name]}  ({link} scale)", pd.DataFrame(summary.loc[name])))
+    if len(components):
+        sections.append(section("Random effects (link scale)", components))
     sections.append(section("At average covariates (natural scale)", typical.drop(list(fixed))))
     return Page(model.title, facts, warnings, sections)
 

@@ -1,7 +1,7 @@
 """Coefficients with their sampling uncertainty, including the directions in which there is no information."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,26 @@ Status = Literal["converged", "boundary", "unbounded", "not_converged"]
 
 NOTICEABLE = 0.05
 """A linear predictor that moves this much along a flat direction is not determined by the data."""
+
+
+class Mixed(NamedTuple):
+    """The part of an estimate that concerns random effects. Its roots share their columns with the estimate's.
+
+    Attributes:
+        numbers: Those of `spread`.
+        root: Their rows of the covariance's root.
+        loose: Which of them the data do not determine.
+        effects: The effects' modes, end to end.
+        follow: How the modes move along each column of the root.
+        conditional: Each effect's covariance with the effects of its level, given the parameters.
+    """
+
+    numbers: np.ndarray
+    root: np.ndarray
+    loose: np.ndarray
+    effects: np.ndarray
+    follow: np.ndarray
+    conditional: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +40,7 @@ class Estimate:
         root: The covariance is root · rootᵀ, with the flat directions held still.
         flat: Directions, as columns, along which the likelihood does not fall. Each is scaled so that the
             linear predictor that it moves most moves by 1.
+        mixed: The random effects; empty arrays if there are none.
         loglik: The log-likelihood.
         free: The number of estimated parameters.
         status: The verdict.
@@ -28,11 +49,13 @@ class Estimate:
         steps: How many steps the search took.
         largest_n: The largest N summed over, if there is one.
         truncation_error: The log-likelihood lost by that bound.
+        quadrature: The number of points that integrated a random effect; 1 for the Laplace approximation.
     """
 
     values: np.ndarray
     root: np.ndarray
     flat: np.ndarray
+    mixed: Mixed
     loglik: float
     free: int
     status: Status
@@ -41,11 +64,15 @@ class Estimate:
     steps: int = 0
     largest_n: int | None = None
     truncation_error: float = 0.0
+    quadrature: int = 1
 
-    def standard_errors(self, gradients: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+    def standard_errors(
+        self, gradients: np.ndarray, scale: np.ndarray | float = 1.0, more: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Delta-method errors of quantities with these gradients; infinite where the data say nothing.
 
-        `scale` converts each quantity to the scale of a linear predictor.
+        `scale` converts each quantity to the scale of a linear predictor. `more` is any further movement along
+        the columns of the root.
         """
         movement = np.abs(gradients @ self.flat).max(1, initial=0) * scale
-        return np.where(movement > NOTICEABLE, np.inf, np.linalg.norm(gradients @ self.root, axis=1))
+        return np.where(movement > NOTICEABLE, np.inf, np.linalg.norm(gradients @ self.root + more, axis=1))

@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError
 from nmix_jax.inference import display
-from nmix_jax.inference.coordinates import AT_LIMIT, coefficient_index
 from nmix_jax.inference.delta import predict_rows, total_abundance, typical_values, undetermined_sites
 from nmix_jax.inference.estimate import Estimate, Status
-from nmix_jax.inference.latent import Latent, latent_index
+from nmix_jax.inference.latent import latent_index
+from nmix_jax.inference.mixed import conditional_noise, effect_table, variance_components
 from nmix_jax.inference.prediction import NewData, Rows, normal_quantile, tail
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.simulation import Seed, draw, generator
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.result import Result
 
 
-class Fit:
+class Fit(Result):
     """A model fitted by maximum likelihood. Made by `fit`.
 
     Attributes:
@@ -35,11 +35,9 @@ class Fit:
     """
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self._problem, self._design, self._estimate = problem, problem.design, estimate
-        self.model, self.survey, self.fixed = problem.model, problem.design.survey, dict(problem.fixed)
+        super().__init__(problem, estimate.doubts)
+        self._estimate, self.loglik, self.n_parameters = estimate, float(estimate.loglik), estimate.free
         self.status: Status = estimate.status
-        self.warnings, self.loglik = estimate.doubts, float(estimate.loglik)
-        self.n_parameters, self.n_sites = estimate.free, len(problem.design.surveyed)
         self.max_abundance, self.truncation_error = estimate.largest_n, estimate.truncation_error
 
     @property
@@ -61,9 +59,7 @@ class Fit:
     @property
     def coef(self) -> pd.Series:
         """The link-scale coefficients, on (parameter, term)."""
-        values = self._estimate.values
-        at_limit = np.abs(self._problem.coordinates.shift) == AT_LIMIT
-        return pd.Series(np.where(at_limit, np.copysign(np.inf, values), values), self._index, name="estimate")
+        return pd.Series(self._problem.reported(self._estimate.values), self._index, name="estimate")
 
     @property
     def se(self) -> pd.Series:
@@ -84,28 +80,41 @@ class Fit:
         lower, upper = estimate - reach * se, estimate + reach * se
         return pd.DataFrame({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
 
-    def predict(self, parameter: str, newdata: NewData = None, *, level: float = 0.95) -> pd.DataFrame:
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviations and correlations of the random effects: estimate, se, lower and upper."""
+        return variance_components(self._design, self._estimate.mixed, normal_quantile(level))
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The random effects' modes on (grouping, level, term). Their errors include the coefficients'."""
+        return effect_table(self._design, self._estimate.mixed, normal_quantile(level))
+
+    def predict(
+        self, parameter: str, newdata: NewData = None, *, level: float = 0.95, effects: bool = True
+    ) -> pd.DataFrame:
         """A parameter on its natural scale: estimate, se, lower and upper, by the delta method.
 
         Args:
             parameter: Such as "abundance", which is E[N] with any zero inflation included, or "detection".
             newdata: A table of the covariates in its formula. By default, the survey's own sites or visits.
             level: The interval's coverage. It is symmetric on the link scale.
+            effects: Whether to add the random effects of the groups that the rows name. Without them, the
+                prediction is for a typical group, whose effect is 0.
         """
-        return predict_rows(self._problem, self._estimate, Rows(self.model, self._design, parameter, newdata), level)
+        rows = Rows(self.model, self._design, parameter, newdata, effects)
+        return predict_rows(self._problem, self._estimate, rows, level)
 
     def latent(self, *, level: float = 0.95) -> pd.DataFrame:
         """The mean, mode, lower and upper of N at each site (and season), given its counts.
 
-        The coefficients are taken as known. A site with no counts gets the distribution that its covariates
-        imply, and one that lacks those gets NaN.
+        The coefficients and effects are taken as known. A site with no counts gets the distribution that its
+        covariates imply, and one that lacks those gets NaN.
         """
         outside, index = tail(level), latent_index(self.model, self.survey)
         lost = undetermined_sites(self._problem, self._estimate)
         table = np.full((4, len(lost), len(index) // len(lost)), np.nan)
         if not lost[self._design.described].all():
-            values = self._design.linear(self._coefficients)
-            table[0] = self._latent.moments(values)[0].reshape(len(lost), -1)
+            values = self._centre().values(self._problem, 0)
+            table[0] = self._latent.means(values).reshape(len(lost), -1)
             table[1:] = self._latent.quantiles(values, outside).reshape(3, len(lost), -1)
         table[:, lost] = np.array([*[np.inf if self._estimate.infinite else np.nan] * 2, np.nan, np.inf])[:, None, None]
         return pd.DataFrame(table.reshape(4, -1).T, index, ["mean", "mode", "lower", "upper"])
@@ -117,17 +126,22 @@ class Fit:
         """
         return total_abundance(self._problem, self._estimate, lambda: self._latent, level)
 
-    def simulate(self, *, seed: Seed = None) -> Survey:
-        """A new survey drawn from the fitted model, with the same sites, visits and covariates."""
-        return draw(self.model, self._design, self._coefficients, generator(seed)).survey
+    def _centre(self) -> Draws:
+        return Draws(
+            self._estimate.values[None], self._estimate.mixed.numbers[None], self._estimate.mixed.effects[None]
+        )
+
+    def _draws(self, count: int, rng: np.random.Generator) -> Draws:
+        if self.status in ("unbounded", "not_converged"):
+            raise InputError(f"This fit is {self.status}, so it has no uncertainty to draw from. See its warnings.")
+        estimate, mixed = self._estimate, self._estimate.mixed
+        noise = rng.normal(size=(count, estimate.root.shape[1]))
+        effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self._design, mixed, count, rng)
+        return Draws(estimate.values + noise @ estimate.root.T, mixed.numbers + noise @ mixed.root.T, effects)
 
     @cached_property
     def _index(self) -> pd.MultiIndex:
-        return coefficient_index(self._design)
-
-    @cached_property
-    def _coefficients(self) -> dict[str, np.ndarray]:
-        return self._problem.coordinates.split(self._estimate.values)
+        return self._problem.index
 
     @cached_property
     def _errors(self) -> np.ndarray:
@@ -137,16 +151,6 @@ class Fit:
             scale = np.where(spread > 0, spread, 1)
         return self._estimate.standard_errors(np.eye(len(scale)), scale)
 
-    @cached_property
-    def _latent(self) -> Latent:
-        return Latent(self.model, self._design, self._design.linear(self._coefficients))
-
-    def __repr__(self) -> str:
-        return display.as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._page())
-
     def _page(self) -> display.Page:
         figures = (
             f"Log-likelihood {self.loglik:.3f}, {self.n_parameters} parameters, AIC {self.aic:.2f}, "
@@ -155,5 +159,9 @@ class Fit:
         facts = [display.extent(self._design), f"Status: {self.status}", figures]
         if self.max_abundance is not None:
             facts.append(f"N summed up to {self.max_abundance:,}, losing {self.truncation_error:.1g} of log-likelihood")
-        typical = typical_values(self._problem, self._estimate)
-        return display.page(self.model, facts, self.warnings, self.summary(), typical, self.fixed)
+        if self._design.effects:
+            points = self._estimate.quadrature
+            method = f"adaptive quadrature with {points} points" if points > 1 else "the Laplace approximation"
+            facts.append(f"Random effects integrated out by {method}")
+        tables = self.summary(), self.variance_components(), typical_values(self._problem, self._estimate)
+        return display.page(self.model, facts, self.warnings, tables, self.fixed)

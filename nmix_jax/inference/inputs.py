@@ -1,6 +1,7 @@
 """A block's likelihood joined to its design matrices: the argument of every compiled function."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +15,26 @@ from nmix_jax.models.blocks import Block, Likelihood
 from nmix_jax.models.parameter import Eta
 
 
+class Lookup(NamedTuple):
+    """Adds Σ_j matrix[unit, j] · effects[first[unit] + j] to a parameter. A unit whose `first` is −1 gets nothing."""
+
+    parameter: str
+    first: np.ndarray
+    matrix: np.ndarray
+
+
+def effect_lookups(design: Design) -> list[Lookup]:
+    """For the design's random effects, laid end to end."""
+    lookups, start = [], 0
+    for term in design.effects.values():
+        levels, width = term.grouping.shape
+        lookups.append(
+            Lookup(term.grouping.parameter, np.where(term.codes < 0, -1, start + width * term.codes), term.matrix)
+        )
+        start += levels * width
+    return lookups
+
+
 class Inputs(eqx.Module):
     """Data are passed to compiled code in one of these, never closed over, so that new data reuse the code.
 
@@ -21,6 +42,7 @@ class Inputs(eqx.Module):
         likelihood: The block's likelihood.
         columns: For each parameter, its design matrix, with the axis of coordinates first.
         offsets: For each parameter.
+        lookups: For each parameter, the (positions, weights) of each effect that is added to it.
         real: Which of the block's sites are not padding.
         names: The parameters, in the order of θ.
     """
@@ -28,14 +50,17 @@ class Inputs(eqx.Module):
     likelihood: Likelihood
     columns: tuple[ArrayLike, ...]
     offsets: tuple[ArrayLike, ...]
-    real: ArrayLike
+    lookups: tuple[list[tuple[Any, Any]], ...]
+    real: Any
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def eta(self, theta: Float[Array, " coordinates"]) -> dict[str, Array]:
+    def eta(self, theta: Float[Array, " coordinates"], effects: Array | None = None) -> dict[str, Array]:
         eta, start = {}, 0
-        for name, columns, offset in zip(self.names, self.columns, self.offsets, strict=True):
+        for name, columns, offset, lookups in zip(self.names, self.columns, self.offsets, self.lookups, strict=True):
             width = jnp.shape(columns)[0]
             eta[name] = jnp.tensordot(theta[start : start + width], columns, 1) + offset
+            for positions, weights in lookups:
+                eta[name] += weights * jnp.asarray(effects).at[positions].get(mode="clip", wrap_negative_indices=False)
             start += width
         return eta
 
@@ -44,7 +69,9 @@ class Inputs(eqx.Module):
         return jnp.where(self.real, self.likelihood(eta, probe), 0)
 
 
-def block_inputs(design: Design, blocks: Sequence[Block], coordinates: Coordinates | None) -> list[Inputs]:
+def block_inputs(
+    design: Design, blocks: Sequence[Block], coordinates: Coordinates | None, lookups: Sequence[Lookup] = ()
+) -> list[Inputs]:
     """Inputs for each block. θ is in `coordinates`, or with none is the user's coefficients end to end."""
     columns: list[list[np.ndarray]] = [[] for _ in blocks]
     offsets: list[list[np.ndarray]] = [[] for _ in blocks]
@@ -57,7 +84,13 @@ def block_inputs(design: Design, blocks: Sequence[Block], coordinates: Coordinat
         for number, block in enumerate(blocks):
             columns[number].append(block.gather(design, name, matrix))
             offsets[number].append(block.gather(design, name, offset))
+    gathered: list[dict[str, list[tuple[Any, Any]]]] = [{name: [] for name in design.predictors} for _ in blocks]
+    for name, first, matrix in lookups:
+        for j, column in enumerate(matrix.T * (first >= 0)):
+            positions = np.maximum(first + j, 0).astype(np.int32)
+            for own, block in zip(gathered, blocks, strict=True):
+                own[name].append((block.gather(design, name, positions), block.gather(design, name, column)))
     return [
-        Inputs(block.likelihood, tuple(matrices), tuple(shifts), block.sites >= 0, tuple(design.predictors))
-        for block, matrices, shifts in zip(blocks, columns, offsets, strict=True)
+        Inputs(block.likelihood, tuple(matrices), tuple(shifts), tuple(own.values()), block.sites >= 0, tuple(own))
+        for block, matrices, shifts, own in zip(blocks, columns, offsets, gathered, strict=True)
     ]

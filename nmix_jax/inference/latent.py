@@ -60,9 +60,15 @@ class Latent:
                 found[:, block.sites[real]] = np.asarray(compute(block.likelihood, eta))[:, real]
         return np.where(self.model.estimable(self.design), found, np.nan)
 
-    def moments(self, values: Values) -> np.ndarray:
-        """The means and the variances."""
-        return self._collect(values, 2, _moments)
+    def means(self, values: Values) -> np.ndarray:
+        return self._collect(values, 2, _moments)[0]
+
+    def total_variance(self, values: Values) -> np.ndarray:
+        """The variance of the sum of N over the sites."""
+        if self.model.independent_sites:
+            return np.nansum(self._collect(values, 2, _moments)[1], 0)
+        with jax.enable_x64(True):
+            return np.sum([_total_variance(b.likelihood, eta, b.sites >= 0) for b, eta in self._each(values)], 0)
 
     def quantiles(self, values: Values, tail: float) -> np.ndarray:
         """The modes, and the lower and upper limits that leave out at most `tail` each."""
@@ -97,3 +103,8 @@ def _moments(likelihood: Likelihood, eta: Eta) -> Array:
 @quick_jit
 def _missed(likelihood: Likelihood, eta: Eta, real: Array) -> Array:
     return jax.grad(lambda probe: jnp.where(real, likelihood(eta, probe), 0).sum())(jnp.zeros(real.shape))
+
+
+@quick_jit
+def _total_variance(likelihood: Likelihood, eta: Eta, real: Array) -> Array:
+    return likelihood.total_variance(eta, real)

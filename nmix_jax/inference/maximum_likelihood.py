@@ -11,32 +11,40 @@ from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.coordinates import AT_LIMIT
 from nmix_jax.inference.estimate import Estimate
 from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.laplace.marginal import Marginal
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.search import accurate, minimise
+from nmix_jax.inference.spread import initial_numbers
 from nmix_jax.inference.surface import Point, Surface
 from nmix_jax.inference.verdict import judge
 from nmix_jax.inference.wall import Walled
 from nmix_jax.models.blocks import TooWideError
-from nmix_jax.models.model import Model, design_for
+from nmix_jax.models.model import Model, design_for, whole_number
 
 _LARGE_COUNT = 10_000
+_MOST_POINTS = 100
 
 
-def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = None) -> Fit:
+def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = None, quadrature: int = 1) -> Fit:
     """Fit a model by maximum likelihood.
 
     Args:
         model: Such as `Closed(abundance="~ elev")`.
         survey: The counts and covariates.
         fixed: Parameters to hold at one value, on their natural scales: `{"detection": 0.6}`.
+        quadrature: Random effects are integrated out by the Laplace approximation. For one scalar effect, more
+            than 1 here asks for adaptive Gauss-Hermite quadrature with that many points instead.
 
     Returns:
         The fit. Check its `status`: anything but "converged" comes with a `FitWarning` that says why.
     """
     problem = Problem.of(model, design_for(model, survey), fixed)
+    points = whole_number("quadrature", quadrature)
+    if points > _MOST_POINTS or (points > 1 and not problem.design.effects):
+        raise InputError(f"quadrature takes up to {_MOST_POINTS} points, for a model with one scalar random effect.")
     with Progress("Fitting") as progress:
-        estimate = maximise(problem, lambda point: progress.advance(1, f"log L {-point.value:.3f}"))
+        estimate = maximise(problem, lambda point: progress.advance(1, f"log L {-point.value:.3f}"), points)
     for doubt in estimate.doubts:
         warn(doubt)
     return Fit(problem, estimate)
@@ -45,20 +53,21 @@ def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = Non
 def maximise(
     problem: Problem,
     report: Callable[[Point], None] = lambda point: None,
+    points: int = 1,
 ) -> Estimate:
     """Search from each of the model's starting points in turn, until one converges to a sharp maximum."""
     model, design, coordinates, _ = problem
     best: Estimate | None = None
     with jax.enable_x64(True):
         for levels in model.initial(design):
-            found = _search(problem, coordinates.start(levels), report)
+            found = _search(problem, np.append(coordinates.start(levels), initial_numbers(design)), report, points)
             if best is None or _merit(found) > _merit(best) + 1e-6:
                 best = found
             if best.status == "converged" and _sharp(problem, best):
                 break
         assert best is not None
         _require_possible(problem, best)
-        doubts = model.doubts(design, design.linear(coordinates.split(best.values)))
+        doubts = model.doubts(design, problem.linear(best.values, best.mixed.effects))
         return _with_bound_checked(problem, replace(best, doubts=(*best.doubts, *doubts)))
 
 
@@ -73,25 +82,48 @@ def _merit(estimate: Estimate) -> float:
     return float(np.nan_to_num(estimate.loglik, nan=-np.inf)) - 1e-3 * (estimate.status == "not_converged")
 
 
-def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None]) -> Estimate:
-    (model, design, coordinates, _), surface = problem, Surface(problem, start)
+def surface_for(problem: Problem, near: np.ndarray, points: int = 1) -> Surface | Marginal:
+    """The surface over θ and the numbers of any random effects' spreads."""
+    return Marginal(problem, near, points) if problem.design.effects else Surface(problem, near)
+
+
+def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Where on that surface an estimate lies."""
+    return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
+
+
+def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: int) -> Estimate:
+    (model, design, coordinates, _), surface = problem, surface_for(problem, start, points)
     means = [coordinates.mean(p.name) for p in model.parameters if p.animals]
-    means = [(normal, level) for normal, level in means if normal.any()]
+    means = [(np.pad(normal, (0, len(start) - len(normal))), level) for normal, level in means if normal.any()]
     known_detection = min(problem.fixed.get("detection") or 1, 1)
-    farthest = np.log(surface.reach * max(design.counts.mean(), 0.1) / known_detection)
+    farthest = np.log(
+        min(block.likelihood.reach for block in surface.blocks) * max(design.counts.mean(), 0.1) / known_detection
+    )
     walled = Walled(
         surface,
         np.reshape([normal for normal, _ in means], (len(means), len(start))),
         np.array([max(farthest - level, normal @ start + 3) for normal, level in means]),
     )
-    outcome = minimise(walled, start, report)
+    outcome = minimise(walled, start, report, costly=bool(design.effects))
     end = outcome.point
     found = judge(problem, outcome, start, walled.touched(end.theta), walled.penalty(end.theta) - end.value)
     if found.status in ("converged", "boundary") and design.counts.max() > _LARGE_COUNT:
         found = _with_rounding_checked(problem, found)
+    if isinstance(surface, Marginal):
+        found = _with_effects(surface, found, end.theta)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
     error = sum(float(missed.sum()) for missed in end.missed)
-    return replace(found, largest_n=max(bounds, default=None), truncation_error=error)
+    return replace(found, largest_n=max(bounds, default=None), truncation_error=error, quadrature=points)
+
+
+def _with_effects(surface: Marginal, estimate: Estimate, position: np.ndarray) -> Estimate:
+    coordinates, mixed = surface.problem.coordinates, estimate.mixed
+    free = coordinates.basis.any(1)
+    root = np.vstack([np.linalg.solve(coordinates.basis[free], estimate.root[free]), mixed.root])
+    effects, conditional = surface.effects_at(position), surface.conditional_covariances(position)
+    follow = surface.differences(position, surface.effects_at) @ root
+    return replace(estimate, mixed=mixed._replace(effects=effects, follow=follow, conditional=conditional))
 
 
 def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
@@ -108,8 +140,8 @@ def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
 
 
 def _loglik_at(problem: Problem, estimate: Estimate) -> float:
-    theta = problem.coordinates.position(estimate.values)
-    surface = Surface(problem, theta)
+    theta = position_of(problem, estimate)
+    surface = surface_for(problem, theta, estimate.quadrature)
     return -accurate(surface, surface(theta, False), 1e-6).value
 
 
@@ -150,7 +182,7 @@ def _with_bound_checked(problem: Problem, estimate: Estimate) -> Estimate:
 
 def _runs_away(problem: Problem, estimate: Estimate) -> bool:
     """Whether a search from `estimate` ends unbounded. Not tried where a growing N costs ever more."""
-    theta = problem.coordinates.position(estimate.values)
+    theta = position_of(problem, estimate)
     if any(block.likelihood.bounded for block in Surface(problem, theta).blocks):
         return False
-    return _search(problem, theta, lambda point: None).status == "unbounded"
+    return _search(problem, theta, lambda point: None, estimate.quadrature).status == "unbounded"

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design, apply_where_possible
-from nmix_jax.data.levels import unit_frame, unit_index
+from nmix_jax.data.design import Design
+from nmix_jax.data.effects import Effects
+from nmix_jax.data.levels import Request, unit_frame, unit_index
+from nmix_jax.data.predictor import Predictor, apply_grouping, apply_where_possible
+from nmix_jax.data.split import Split
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Quantity
 
 NewData: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
+COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 def tail(level: float) -> float:
@@ -40,35 +44,76 @@ def as_frame(newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
         raise InputError(f"newdata is not a table: {problem}") from None
 
 
+class Encoded(NamedTuple):
+    """One parameter's design for some rows."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    effects: tuple[Effects, ...] = ()
+
+
+def encode_rows(predictor: Predictor, frame: pd.DataFrame, effects: bool, strict: bool = False) -> Encoded:
+    """A grouping whose columns are absent is left out. With `strict`, a level that was not fitted is an error."""
+    matrix, offset = predictor.encoding.apply(frame) if strict else apply_where_possible(predictor.encoding, frame)
+    groupings = [
+        term.grouping for term in predictor.effects if effects and set(term.grouping.columns) <= set(frame.columns)
+    ]
+    terms = tuple(apply_grouping(grouping, frame) for grouping in groupings)
+    for term in terms:
+        if strict and (term.codes < 0).any():
+            level = ":".join(map(str, frame[list(term.grouping.columns)].iloc[term.codes.argmin()]))
+            raise InputError(
+                f"{term.grouping.group} {level} has no fitted random effect. To predict for a typical "
+                f"{term.grouping.group}, pass effects=False."
+            )
+    return Encoded(matrix, offset, terms)
+
+
 class Rows:
     """The rows for which a quantity is wanted: those of `newdata`, or else the survey's own units."""
 
-    def __init__(self, model: Model, design: Design, name: str, newdata: NewData) -> None:
-        quantities = model.quantities()
+    def __init__(self, model: Model, design: Design, name: str, newdata: NewData, effects: bool = True) -> None:
+        quantities, survey = model.quantities(), design.survey
         if not isinstance(name, str) or name not in quantities:
             raise unknown("quantity to predict", name, quantities)
         self.quantity: Quantity = quantities[name]
         self._predictors = {parameter: design.predictors[parameter] for parameter in self.quantity.parameters}
-        self._own = newdata is None
+        self._own, self._effects = newdata is None, effects
+        first = self._predictors[self.quantity.parameters[0]]
+        _, level, split = first.request
         if newdata is None:
-            level = self._predictors[self.quantity.parameters[0]].level
-            self.index = unit_index(design.survey, level)
+            self.index = unit_index(survey, level)
             self.frames = {
-                parameter: unit_frame(design.survey, predictor.encoding.formula, level)
-                for parameter, predictor in self._predictors.items()
+                name: unit_frame(survey, Request(predictor.request.formula, level, split))
+                for name, predictor in self._predictors.items()
             }
+            repeated = (first.copies or 1) > 1
         else:
             frame = as_frame(newdata)
-            self.index, self.frames = frame.index, dict.fromkeys(self._predictors, frame)
+            absent = set(first.encoding.columns) - set(frame.columns)
+            repeated = split is not None and bool(absent & set(split.copies(survey).columns))
+            self.index = frame.index
+            self.frames = dict.fromkeys(
+                self._predictors, Split.apply(split, survey, frame) if split and repeated else frame
+            )
+        if split and repeated:
+            keys, copies = self.index.to_frame(index=False), split.copies(survey)
+            added = copies[[column for column in copies.columns if column not in keys.columns]]
+            self.index = pd.MultiIndex.from_frame(
+                keys.merge(added, how="cross"), names=[*self.index.names, *added.columns]
+            )
 
-    def chunks(self, rows: int) -> Iterator[tuple[slice, dict[str, tuple[np.ndarray, np.ndarray]]]]:
-        """Runs of at most `rows` rows, with each parameter's matrix and offset."""
+    def chunks(self, rows: int) -> Iterator[tuple[slice, dict[str, Encoded]]]:
+        """Runs of at most `rows` rows, with each parameter's design."""
         for start in range(0, len(self.index), rows):
-            part, encoded = slice(start, start + rows), {}
-            for name, predictor in self._predictors.items():
-                frame, encoding = self.frames[name].iloc[part], predictor.encoding
-                encoded[name] = apply_where_possible(encoding, frame) if self._own else encoding.apply(frame)
-            yield part, encoded
+            part = slice(start, start + rows)
+            yield (
+                part,
+                {
+                    name: encode_rows(predictor, self.frames[name].iloc[part], self._effects, not self._own)
+                    for name, predictor in self._predictors.items()
+                },
+            )
 
 
 def sensitivities(quantity: Quantity, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray | float]:

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nmix_jax.data.design import Design
-from nmix_jax.inference.coordinates import Coordinates
+from nmix_jax.inference.coordinates import AT_LIMIT, Coordinates, coefficient_index
+from nmix_jax.inference.spread import natural_spread, split_effects, spreads_of
 from nmix_jax.models.model import Model
 
 
@@ -22,10 +24,47 @@ class Problem(NamedTuple):
     def of(cls, model: Model, design: Design, fixed: Mapping[str, float] | None = None) -> "Problem":
         return cls(model, design, Coordinates.of(model, design, fixed), dict(fixed or {}))
 
-    def linear(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
-        """Every parameter's link-scale values, from the coefficients laid end to end."""
-        return self.design.linear(self.coordinates.split(coefficients))
+    @property
+    def index(self) -> pd.MultiIndex:  # type: ignore[override]
+        """The (parameter, term) of each coefficient."""
+        return coefficient_index(self.design)
 
-    def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+    def reported(self, coefficients: np.ndarray) -> np.ndarray:
+        """The coefficients, with those fixed at a limit shown as infinite."""
+        return np.where(np.abs(self.coordinates.shift) == AT_LIMIT, np.copysign(np.inf, coefficients), coefficients)
+
+    def linear(self, coefficients: np.ndarray, effects: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Every parameter's link-scale values, from the coefficients and the effects, each laid end to end."""
+        by_grouping = None if effects is None else split_effects(spreads_of(self.design), effects)
+        return self.design.linear(self.coordinates.split(coefficients), by_grouping)
+
+    def values(self, theta: np.ndarray, effects: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The same from a position in the coordinates."""
-        return self.linear(self.coordinates.coefficients(theta))
+        return self.linear(self.coordinates.coefficients(theta[: self.coordinates.size]), effects)
+
+
+class Draws(NamedTuple):
+    """Values of everything that is estimated, a row for each draw. `numbers` are those of `spread`."""
+
+    coefficients: np.ndarray
+    numbers: np.ndarray
+    effects: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Draws":
+        return Draws(*(part[which] for part in self))
+
+    def values(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
+        return problem.linear(self.coefficients[which], self.effects[which])
+
+    def spread(self, problem: Problem) -> np.ndarray:
+        """The random effects' standard deviations and correlations."""
+        return natural_spread(problem.design, self.numbers)
+
+    def representatives(self, problem: Problem, count: int) -> "Draws":
+        """The draws at both ends of each of up to 20 coordinates and each parameter's mean, and `count` others."""
+        coordinates = problem.coordinates
+        means = [self.coefficients[:, span] @ coordinates.centres[name][0] for name, span in coordinates.spans.items()]
+        thetas = self.coefficients @ np.linalg.pinv(coordinates.basis).T[:, :20]
+        table = np.column_stack([*means, thetas, self.numbers])
+        evenly = np.linspace(0, len(table) - 1, count).astype(int)
+        return self.take(np.unique(np.concatenate([table.argmin(0), table.argmax(0), evenly])))

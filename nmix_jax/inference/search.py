@@ -37,10 +37,12 @@ def tolerance(point: Point) -> float:
     return max(1e-9, 1e-14 * abs(point.value))
 
 
-def minimise(surface: Searchable, start: np.ndarray, report: Callable[[Point], None] = lambda point: None) -> Outcome:
-    """Newton's method in a trust region, after L-BFGS if there are many coordinates."""
+def minimise(
+    surface: Searchable, start: np.ndarray, report: Callable[[Point], None] = lambda point: None, costly: bool = False
+) -> Outcome:
+    """Newton's method in a trust region, after L-BFGS if Hessians are `costly` or there are many coordinates."""
     steps = 0
-    if len(start) > _MANY_COORDINATES:
+    if costly or len(start) > _MANY_COORDINATES:
         rough = _descend(surface, start, limited_memory(), False, report)
         start, steps = rough.point.theta, rough.steps
     outcome = _descend(surface, start, newton(), True, report)

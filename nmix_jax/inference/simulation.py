@@ -10,13 +10,21 @@ from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.coordinates import AT_LIMIT
+from nmix_jax.inference.spread import given_factors
 from nmix_jax.models.model import Model, design_for
 
 Seed = int | np.random.Generator | None
 Coefficients: TypeAlias = Mapping[str, Any] | pd.Series
 
 
-def simulate(model: Model, design: Survey | pd.DataFrame, coef: Coefficients, *, seed: Seed = None) -> Survey:
+def simulate(
+    model: Model,
+    design: Survey | pd.DataFrame,
+    coef: Coefficients,
+    *,
+    sd: Mapping[str, Any] | None = None,
+    seed: Seed = None,
+) -> Survey:
     """Draw a survey from a model.
 
     Args:
@@ -24,15 +32,26 @@ def simulate(model: Model, design: Survey | pd.DataFrame, coef: Coefficients, *,
         design: When and where counts are made, with the covariates: a long table, which needs no count
             column, or a survey. A visit whose count is missing stays missing.
         coef: Link-scale coefficients for each parameter, in formula order, or the `coef` of a fit.
+        sd: For each grouping of random effects, such as "abundance|site", the standard deviations of its
+            terms or their covariance matrix.
         seed: The same seed gives the same survey.
     """
     encoded = design_for(model, Survey.from_design(design) if isinstance(design, pd.DataFrame) else design)
-    return draw(model, encoded, coefficient_vectors(encoded, coef), generator(seed)).survey
+    return draw(model, encoded, coefficient_vectors(encoded, coef), given_factors(encoded, sd), generator(seed)).survey
 
 
-def draw(model: Model, design: Design, coefficients: Mapping[str, np.ndarray], rng: np.random.Generator) -> Design:
-    """The design with counts drawn afresh."""
-    return design.with_counts(model.sample(design, design.linear(coefficients), rng))
+def draw(
+    model: Model,
+    design: Design,
+    coefficients: Mapping[str, np.ndarray],
+    factors: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> Design:
+    """The design with counts drawn afresh. Each grouping's new effects are its factor times standard normals."""
+    effects = {
+        name: rng.normal(size=design.effects[name].grouping.shape) @ factor.T for name, factor in factors.items()
+    }
+    return design.with_counts(model.sample(design, design.linear(coefficients, effects), rng))
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -60,7 +79,7 @@ def check_names(terms: Mapping[str, tuple[str, ...]], given: Mapping[str, Any]) 
         if shape != (len(wanted),) and not (shape == () and len(wanted) == 1):
             raise InputError(
                 f"{name} needs {len(wanted)} coefficient{'s' * (len(wanted) != 1)} on the link scale "
-                f"({', '.join(wanted)}), and was given {int(np.prod(shape))}"
+                f"({', '.join(wanted[:12])}{', ...' * (len(wanted) > 12)}), and was given {int(np.prod(shape))}"
                 + (f", shaped {shape}." if len(shape) > 1 else ".")
             )
 

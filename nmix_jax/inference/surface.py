@@ -54,10 +54,6 @@ class Surface:
         """Make room for the N that `point` missed. Raises `TooWideError` when there is no more."""
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
-    @property
-    def reach(self) -> float:
-        return min(block.likelihood.reach for block in self.blocks)
-
     def by_site(self, theta: np.ndarray) -> np.ndarray:
         """Each site's log-likelihood."""
         result = np.zeros(len(self.problem.design.survey.sites))

@@ -4,7 +4,8 @@ import numpy as np
 
 from nmix_jax.data.design import Design
 from nmix_jax.inference.coordinates import Coordinates
-from nmix_jax.inference.estimate import NOTICEABLE, Estimate, Status
+from nmix_jax.inference.estimate import NOTICEABLE, Estimate, Mixed, Status
+from nmix_jax.inference.mixed import spread_doubts
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.search import Outcome, tolerance
 from nmix_jax.models.model import Model
@@ -33,11 +34,12 @@ def judge(
 ) -> Estimate:
     """Turn a search's outcome into an estimate. `walls` are the normals of those that it ended against."""
     (model, design, coordinates, _), point = problem, outcome.point
-    values = coordinates.coefficients(point.theta)
+    values, numbers = coordinates.coefficients(point.theta[: coordinates.size]), point.theta[coordinates.size :]
     if not point.finite or point.hessian is None:
         root = np.full((len(values), 1), np.nan)
+        mixed = _unsolved(numbers, np.full((len(numbers), 1), np.nan), np.zeros(len(numbers), bool))
         doubt = "The fit did not converge: the likelihood is not finite where the search began."
-        return Estimate(values, root, root[:, :0], loglik, len(start), "not_converged", (doubt,))
+        return Estimate(values, root, root[:, :0], mixed, loglik, len(start), "not_converged", (doubt,))
 
     def movement(directions: np.ndarray) -> dict[str, np.ndarray]:
         """How each parameter's linear predictor changes along each direction of θ."""
@@ -81,8 +83,16 @@ def judge(
         status, doubts, infinite = _lost(problem, outcome)
     if status == "converged":
         doubts += _vague(model, coordinates, root)
+    mixed = _unsolved(numbers, root[coordinates.size :], (np.abs(flat[coordinates.size :]) > NOTICEABLE).any(1))
+    if status == "boundary" and mixed.loose.any():
+        doubts += spread_doubts(design, mixed)
     root, flat = (coordinates.basis @ part[: coordinates.size] for part in (root, flat))
-    return Estimate(values, root, flat, loglik, len(start), status, tuple(doubts), infinite, outcome.steps)
+    return Estimate(values, root, flat, mixed, loglik, len(start), status, tuple(doubts), infinite, outcome.steps)
+
+
+def _unsolved(numbers: np.ndarray, root: np.ndarray, loose: np.ndarray) -> Mixed:
+    """The spreads, with the effects themselves still to be found."""
+    return Mixed(numbers, root, loose, np.empty(0), root[:0], np.empty((0, 0)))
 
 
 def _explain(

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -77,6 +78,10 @@ class Likelihood(eqx.Module):
     def moments(self, eta: Eta) -> tuple[Float[Array, "sites ..."], Float[Array, "sites ..."]]:
         """The mean and variance of N given the counts. Pure."""
 
+    def total_variance(self, eta: Eta, real: Array) -> Array:
+        """The variance of the sum of N over the sites that are `real`, given the counts. Pure."""
+        return jnp.where(real, self.moments(eta)[1].T, 0).sum(-1).T
+
     @abc.abstractmethod
     def distribution(self, eta: Eta) -> Table:
         """The distribution of N given the counts. Not jittable."""
@@ -114,7 +119,8 @@ class Block(NamedTuple):
 
         Units with unknown covariates never reach the likelihood, and get a harmless 0.
         """
-        part = values.take(self.units(design, design.predictors[name].level), axis=-1)
+        predictor = design.predictors[name]
+        part = predictor.by_copy(values).take(self.units(design, predictor.level), axis=values.ndim - 1)
         part[np.isnan(part)] = 0
         return part
 
@@ -124,12 +130,12 @@ def power_of_two(n: float, least: int = 1) -> int:
     return 1 << (max(int(np.ceil(n)), least) - 1).bit_length()
 
 
-def capacity(design: Design, most_rows: int) -> tuple[int, int]:
+def capacity(design: Design, most_rows: int = 8192) -> tuple[int, int]:
     """The sites and rows that a block holds. They depend on the survey's shape, not on its counts."""
     sizes = np.bincount(design.survey.site_index)
-    rows = min(power_of_two(sizes.sum(), 256), most_rows)
+    rows = min(power_of_two(int(sizes.sum()), 256), most_rows)
     sites = min(power_of_two(len(sizes), 64), power_of_two(most_rows / sizes.mean()))
-    return sites, max(rows, power_of_two(sizes.max()))
+    return sites, max(rows, power_of_two(int(sizes.max())))
 
 
 def pack(sites: np.ndarray, needs: Sequence[tuple[np.ndarray, int]]) -> Iterator[slice]:

@@ -64,7 +64,10 @@ class CountedPopulation(Model):
 
     def _observe(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the design's counts, given N for every unit."""
-        at_rows = {parameter.name: values[parameter.name][design.rows] for parameter in self.observation.parameters}
+        at_rows = {
+            parameter.name: design.at_rows(parameter.name, values[parameter.name])
+            for parameter in self.observation.parameters
+        }
         return self.observation.sample(at_rows, self.records(design), n.ravel(), rng)
 
     def _first_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from nmix_jax.data.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.kalman import Filtered, kalman_filter, smooth
-from nmix_jax.models.blocks import Block, Likelihood, Table, capacity, normal_table, runs
+from nmix_jax.models.blocks import Block, Likelihood, Table, normal_table, runs
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.open.chain import Seasons
@@ -117,9 +117,8 @@ def check_gaussian(model: CountedPopulation) -> None:
 
 
 def gaussian_blocks(
-    model: CountedPopulation, design: Design, dynamics: Any, sites: np.ndarray, tight: bool, most_rows: int = 8192
+    model: CountedPopulation, design: Design, dynamics: Any, sites: np.ndarray, room: tuple[int, int] | None
 ) -> Iterator[Block]:
-    room = None if tight else capacity(design, most_rows)
     for _, members, rows, records in runs(design, model.records(design), sites, room):
         reached = np.ones((records.units // len(members), len(members)), bool)
         yield Block(

@@ -67,9 +67,13 @@ class Mixture(eqx.Module):
         return {parameter.name: eta[parameter.name][index] for parameter in self.parameters}
 
 
+class TooManyAnimalsError(InputError):
+    """A simulated population has outgrown whole numbers."""
+
+
 def draw_poisson(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if np.max(mean, initial=0) > 1e15:
-        raise InputError(
+        raise TooManyAnimalsError(
             f"These coefficients give {np.max(mean):.3g} animals at a site, too many to simulate. "
             "Coefficients are on the link scale: abundance is a logarithm."
         )

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from nmix_jax.data.design import Design, build_design
 from nmix_jax.data.formula import parse_formula
+from nmix_jax.data.levels import Request
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.blocks import Block
@@ -40,6 +41,8 @@ class Model(eqx.Module):
     """Named parameters, each with a formula, and a likelihood of their values."""
 
     formulas: dict[str, str] = eqx.field(static=True)
+    independent_sites: ClassVar[bool] = True
+    """Whether a site's likelihood is free of the other sites' counts and parameters."""
 
     @property
     @abc.abstractmethod
@@ -99,8 +102,10 @@ class Model(eqx.Module):
                 f"The count {survey.counts[row]:.0f} at site {survey.sites[survey.site_index[row]]} is too "
                 f"large: the limit is {LARGEST_COUNT:,}. Check that the count column is the right one."
             )
-        levels = {p.name: (parse_formula(self.formulas[p.name], p.name), p.level) for p in self.parameters}
-        return build_design(survey, levels)
+        requests = {
+            p.name: Request(parse_formula(self.formulas[p.name], p.name), p.level, p.split) for p in self.parameters
+        }
+        return build_design(survey, requests)
 
     def replace(self, **changes: Any) -> Self:
         """A model like this one, with some of the constructor's arguments changed."""
@@ -149,7 +154,7 @@ def design_for(model: Model, survey: Survey) -> Design:
 def choose(argument: str, value: Any, table: Mapping[str, Option], kind: type | tuple[type, ...] = ()) -> Option:
     """The option that a string stands for, or `value` itself if it is already one of this `kind`."""
     if isinstance(value, kind):
-        return value
+        return cast(Option, value)
     if not isinstance(value, str) or value not in table:
         raise unknown(argument, value, table)
     return table[value]
@@ -173,8 +178,11 @@ def require_seasons(model: str, survey: Survey) -> None:
 
 def step_values(design: Design, values: Values, season: int) -> dict[str, np.ndarray]:
     """Each site's values for the step out of a season, with its site-level values. Unknown ones are 0."""
-    seasons = len(design.survey.seasons)
-    picks = {"step": np.s_[season::seasons], "start": np.s_[:], "site": np.s_[:]}
-    return {
-        name: np.nan_to_num(values[name][picks[p.level]]) for name, p in design.predictors.items() if p.level in picks
-    }
+    result, sites = {}, len(design.survey.sites)
+    for name, predictor in design.predictors.items():
+        if predictor.level in ("site", "start", "step"):
+            copies = () if predictor.copies is None else (predictor.copies,)
+            result[name] = np.nan_to_num(
+                values[name].reshape(sites, -1, *copies)[:, season * (predictor.level == "step")]
+            )
+    return result

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from nmix_jax.data.levels import Level
+from nmix_jax.data.split import Split
 
 Eta = Mapping[str, Array]
 """Each parameter's link-scale value for each of its units, inside a likelihood."""
@@ -48,6 +49,7 @@ class Parameter(NamedTuple):
         animals: Whether it is a number of animals, and so grows without bound as detection falls to 0.
         at_limits: What an estimate at its lower and at its upper limit means, where there is more to say.
         default: The formula when none is given.
+        split: What gives it several values for each unit, if anything does.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Parameter(NamedTuple):
     animals: bool = False
     at_limits: tuple[str, str] = ("", "")
     default: str = "~ 1"
+    split: Split | None = None
 
 
 class Quantity(NamedTuple):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmix_jax.files import PathLike, replacing, writable
 from nmix_jax.inference.fit import Fit
-from nmix_jax.output.files import PathLike, replacing, writable
+from nmix_jax.inference.posterior import Posterior
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -56,4 +57,21 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     """What `nmix fit --json` prints."""
     names = "status warnings loglik aic aicc bic n_parameters n_sites max_abundance truncation_error fixed coef se"
     described = {"model": fit.model.title, "formulas": fit.model.formulas}
-    return {**described, **{name: getattr(fit, name) for name in names.split()}}
+    return {**described, **{name: getattr(fit, name) for name in names.split()}, **_components(fit)}
+
+
+def posterior_record(posterior: Posterior) -> dict[str, Any]:
+    """What `nmix sample --json` prints."""
+    summary, names = posterior.summary(), ("warnings", "divergences", "n_sites", "fixed", "coef", "se", "priors")
+    figures = {name: getattr(posterior, name) for name in names} | {name: summary[name] for name in ("r_hat", "ess")}
+    return {"model": posterior.model.title, "formulas": posterior.model.formulas, **figures, **_components(posterior)}
+
+
+def _components(result: Fit | Posterior) -> dict[str, Any]:
+    return {"variance_components": result.variance_components()} if result._design.effects else {}
+
+
+def write_netcdf(posterior: Posterior, path: PathLike) -> None:
+    """Write `posterior.to_arviz()`, for `arviz.from_netcdf`."""
+    with replacing(path) as temporary:
+        posterior.to_arviz().to_netcdf(str(temporary), engine="h5netcdf")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from nmix_jax.errors import InputError
-from nmix_jax.output.files import replacing
+from nmix_jax.files import replacing
 from nmix_jax.output.tables import plain, write_table
 
 TABLE = pd.DataFrame({"=x": [-1.5, 2.0]}, pd.Index(["=1+1", "marsh"], name="site"))

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from nmix_jax.data.design import Design
-from nmix_jax.models.blocks import Block
+from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.gaussian import check_gaussian, gaussian_blocks, small_count_doubts
@@ -78,7 +78,7 @@ class Closed(CountedPopulation):
         self._check_bound(design, records)
         sites = design.described if plan.latent else design.surveyed
         if self.likelihood == "gaussian":
-            return list(gaussian_blocks(self, design, None, sites, plan.tight))
+            return list(gaussian_blocks(self, design, None, sites, None if plan.tight else capacity(design)))
         return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:

@@ -28,7 +28,7 @@ OPTIONAL = {
         Parameter("survival_density", IDENTITY, "step"),
     )
 }
-_LOG_MOST = 34.0  # Gains are capped here, where a Poisson number can still be drawn.
+_LOG_MOST = 35.0  # Gains are capped just beyond what can be simulated, so that nothing overflows.
 
 
 class Dynamics(eqx.Module):

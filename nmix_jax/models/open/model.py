@@ -9,7 +9,7 @@ import pandas as pd
 from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.models.blocks import Block
+from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.gaussian import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, choose, require_seasons, step_values
@@ -118,7 +118,7 @@ class Open(CountedPopulation):
     def blocks(self, design: Design, plan: Plan) -> list[Block]:
         if self.likelihood == "gaussian":
             sites = design.described if plan.latent else design.surveyed
-            return list(gaussian_blocks(self, design, self.dynamics, sites, plan.tight))
+            return list(gaussian_blocks(self, design, self.dynamics, sites, None if plan.tight else capacity(design)))
         self._check_bound(design, self.records(design))
         return Layout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
 

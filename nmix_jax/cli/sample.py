@@ -1,0 +1,78 @@
+"""`nmix sample`."""
+
+import argparse
+import re
+from typing import Any
+
+from nmix_jax.analysis.predictive import posterior_check
+from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
+from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
+from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
+from nmix_jax.errors import InputError, unknown
+from nmix_jax.inference.sampling import sample
+from nmix_jax.output.tables import posterior_record, write_netcdf
+
+_SETTINGS = ("draws", "chains", "warmup", "method", "target_accept", "checkpoint")
+_DISTRIBUTIONS = (
+    "Normal StudentT Cauchy Laplace Logistic Uniform HalfNormal HalfCauchy Exponential Gamma LogNormal Beta"
+)
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("sample", help="draw from a model's posterior")
+    add_survey_options(parser)
+    add_model_options(parser)
+    group = parser.add_argument_group("sampling")
+    group.add_argument("--draws", type=int, help="to keep from each chain (default: 1000)")
+    group.add_argument("--chains", type=int, help="default: 4")
+    group.add_argument("--warmup", type=int, help="tuning draws for each chain (default: 400)")
+    group.add_argument("--method", help="nuts (default) or variational")
+    group.add_argument("--target-accept", type=float, help="nearer 1 for smaller steps")
+    group.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    group.add_argument(
+        "--prior",
+        action="append",
+        metavar="NAME=DIST",
+        help="such as 'abundance=Normal(0,2)' or 'detection[wind]=Laplace(0,1)'",
+    )
+    group = add_result_options(parser)
+    group.add_argument("--output", metavar="FILE", help="write the draws as netCDF, for ArviZ")
+    group.add_argument("--check", action="store_true", help="also print posterior predictive checks")
+    parser.set_defaults(run=_sample)
+
+
+def _sample(arguments: argparse.Namespace) -> None:
+    model = model_from(arguments)
+    check_requests(arguments, model)
+    if arguments.output:
+        check_output(arguments, arguments.output)
+    options = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    priors = dict(map(_prior, arguments.prior or []))
+    result = sample(
+        model, survey_from(arguments), seed=arguments.seed, priors=priors, fixed=fixed_from(arguments), **options
+    )
+    if arguments.output:
+        write_netcdf(result, arguments.output)
+    extras = deliver(arguments, result)
+    if arguments.check:
+        extras["posterior_check"] = posterior_check(result, seed=arguments.seed)
+    show(arguments, result, posterior_record(result), extras)
+
+
+def _prior(text: str) -> tuple[Any, Any]:
+    import numpyro.distributions
+
+    parts = re.fullmatch(r"\s*([^=\[]+?)\s*(?:\[(.+)\])?\s*=\s*(\w+)\s*\((.*)\)\s*", text)
+    if parts is None:
+        raise InputError(f"--prior takes NAME=Distribution(numbers) or NAME[TERM]=Distribution(numbers), not {text!r}.")
+    name, term, kind, numbers = parts.groups()
+    if kind not in _DISTRIBUTIONS.split():
+        raise unknown("distribution", kind, _DISTRIBUTIONS.split())
+    values = [number("--prior", item) for item in listed(numbers) if item]
+    family = getattr(numpyro.distributions, kind)
+    try:
+        if len(values) > len(family.arg_constraints):
+            raise TypeError("too many numbers")
+        return (name, term) if term else name, family(*values, validate_args=True)
+    except (TypeError, ValueError) as problem:
+        raise InputError(f"--prior {text!r} is not a valid {kind}: {problem}") from None

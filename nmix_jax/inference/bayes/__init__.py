@@ -1,0 +1,1 @@
+"""Bayesian inference. numpyro is imported with this package's modules, and so only when it is needed."""

@@ -1,0 +1,128 @@
+"""From a problem and priors to a posterior."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmix_jax.files import PathLike
+from nmix_jax.inference.bayes import convergence
+from nmix_jax.inference.bayes.choose_priors import choose_priors
+from nmix_jax.inference.bayes.nuts import STATISTICS, Settings, run_chains
+from nmix_jax.inference.bayes.target import Frame, Target, find_frame
+from nmix_jax.inference.bayes.variational import approximate
+from nmix_jax.inference.checkpoint import Checkpoint
+from nmix_jax.inference.mixed import spread_index
+from nmix_jax.inference.posterior import Chains, Posterior
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.whole import Coverage
+from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.compiling import quick_jit
+
+_ALLOWED = 1e-6  # The share of a site's likelihood that the range of N may miss at a draw.
+_CHECKED = 500
+_ATTEMPTS = 4
+_POOR_APPROXIMATION = 1.0
+
+_unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
+
+
+def _draws(problem: Problem, frame: Frame, z: np.ndarray) -> Draws:
+    theta, numbers, effects, _ = jax.device_get(_unpack(frame, z))
+    return Draws(theta @ problem.coordinates.basis.T + problem.coordinates.shift, numbers, effects)
+
+
+def run(
+    problem: Problem,
+    priors: Mapping[Any, Any] | None,
+    settings: Settings | None,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    path: PathLike | None,
+    seed: int | None,
+) -> Posterior:
+    """Sample (chains, draws) by NUTS, or with no `settings` from the variational approximation."""
+    prior, described = choose_priors(problem, priors)
+    with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
+        rng, (leaves, structure) = checkpoint.generator(rng), jax.tree.flatten(find_frame(problem, prior))
+        frame = jax.tree.unflatten(structure, checkpoint.settle("frame", leaves))
+        coverage = _first_coverage(problem, frame)
+        for attempt in range(_ATTEMPTS):
+            target = Target(frame, coverage.whole)
+            if settings is None:
+                z, misfit = approximate(target, shape[0] * shape[1], rng)
+                statistics = {}
+            else:
+                rows = run_chains(target, settings, shape, rng, checkpoint, f"attempt {attempt}")
+                z = rows[..., : frame.size].reshape(-1, frame.size)
+                statistics = dict(zip(STATISTICS, np.moveaxis(rows[..., frame.size :], -1, 0), strict=True))
+            draws = _draws(problem, frame, z)
+            error, widened = _check(coverage, draws.representatives(problem, _CHECKED), attempt + 1 < _ATTEMPTS)
+            if not widened:
+                break
+    reported = np.hstack([draws.coefficients, draws.spread(problem)]).reshape(*shape, -1)
+    r_hat, ess = convergence.mixing(reported)
+    doubts = problem.model.doubts(problem.design, problem.linear(draws.coefficients.mean(0), draws.effects.mean(0)))
+    if settings is not None:
+        labels = [" ".join(label) for label in (*problem.index, *spread_index(problem.design))]
+        doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"])
+    elif not misfit < _POOR_APPROXIMATION:
+        doubts.append(
+            f"The variational approximation is rough: its log-density is off by {misfit:.2g} on average, so intervals "
+            "may be too narrow. Check it against NUTS on part of the survey."
+        )
+    if error > _ALLOWED:
+        doubts.append(
+            f"The posterior reaches abundances too large to sum over: at some draws {min(error, 1):.2g} of a site's "
+            "likelihood is cut off, which holds abundance down. Use tighter priors on abundance and detection."
+        )
+    doubts += _bound_doubts(problem, draws, coverage)
+    return Posterior(problem, Chains(draws, shape, statistics, r_hat, ess, described, tuple(doubts)))
+
+
+def _first_coverage(problem: Problem, frame: Frame) -> Coverage:
+    """A likelihood whose range of N holds four standard deviations out from the mode, if that is possible."""
+    head = 4 * np.eye(len(frame.centre), frame.size)
+    far = _draws(problem, frame, np.vstack([np.zeros(frame.size), head, -head]))
+    coverage = Coverage(problem, far.values(problem, 0))
+    # Along a ridge the normal approximation reaches much further than the posterior does.
+    near = (
+        np.abs(np.array([problem.coordinates.position(c - far.coefficients[0]) for c in far.coefficients])).max(
+            1, initial=0
+        )
+        < 1
+    )
+    for _ in range(_ATTEMPTS):
+        if not _check(coverage, far.take(near), True)[1]:
+            break
+    return coverage
+
+
+def _check(coverage: Coverage, draws: Draws, may_widen: bool) -> tuple[float, bool]:
+    """The largest share missed at any of the draws, and whether the range of N was widened for it."""
+    missed = coverage.missed(draws)
+    if missed.max() <= _ALLOWED or not may_widen:
+        return float(missed.max()), False
+    try:
+        coverage.widen(draws, missed)
+    except TooWideError:
+        return float(missed.max()), False
+    return float(missed.max()), True
+
+
+def _bound_doubts(problem: Problem, draws: Draws, coverage: Coverage) -> list[str]:
+    """Whether a `max_abundance` set by the user matters anywhere in the posterior."""
+    bound, some = problem.model.options().get("max_abundance"), draws.representatives(problem, 50)
+    if bound is None:
+        return []
+    try:
+        free = Coverage(problem._replace(model=problem.model.replace(max_abundance=None)), some.values(problem, 0))
+        lost = (free.by_site(some) - coverage.by_site(some)).sum(1).max()
+    except TooWideError:
+        lost = np.inf
+    doubt = (
+        f"max_abundance={bound} changes the answer: at some draws it cuts {lost:.3g} off the log-likelihood, and holds "
+        "abundance down. Leave it out to have no bound."
+    )
+    return [doubt] if lost > 1e-2 else []

@@ -1,0 +1,118 @@
+"""The posterior, in coordinates z in which it is close to a standard normal."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmix_jax.errors import InputError
+from nmix_jax.inference.bayes.choose_priors import column_scales
+from nmix_jax.inference.bayes.prior import Prior
+from nmix_jax.inference.laplace.marginal import Marginal
+from nmix_jax.inference.laplace.slots import TooManyEffectsError
+from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.search import Searchable, minimise
+from nmix_jax.inference.spread import Spread, initial_numbers, scale_effects, spreads_of
+from nmix_jax.inference.surface import Point, Surface
+from nmix_jax.inference.whole import Whole
+from nmix_jax.models.compiling import quick_jit
+
+
+class Frame(eqx.Module):
+    """An affine map from z to the prior's y and to the non-centred effects u, and on to what they stand for.
+
+    y = centre + root · z₁, and u = effects + follow · z₁ + scales · z₂, all from the normal approximation at the mode.
+    """
+
+    prior: Prior
+    centre: Any
+    root: Any
+    effects: Any
+    follow: Any
+    scales: Any
+    spreads: tuple[Spread, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.centre) + len(self.effects)
+
+    def __call__(self, z: Array) -> tuple[Array, Array, Array, Array]:
+        """θ, the spreads' numbers, the effects, and the prior's log-density."""
+        head, tail = jnp.split(z, [len(self.centre)])
+        position, log_prior = self.prior(self.centre + self.root @ head)
+        theta, numbers = jnp.split(position, [len(self.prior.to_theta)])
+        standard = self.effects + self.follow @ head + self.scales * tail
+        return (
+            theta,
+            numbers,
+            scale_effects(self.spreads, numbers, standard, jnp),
+            log_prior - 0.5 * (standard**2).sum(),
+        )
+
+
+class Target(eqx.Module):
+    frame: Frame
+    likelihood: Whole
+
+    def potential(self, z: Array) -> Array:
+        """The negative log-posterior, up to a constant."""
+        theta, _, effects, log_prior = self.frame(z)
+        return -log_prior - self.likelihood(theta, effects).sum()
+
+
+class _Penalised:
+    """A likelihood surface less the log-prior, over y."""
+
+    def __init__(self, surface: Searchable, prior: Prior) -> None:
+        self.surface, self.prior = surface, prior
+
+    def position(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(_prior_derivatives(self.prior, y)[0][0])
+
+    def widen(self, point: Point) -> None:
+        self.surface.widen(point._replace(theta=self.position(point.theta)))
+
+    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        (position, log_prior), (slopes, gradient), (bends, hessian) = jax.device_get(
+            _prior_derivatives(self.prior, theta)
+        )
+        point = self.surface(position, curvature)
+        if point.hessian is not None:
+            hessian = slopes.T @ point.hessian @ slopes + np.tensordot(point.gradient, bends, 1) - hessian
+        value, gradient = point.value - log_prior, point.gradient @ slopes - gradient
+        return Point(theta, value, gradient, hessian if curvature else None, point.missed)
+
+
+@quick_jit
+def _prior_derivatives(prior: Prior, y: Array) -> tuple[Any, Any, Any]:
+    return prior(y), jax.jacfwd(lambda y: prior(y))(y), jax.jacfwd(jax.jacfwd(lambda y: prior(y)))(y)
+
+
+def find_frame(problem: Problem, prior: Prior) -> Frame:
+    """Find the mode, with any random effects integrated out, and the normal approximation there."""
+    design, coordinates, spreads = problem.design, problem.coordinates, spreads_of(problem.design)
+    theta, numbers = coordinates.start(problem.model.initial(design)[0]), initial_numbers(design)
+    vector = np.concatenate([coordinates.coefficients(theta), np.where(prior.is_sd, np.exp(numbers), numbers)])
+    start = prior.start(vector, 0.1 / np.pad(column_scales(problem), (0, len(numbers)), constant_values=1))
+    count = sum(spread.levels * spread.width for spread in spreads)
+    effects, follow, scales = np.zeros(count), np.zeros((count, len(start))), np.ones(count)
+    try:
+        surface = Marginal(problem, np.concatenate([theta, numbers])) if spreads else Surface(problem, theta)
+    except TooManyEffectsError:
+        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads)
+    penalised = _Penalised(surface, prior)
+    mode = minimise(penalised, start, costly=bool(spreads)).point
+    if not mode.finite or mode.hessian is None:
+        raise InputError("The posterior is zero where the sampler would start. Check that the priors suit the data.")
+    curvatures, axes = np.linalg.eigh(mode.hessian)
+    root = axes / np.sqrt(np.maximum(np.abs(curvatures), 0.1))
+    if isinstance(surface, Marginal):
+        position = penalised.position(mode.theta)
+        effects, covariances = surface.mode(position).standard, surface.conditional_covariances(position, True)
+        follow = surface.differences(mode.theta, lambda y: surface.mode(penalised.position(y)).standard) @ root
+        own = np.concatenate([np.tile(np.arange(spread.width), spread.levels) for spread in spreads])
+        scales = np.sqrt(np.nan_to_num(covariances[np.arange(count), own], nan=1))
+    return Frame(prior, mode.theta, root, effects, follow, scales, spreads)

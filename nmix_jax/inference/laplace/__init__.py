@@ -1,0 +1,1 @@
+"""Random effects under maximum likelihood: the Laplace approximation and adaptive quadrature."""

@@ -1,0 +1,91 @@
+"""What a fit and a posterior have in common."""
+
+import abc
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design import Design
+from nmix_jax.data.survey import Survey
+from nmix_jax.inference import display
+from nmix_jax.inference.latent import Latent, latent_index
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.simulation import Seed, draw, generator
+from nmix_jax.inference.spread import split_numbers, spreads_of
+from nmix_jax.models.model import whole_number
+
+
+class Result(abc.ABC):
+    """Names with an underscore are for the rest of the package, not for users.
+
+    Attributes:
+        model: The model.
+        survey: The survey that it was fitted to.
+        fixed: The parameters that were held, on their natural scales.
+        warnings: Each reason for doubt, in words.
+        n_sites: The number of sites with counts.
+    """
+
+    def __init__(self, problem: Problem, doubts: tuple[str, ...]) -> None:
+        self._problem, self._design = problem, problem.design
+        self.model, self.survey, self.fixed = problem.model, problem.design.survey, dict(problem.fixed)
+        self.warnings, self.n_sites = doubts, len(problem.design.surveyed)
+
+    @abc.abstractmethod
+    def _centre(self) -> Draws:
+        """The estimate, or the posterior mean, as one draw."""
+
+    @abc.abstractmethod
+    def _draws(self, count: int, rng: np.random.Generator) -> Draws:
+        """Draws of the parameters: from the posterior, or from the estimate's normal sampling distribution."""
+
+    @abc.abstractmethod
+    def _page(self) -> display.Page: ...
+
+    def _replicate(self, rng: np.random.Generator) -> Design:
+        """A design with new counts, and new random effects."""
+        return replicate(self._problem, self._centre(), 0, rng)
+
+    def simulate(self, *, seed: Seed = None) -> Survey:
+        """A new survey from the fitted model, with the same sites, visits and covariates and new random effects."""
+        return self._replicate(generator(seed)).survey
+
+    def latent_draws(self, draws: int = 1000, *, seed: Seed = None) -> pd.DataFrame:
+        """Joint draws of every N given the counts, a row for each draw and a column for each row of `latent()`.
+
+        Each uses its own draw of the parameters, so any function of a row carries their uncertainty.
+        """
+        paths = self._paths(whole_number("draws", draws), generator(seed))[1]
+        return pd.DataFrame(paths.reshape(len(paths), -1), columns=latent_index(self.model, self.survey), copy=False)
+
+    def _paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+        """Draws of the parameters, and of N at each, shaped (draws, sites, ...)."""
+        draws, problem = self._draws(count, rng), self._problem
+        extreme = draws.representatives(problem, 0)
+        for i in range(len(extreme.coefficients)):
+            self._latent.cover(extreme.values(problem, i))
+        paths = np.empty((count, *self._latent.shape))
+        with Progress("Drawing N", count, "draw") as progress:
+            for i in range(count):
+                paths[i] = self._latent.draw(draws.values(problem, i), rng)
+                progress.advance()
+        return draws, paths
+
+    @cached_property
+    def _latent(self) -> Latent:
+        return Latent(self.model, self._design, self._centre().values(self._problem, 0))
+
+    def __repr__(self) -> str:
+        return display.as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._page())
+
+
+def replicate(problem: Problem, draws: Draws, which: int, rng: np.random.Generator) -> Design:
+    """The design with counts simulated at one of the draws, with new random effects."""
+    spreads = spreads_of(problem.design)
+    factors = {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, draws.numbers[which]), strict=True)}
+    return draw(problem.model, problem.design, problem.coordinates.split(draws.coefficients[which]), factors, rng)

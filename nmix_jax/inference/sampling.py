@@ -1,0 +1,67 @@
+"""Bayesian inference."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, warn
+from nmix_jax.files import PathLike
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.models.model import Model, choose, design_for, whole_number
+
+
+def sample(
+    model: Model,
+    survey: Survey,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 400,
+    seed: Seed = None,
+    priors: Mapping[Any, Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    method: str = "nuts",
+    target_accept: float | None = None,
+    checkpoint: PathLike | None = None,
+) -> Posterior:
+    """Draw from the posterior, with N summed out.
+
+    Args:
+        model: The model.
+        survey: The counts and covariates.
+        draws: How many to keep from each chain.
+        chains: How many chains. They share the available cores.
+        warmup: How many draws each chain first spends on tuning.
+        seed: The same seed gives the same draws.
+        priors: numpyro distributions to replace the defaults, on the scale of the coefficients as reported:
+            `{"abundance": Normal(0, 2.5), "detection": {"wind": Normal(0, 1)}, "abundance|site": HalfNormal(1)}`.
+            The last is for the standard deviation of a random effect.
+        fixed: Parameters to hold at one value, on their natural scales.
+        method: "nuts", or "variational" for a normal approximation to the posterior of a very large survey.
+        target_accept: NUTS takes smaller steps as this nears 1. By default 0.8, or 0.9 with random effects.
+        checkpoint: A file to save progress in. If the run is killed, the same call resumes it.
+
+    Returns:
+        The posterior. Doubts about it are issued as `FitWarning` and kept in its `warnings`.
+    """
+    from nmix_jax.inference.bayes.nuts import Settings
+    from nmix_jax.inference.bayes.run import run
+
+    shape = whole_number("chains", chains), whole_number("draws", draws)
+    exact = choose("method", method, {"nuts": True, "variational": False})
+    if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
+        raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    problem = Problem.of(model, design_for(model, survey), fixed)
+    if not problem.coordinates.size and not problem.design.effects:
+        raise InputError("Every parameter is fixed, so there is nothing to sample.")
+    settings = Settings(whole_number("warmup", warmup, 0), target_accept or (0.9 if problem.design.effects else 0.8))
+    with jax.enable_x64(True):
+        number = seed if isinstance(seed, int) else None
+        posterior = run(problem, priors, settings if exact else None, shape, generator(seed), checkpoint, number)
+    for doubt in posterior.warnings:
+        warn(doubt)
+    return posterior
