@@ -1,16 +1,20 @@
 """What the single-state models share: a mixture, an observation model and an optional bound on N."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.formula import parse_formula
+from nmix_jax.data.formula_syntax import quote
+from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.mixtures import MIXTURES, Mixture
 from nmix_jax.models.model import Model, choose, whole_number
 from nmix_jax.models.observations import OBSERVATIONS
-from nmix_jax.models.observations.base import Observation, Records
+from nmix_jax.models.observations.base import Area, Observation, Records
 from nmix_jax.models.parameter import Quantity, Values
 
 
@@ -23,15 +27,21 @@ class CountedPopulation(Model):
 
     def _choose(self, mixture: str, observation: str | Observation, max_abundance: int | None) -> None:
         self.mixture = choose("mixture", mixture, MIXTURES)
+        if isinstance(observation, str) and observation == "distance":
+            raise InputError("Distance sampling needs its bands: pass observation=Distance([0, 25, 50], ...).")
         self.observation = choose("observation", observation, OBSERVATIONS, Observation)
         self.max_abundance = None if max_abundance is None else whole_number("max_abundance", max_abundance)
+
+    def _checked(self, given: Mapping[str, str | None]) -> dict[str, str]:
+        # Every constructor passes its default for `detection`, which a complete count does not have.
+        return super()._checked({name: text for name, text in given.items() if (name, text) != ("detection", "~ 1")})
 
     def _described(self, process: str) -> str:
         bound = f", N at most {self.max_abundance:,}" if self.max_abundance else ""
         return f"{process}: {self.mixture.title} abundance, {self.observation.title} detection{bound}"
 
     def options(self) -> dict[str, Any]:
-        named = OBSERVATIONS.get(self.observation.name) is self.observation
+        named = OBSERVATIONS.get(self.observation.name) == self.observation
         return {
             "mixture": self.mixture.name,
             "observation": self.observation.name if named else self.observation,
@@ -39,7 +49,32 @@ class CountedPopulation(Model):
         }
 
     def quantities(self) -> dict[str, Quantity]:
-        return {**super().quantities(), "abundance": self.mixture.expected()}
+        found = {**super().quantities(), "abundance": self.mixture.expected()}
+        area, animals = self.observation.area, self.in_plot()
+        if area is not None and area.column is None:
+            found["density"] = Quantity(
+                animals.parameters, animals.link, lambda x: animals.combine(x) - np.log(area.size)
+            )
+        return found
+
+    def in_plot(self) -> Quantity:
+        """The expected number of animals in a plot when it is surveyed."""
+        return self.mixture.expected()
+
+    def design(self, survey: Survey) -> Design:
+        self.observation.check_survey(survey)
+        area = self.observation.area
+        scaled = self.replace(**self._scaled_by(area)) if area and area.column else self
+        return self.observation.checked(Model.design(scaled, survey))
+
+    def _scaled_by(self, area: Area) -> dict[str, Any]:
+        """The formulas of the numbers of animals, with the area of each plot as their offset."""
+        assert area.column is not None
+        formulas = [parse_formula(self.formulas[p.name], p.name) for p in self.parameters if p.animals]
+        for formula in formulas:
+            if any(node.head == area.column for offset in formula.offsets for node in offset.walk()):
+                raise formula.error(f"{area.column!r} is already an offset, as the observation model's length.")
+        return {f.parameter: f"{f.text} + offset(log({area.size!r} * {quote(area.column)}))" for f in formulas}
 
     def records(self, design: Design) -> Records:
         """The design's rows, as samples of the N of each site and, if N changes, each season."""

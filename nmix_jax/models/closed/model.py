@@ -23,12 +23,13 @@ class Closed(CountedPopulation):
 
     Args:
         abundance: The formula for log λ, from site covariates.
-        detection: The formula for logit p, from any covariates.
+        detection: The formula for logit p (log σ under `Distance`), from any covariates.
         mixture: The distribution of N: "poisson", "negbin" or "zip".
-        observation: What a visit records: "binomial" or "betabinomial".
+        observation: What a visit records: "binomial", "betabinomial", "presence", "poisson", "removal" or
+            "histories", or a `Removal`, `Distance` or `CellProbabilities`.
         likelihood: "exact", or "gaussian", the normal approximation for large counts.
         max_abundance: Sum over N = 0..max_abundance only, as R packages do. By default nothing is cut off.
-        **formulas: For the parameters that the options add: `dispersion`, `zero_inflation`, `precision`.
+        **formulas: For the parameters that the options add: `dispersion`, `zero_inflation`, `precision`, `shape`.
     """
 
     likelihood: str = eqx.field(static=True)
@@ -67,7 +68,8 @@ class Closed(CountedPopulation):
         return small_count_doubts(design.counts) if self.likelihood == "gaussian" else []
 
     def initial(self, design: Design) -> list[dict[str, float]]:
-        moments = CountMoments.of(design.counts, design.site)
+        pooled = self.observation.pooled(design)
+        moments = CountMoments.of(pooled.counts, pooled.site)
         return [
             {**self.mixture.initial(*moments.abundance(p)), **self.observation.initial(design, p)}
             for p in (moments.plausible_detection(), 0.15)

@@ -3,5 +3,18 @@
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.observations.betabinomial import BetaBinomial
 from nmix_jax.models.observations.binomial import Binomial
+from nmix_jax.models.observations.cells import CellProbabilities
+from nmix_jax.models.observations.distance import Distance
+from nmix_jax.models.observations.histories import Histories
+from nmix_jax.models.observations.poisson import PoissonCounts
+from nmix_jax.models.observations.presence import Presence
+from nmix_jax.models.observations.removal import Removal
 
-OBSERVATIONS: dict[str, Observation] = {option.name: option for option in (Binomial(), BetaBinomial())}
+OBSERVATIONS: dict[str, Observation] = {
+    option.name: option for option in (Binomial(), BetaBinomial(), Presence(), PoissonCounts(), Removal(), Histories())
+}
+"""Those that need no arguments."""
+
+OBSERVATION_TYPES: dict[str, type[Observation]] = {
+    kind.name: kind for kind in (*map(type, OBSERVATIONS.values()), Distance, CellProbabilities)
+}

@@ -1,7 +1,7 @@
 """What every observation model provides: the probability of the counts given N, and a way to draw them."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose
@@ -60,6 +61,13 @@ class Records(eqx.Module):
         )
 
 
+class Area(NamedTuple):
+    """The area of a plot, in the units of density: `size`, times its value in `column` if plots differ."""
+
+    size: float
+    column: str | None = None
+
+
 class Observation(eqx.Module):
     """What a survey records of the animals present."""
 
@@ -71,6 +79,33 @@ class Observation(eqx.Module):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (DETECTION,)
+
+    @property
+    def area(self) -> Area | None:
+        """The area that N occupies, if the protocol defines one."""
+        return None
+
+    @property
+    def savable(self) -> bool:
+        """Whether `OBSERVATION_TYPES[name](**arguments())` rebuilds it. A user's own code cannot be saved."""
+        from nmix_jax.models.observations import OBSERVATION_TYPES  # That table imports this module.
+
+        return OBSERVATION_TYPES.get(self.name) is type(self)
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON values."""
+        return {}
+
+    def check_survey(self, survey: Survey) -> None:
+        """Refuse a survey before any formula reads it."""
+
+    def checked(self, design: Design) -> Design:
+        """The design less any rows that cannot be used. Refusals and warnings belong here, as it runs only once."""
+        return design
+
+    def pooled(self, design: Design) -> Design:
+        """The design with one count of distinct animals for each sample of N, roughly. For starting values."""
+        return design
 
     def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
         """Check that the design's rows suit this model, and describe them. Runs once, in NumPy."""

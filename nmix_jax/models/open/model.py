@@ -102,7 +102,8 @@ class Open(CountedPopulation):
         return steps_known(self.dynamics, design)
 
     def initial(self, design: Design) -> list[dict[str, float]]:
-        unit, early = self.records(design).unit, design.season == design.season.min()
+        original, design = design, self.observation.pooled(design)
+        unit, early = design.site * len(design.survey.seasons) + design.season, design.season == design.season.min()
         growth, persistence = seasonal_change(design.counts, design.site, design.season)
         first, mean = CountMoments.of(design.counts[early], unit[early]), max(design.counts.mean(), 0.01)
         first = first._replace(mean=max(first.mean, mean / 100))
@@ -111,7 +112,7 @@ class Open(CountedPopulation):
             optional = {"immigration": np.log(0.1 * mean / p), "recruitment_density": 0.0, "survival_density": 0.0}
             rates = self.dynamics.initial(mean / p, growth, stays)
             starts.append(
-                self.mixture.initial(*first.abundance(p)) | self.observation.initial(design, p) | rates | optional
+                self.mixture.initial(*first.abundance(p)) | self.observation.initial(original, p) | rates | optional
             )
         return starts
 

@@ -1,0 +1,1 @@
+"""Temporary emigration: one superpopulation for each site, of which a share is available in each season."""

@@ -1,0 +1,94 @@
+"""The temporary-emigration model of Chandler, Royle and King (2011)."""
+
+import numpy as np
+
+from nmix_jax.data.design import Design
+from nmix_jax.data.survey import Survey
+from nmix_jax.models.blocks import Block
+from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.emigration.available import Available, by_site
+from nmix_jax.models.emigration.layout import emigration_blocks
+from nmix_jax.models.model import Plan, require_seasons
+from nmix_jax.models.moments import CountMoments
+from nmix_jax.models.observations.base import Observation, Records
+from nmix_jax.models.parameter import LOG, LOGIT, Parameter, Quantity, Values, logit
+
+AVAILABILITY = Parameter("availability", LOGIT, "season", at_limits=("", "the closed model fits as well"))
+
+
+class TemporaryEmigration(CountedPopulation):
+    """Each site has a superpopulation, and in each season each member is available to be surveyed or is away.
+
+    `abundance`, `latent` and `total` refer to the superpopulation.
+
+    Args:
+        abundance: The formula for log λ, the superpopulation's mean, from site covariates.
+        detection: The formula for the detection of an animal that is available.
+        availability: The formula for logit φ, from site and season covariates.
+        mixture: The distribution of the superpopulation: "poisson", "negbin" or "zip".
+        observation: What a visit records, as for `Closed`.
+        max_abundance: Sum over superpopulations of 0..max_abundance only. By default nothing is cut off.
+        **formulas: For the parameters that the options add.
+    """
+
+    def __init__(
+        self,
+        abundance: str = "~ 1",
+        detection: str = "~ 1",
+        *,
+        availability: str = "~ 1",
+        mixture: str = "poisson",
+        observation: str | Observation = "binomial",
+        max_abundance: int | None = None,
+        **formulas: str | None,
+    ) -> None:
+        self._choose(mixture, observation, max_abundance)
+        given = {"abundance": abundance, "availability": availability, "detection": detection}
+        self.formulas = self._checked({**given, **formulas})
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        abundance, *shape = self.mixture.parameters
+        return (abundance, AVAILABILITY, *self.observation.parameters, *shape)
+
+    @property
+    def title(self) -> str:
+        return self._described("N-mixture model with temporary emigration")
+
+    def design(self, survey: Survey) -> Design:
+        require_seasons("TemporaryEmigration", survey)
+        return super().design(survey)
+
+    def in_plot(self) -> Quantity:
+        members = self.mixture.expected()
+        return Quantity(
+            ("availability", *members.parameters),
+            LOG,
+            lambda values: members.combine(values) - np.logaddexp(0, -values["availability"]),
+        )
+
+    def records(self, design: Design) -> Records:
+        seasons = len(design.survey.seasons)
+        unit = design.site * seasons + design.season
+        return by_site(self.observation.records(design, unit, len(design.survey.sites) * seasons), seasons)
+
+    def initial(self, design: Design) -> list[dict[str, float]]:
+        pooled = self.observation.pooled(design)
+        moments = CountMoments.of(pooled.counts, pooled.site * len(design.survey.seasons) + pooled.season)
+        return [
+            self.mixture.initial(*moments.abundance(p * share))
+            | self.observation.initial(design, p)
+            | {"availability": float(logit(share))}
+            for p, share in ((moments.plausible_detection(), 0.65), (0.3, 0.3))
+        ]
+
+    def blocks(self, design: Design, plan: Plan) -> list[Block]:
+        records = self.records(design)
+        self._check_bound(design, records)
+        return emigration_blocks(self, design, records, plan)
+
+    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        given = {p.name: values[p.name][design.rows] for p in self.observation.parameters}
+        members = self._first_abundance(design, values, rng)
+        available = Available(self.observation, len(design.survey.seasons))
+        return available.sample({**given, "availability": values["availability"]}, self.records(design), members, rng)

@@ -1,0 +1,161 @@
+"""Distance sampling from points or lines, with the distances in bands (Royle, Dawson and Bates 2004)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nmix_jax.data.design import Design
+from nmix_jax.data.distances import checked_breaks
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, unknown
+from nmix_jax.kernels.detection import log_band
+from nmix_jax.models.observations.arguments import positive_column, positive_numbers
+from nmix_jax.models.observations.base import Area, Records
+from nmix_jax.models.observations.multinomial import Multinomial, require_categories
+from nmix_jax.models.parameter import LOG, Eta, Parameter
+
+SCALE = Parameter("detection", LOG, "visit", at_limits=("", "detection does not seem to fall with distance"))
+SHAPE = Parameter("shape", LOG, "visit", at_limits=("", "detection seems to end abruptly at one distance"))
+KEYS = {"halfnormal": (SCALE,), "exponential": (SCALE,), "hazard": (SCALE, SHAPE), "uniform": ()}
+TRANSECTS = {"point": 2, "line": 1}
+"""The power of distance that the area within it grows by."""
+METRES = {"m": 1.0, "km": 1e3}
+SQUARE_METRES = {"ha": 1e4, "km2": 1e6, "m2": 1.0}
+
+
+class Distance(Multinomial):
+    """Animals lie evenly over the plot, and the chance of finding one falls with its distance from the observer.
+
+    The survey's `category` is the band: 1 for the nearest. `detection` is the key's scale σ, on a log link.
+
+    Args:
+        breaks: The edges of the bands, ascending. The plot runs from the first to the last.
+        transect: "point", or "line" for perpendicular distances on both sides of a line.
+        key: "halfnormal", "exponential", "hazard", which adds `shape`, or "uniform", which misses nothing.
+        length: The length of every line, or the name of a column of lengths. With a column, the formulas of
+            abundance and of any other number of animals describe density, and each plot's area is their offset.
+        units: Of `breaks`, `length` and σ: "m" or "km".
+        density_per: The area that density refers to: "ha", "km2" or "m2".
+    """
+
+    name = "distance"
+    cell_name = "band"
+    breaks: tuple[float, ...] = eqx.field(static=True)
+    transect: str = eqx.field(static=True)
+    key: str = eqx.field(static=True)
+    length: float | str | None = eqx.field(static=True)
+    units: str = eqx.field(static=True)
+    density_per: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        breaks: Sequence[float],
+        transect: str = "point",
+        key: str = "halfnormal",
+        *,
+        length: float | str | None = None,
+        units: str = "m",
+        density_per: str = "ha",
+    ) -> None:
+        self.breaks = checked_breaks(breaks)
+        self.transect, self.key = _one_of("transect", transect, TRANSECTS), _one_of("key", key, KEYS)
+        self.units = _one_of("units", units, METRES)
+        self.density_per = _one_of("density_per", density_per, SQUARE_METRES)
+        if length is not None and transect == "point":
+            raise InputError("A point has no length. Leave length out, or use transect='line'.")
+        self.length = length if length is None or isinstance(length, str) else positive_numbers("length", [length])[0]
+
+    def arguments(self) -> dict[str, Any]:
+        names = "transect", "key", "length", "units", "density_per"
+        return {"breaks": list(self.breaks), **{name: getattr(self, name) for name in names}}
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return f"{self.key} {self.transect}-transect"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return KEYS[self.key]
+
+    @property
+    def area(self) -> Area | None:
+        near, far, square = self.breaks[0], self.breaks[-1], METRES[self.units] ** 2 / SQUARE_METRES[self.density_per]
+        if self.transect == "point":
+            return Area(np.pi * (far**2 - near**2) * square)
+        if self.length is None:
+            return None
+        strip = 2 * (far - near) * square
+        return Area(strip, self.length) if isinstance(self.length, str) else Area(strip * self.length)
+
+    def shares(self) -> np.ndarray:
+        """Each band's share of the plot."""
+        sizes = np.diff(np.array(self.breaks) ** TRANSECTS[self.transect])
+        return sizes / sizes.sum()
+
+    def cells(self, survey: Survey) -> int:
+        bands = len(self.breaks) - 1
+        if bands > 1:
+            require_categories(self, survey, "the distance band: 1, 2, ... (bin_distances makes it from distances)")
+        for label in survey.categories.tolist():
+            if label not in range(1, bands + 1):
+                raise InputError(
+                    f"The category {label!r} is not a distance band: {len(self.breaks)} breaks make the bands 1 to "
+                    f"{bands}. Correct the breaks, or use bin_distances if the categories are distances."
+                )
+        return bands
+
+    def bands(self, survey: Survey) -> np.ndarray:
+        """The band of each of the survey's rows, from 0."""
+        return np.array(survey.categories.tolist() or [1], int)[survey.category_index] - 1
+
+    def check_survey(self, survey: Survey) -> None:
+        if isinstance(self.length, str):
+            rows = np.flatnonzero(~np.isnan(survey.counts))
+            lengths, site = positive_column("length", self.length, survey, rows), survey.site_index[rows]
+            changes = (np.diff(lengths) != 0) & (np.diff(site) == 0)
+            if changes.any():
+                raise InputError(
+                    f"The length of the line at site {survey.sites[site[changes.argmax()]]} changes between rows. "
+                    "A site is one plot, with one length."
+                )
+
+    def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
+        records = super().records(design, unit, units)
+        if self.key == "uniform":
+            first, sample = self.samples(design.survey, design.rows)
+            most = np.zeros(units)
+            np.maximum.at(most, unit, records.total)
+            missed = (records.total < most[unit])[first] & (np.bincount(sample) == len(self.breaks) - 1)
+            if missed.any():
+                raise InputError(
+                    "key='uniform' misses no animal, yet repeat visits to site "
+                    f"{design.survey.sites[design.site[first[missed][0]]]} have different totals. Choose another key, "
+                    "or make each visit a season of TemporaryEmigration."
+                )
+        return records
+
+    def describe(self, design: Design) -> dict[str, np.ndarray]:
+        band, edges = self.bands(design.survey)[design.rows], np.array(self.breaks) / self.breaks[-1]
+        return {"near": edges[band], "far": edges[band + 1]}
+
+    def log_cells(self, eta: Eta, records: Records) -> Float[Array, " rows"]:
+        near, far, dimension = records.columns["near"], records.columns["far"], TRANSECTS[self.transect]
+        log_plot = float(np.log1p(-((self.breaks[0] / self.breaks[-1]) ** dimension)))
+        if self.key == "uniform":
+            return jnp.log(far**dimension - near**dimension) - log_plot
+        log_scale = eta["detection"] - float(np.log(self.breaks[-1]))
+        return log_band(self.key, dimension, near, far, log_scale, eta.get("shape")) - log_plot
+
+    def initial(self, design: Design, detection: float) -> dict[str, float]:
+        reach = self.breaks[0] + (self.breaks[-1] - self.breaks[0]) * detection ** (1 / TRANSECTS[self.transect])
+        return {"detection": float(np.log(reach * (1.25 if self.key == "exponential" else 0.8))), "shape": 1.0}
+
+
+def _one_of(argument: str, value: Any, choices: dict[str, Any]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(argument, value, choices)
+    return value
