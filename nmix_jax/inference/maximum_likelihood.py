@@ -1,6 +1,6 @@
 """Maximum likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import jax
@@ -40,9 +40,7 @@ def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = Non
         The fit. Check its `status`: anything but "converged" comes with a `FitWarning` that says why.
     """
     problem = Problem.of(model, design_for(model, survey), fixed)
-    points = whole_number("quadrature", quadrature)
-    if points > _MOST_POINTS or (points > 1 and not problem.design.effects):
-        raise InputError(f"quadrature takes up to {_MOST_POINTS} points, for a model with one scalar random effect.")
+    points = quadrature_points(problem, quadrature)
     with Progress("Fitting") as progress:
         estimate = maximise(problem, lambda point: progress.advance(1, f"log L {-point.value:.3f}"), points)
     for doubt in estimate.doubts:
@@ -50,17 +48,25 @@ def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = Non
     return Fit(problem, estimate)
 
 
+def quadrature_points(problem: Problem, quadrature: int) -> int:
+    points = whole_number("quadrature", quadrature)
+    if points > _MOST_POINTS or (points > 1 and not problem.design.effects):
+        raise InputError(f"quadrature takes up to {_MOST_POINTS} points, for a model with one scalar random effect.")
+    return points
+
+
 def maximise(
     problem: Problem,
     report: Callable[[Point], None] = lambda point: None,
     points: int = 1,
+    near: np.ndarray | None = None,
 ) -> Estimate:
-    """Search from each of the model's starting points in turn, until one converges to a sharp maximum."""
-    model, design, coordinates, _ = problem
+    """Search from `near` and then each of the model's starting points, until one converges to a sharp maximum."""
+    model, design = problem.model, problem.design
     best: Estimate | None = None
     with jax.enable_x64(True):
-        for levels in model.initial(design):
-            found = _search(problem, np.append(coordinates.start(levels), initial_numbers(design)), report, points)
+        for start in starts(problem, near):
+            found = _search(problem, start, report, points)
             if best is None or _merit(found) > _merit(best) + 1e-6:
                 best = found
             if best.status == "converged" and _sharp(problem, best):
@@ -69,6 +75,13 @@ def maximise(
         _require_possible(problem, best)
         doubts = model.doubts(design, problem.linear(best.values, best.mixed.effects))
         return _with_bound_checked(problem, replace(best, doubts=(*best.doubts, *doubts)))
+
+
+def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    if near is not None:
+        yield near
+    for levels in problem.model.initial(problem.design):
+        yield np.append(problem.coordinates.start(levels), initial_numbers(problem.design))
 
 
 def _sharp(problem: Problem, estimate: Estimate) -> bool:
