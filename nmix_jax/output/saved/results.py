@@ -1,0 +1,100 @@
+"""An estimate, or a posterior's draws, in a saved file."""
+
+from typing import Any, cast, get_args
+
+import numpy as np
+
+from nmix_jax.inference.estimate import Estimate, Mixed, Status
+from nmix_jax.inference.posterior import Chains
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.spread import spreads_of
+from nmix_jax.output.saved.archive import Fields
+
+
+def _sizes(problem: Problem) -> tuple[int, int, int]:
+    """How many coefficients there are, how many numbers for the random effects' spreads, and how many effects."""
+    spreads = spreads_of(problem.design)
+    return len(problem.index), sum(s.size for s in spreads), sum(s.levels * s.width for s in spreads)
+
+
+def estimate_record(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "status": estimate.status,
+        "abundance_infinite": bool(estimate.infinite),
+        "loglik": float(estimate.loglik),
+        "n_parameters": int(estimate.free),
+        "search_steps": int(estimate.steps),
+        "max_abundance": None if estimate.largest_n is None else int(estimate.largest_n),
+        "truncation_error": float(estimate.truncation_error),
+        "quadrature_points": int(estimate.quadrature),
+        "coefficients": estimate.values,
+        "coefficient_root": estimate.root,
+        "flat_directions": estimate.flat,
+        "spreads": estimate.mixed.numbers,
+        "spread_root": estimate.mixed.root,
+        "spread_undetermined": estimate.mixed.loose,
+        "effects": estimate.mixed.effects,
+        "effect_root": estimate.mixed.follow,
+        "effect_covariances": estimate.mixed.conditional,
+    }
+
+
+def read_estimate(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> Estimate:
+    coefficients, spreads, effects = _sizes(problem)
+    root, status = record.array("coefficient_root", coefficients, None), record.get("status", str)
+    if status not in get_args(Status):
+        raise ValueError(f"it has the unknown status {status!r}")
+    mixed = Mixed(
+        numbers=record.array("spreads", spreads),
+        root=record.array("spread_root", spreads, root.shape[1]),
+        loose=record.array("spread_undetermined", spreads, kinds="b"),
+        effects=record.array("effects", effects),
+        follow=record.array("effect_root", effects, root.shape[1]),
+        conditional=record.array("effect_covariances", effects, None),
+    )
+    return Estimate(
+        values=record.array("coefficients", coefficients),
+        root=root,
+        flat=record.array("flat_directions", coefficients, None),
+        mixed=mixed,
+        loglik=record.number("loglik"),
+        free=record.get("n_parameters", int),
+        status=cast(Status, status),
+        doubts=doubts,
+        infinite=record.get("abundance_infinite", bool),
+        steps=record.get("search_steps", int),
+        largest_n=record.optional("max_abundance", int),
+        truncation_error=record.number("truncation_error"),
+        quadrature=record.get("quadrature_points", int),
+    )
+
+
+def chains_record(chains: Chains) -> dict[str, Any]:
+    def by_chain(draws: np.ndarray) -> np.ndarray:
+        return draws.reshape(*chains.shape, draws.shape[1])
+
+    return {
+        "coefficients": by_chain(chains.draws.coefficients),
+        "spreads": by_chain(chains.draws.numbers),
+        "effects": by_chain(chains.draws.effects),
+        "sampler_statistics": {name: np.asarray(values) for name, values in chains.statistics.items()},
+        "r_hat": chains.r_hat,
+        "ess": chains.ess,
+        "priors": [{"parameter": name, "term": term, "prior": words} for (name, term), words in chains.priors.items()],
+    }
+
+
+def read_chains(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> Chains:
+    coefficients, spreads, effects = _sizes(problem)
+    values, statistics = record.array("coefficients", None, None, coefficients), record.part("sampler_statistics")
+    chains, draws = values.shape[:2]
+    parts = values, record.array("spreads", chains, draws, spreads), record.array("effects", chains, draws, effects)
+    return Chains(
+        draws=Draws(*(part.reshape(chains * draws, part.shape[2]) for part in parts)),
+        shape=(chains, draws),
+        statistics={name: statistics.array(name, chains, draws, kinds="biuf") for name in statistics.values},
+        r_hat=record.array("r_hat", coefficients + spreads),
+        ess=record.array("ess", coefficients + spreads),
+        priors={(p.get("parameter", str), p.get("term", str)): p.get("prior", str) for p in record.parts("priors")},
+        doubts=doubts,
+    )

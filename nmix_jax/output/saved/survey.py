@@ -1,0 +1,41 @@
+"""A survey in a saved file: its long table, and the labels of its sites, seasons, visits and categories."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.labels import Labels
+from nmix_jax.data.long import Table
+from nmix_jax.data.source import KEYS
+from nmix_jax.data.survey import Survey, from_table
+from nmix_jax.errors import InputError
+from nmix_jax.output.saved.archive import Fields
+from nmix_jax.output.saved.columns import column_record, read_column
+
+
+def survey_record(survey: Survey) -> dict[str, Any]:
+    columns = []
+    for name, column in survey.frame.items():
+        try:
+            columns.append({"name": name, **column_record(column)})
+        except InputError as problem:
+            raise InputError(f"Cannot save the survey's column {name!r}: {problem}") from None
+    labels = {"site": survey.sites, "season": survey.seasons, "visit": survey.visits, "category": survey.categories}
+    return {"columns": columns, "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame}}
+
+
+def read_saved_survey(record: Fields) -> Survey:
+    """The survey exactly as it was. It does not pass through the readers, whose guesses could change it."""
+    columns = {part.get("name", str): read_column(part) for part in record.parts("columns")}
+    frame = pd.DataFrame({name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()})
+    if len({len(values) for values in columns.values()}) != 1 or frame["count"].dtype != np.float64:
+        raise ValueError("the survey's columns do not fit together")
+    keys = {}
+    for key in filter(columns.__contains__, KEYS):
+        labels = read_column(record.part("labels").part(key))
+        codes = labels.get_indexer(columns[key]) if labels.is_unique else np.array([-1])
+        if (codes < 0).any():
+            raise ValueError(f"the survey's {key} labels do not match its rows")
+        keys[key] = Labels(codes, labels)
+    return from_table(Table(frame, keys))

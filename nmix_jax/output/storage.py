@@ -1,0 +1,52 @@
+"""Keeping a fit or a posterior in a file, and getting it back."""
+
+import nmix_jax
+from nmix_jax.files import PathLike
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.problem import Problem
+from nmix_jax.output.arguments import require_path, require_result
+from nmix_jax.output.saved.archive import open_archive, write_archive
+from nmix_jax.output.saved.model import design_record, model_record, read_design, read_model
+from nmix_jax.output.saved.results import chains_record, estimate_record, read_chains, read_estimate
+from nmix_jax.output.saved.survey import read_saved_survey, survey_record
+
+
+def save(result: Fit | Posterior, path: PathLike) -> None:
+    """Write a fit or a posterior, with its model and its whole survey, to one file that later releases can load.
+
+    Args:
+        result: From `fit` or `sample`.
+        path: Such as "mallard.nmix". A file of that name is replaced only once the new one is complete.
+    """
+    require_result(result)
+    require_path(path)
+    record = {
+        "written_by": nmix_jax.__version__,
+        "model": model_record(result.model),
+        "fixed": {name: float(value) for name, value in result.fixed.items()},
+        "warnings": result.warnings,
+        "design": design_record(result._design),
+    }
+    if isinstance(result, Fit):
+        record["fit"] = estimate_record(result._estimate)
+    else:
+        record["posterior"] = chains_record(result._chains)
+    write_archive({**record, "survey": survey_record(result.survey)}, path)
+
+
+def load(path: PathLike) -> Fit | Posterior:
+    """The fit or posterior that `save` wrote. Nothing is refitted, and no code from the file is run.
+
+    Raises:
+        InputError: The file is damaged, is not a saved result, or is in a later release's format.
+    """
+    require_path(path)
+    with open_archive(path) as record:
+        model, fixed = read_model(record.part("model")), record.part("fixed")
+        design = read_design(record.part("design"), model, read_saved_survey(record.part("survey")))
+        problem = Problem.of(model, design, {name: fixed.number(name) for name in fixed.values})
+        doubts = tuple(record.texts("warnings"))
+        if "posterior" in record.values:
+            return Posterior(problem, read_chains(record.part("posterior"), problem, doubts))
+        return Fit(problem, read_estimate(record.part("fit"), problem, doubts))
