@@ -1,0 +1,149 @@
+"""Whether a fitted model could have produced its counts."""
+
+from dataclasses import dataclass
+from textwrap import fill
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.gof_frequencies import frequency_table
+from nmix_jax.analysis.gof_reference import Reference
+from nmix_jax.analysis.gof_statistics import MEANINGS, Locations, nearest_sites, statistics
+from nmix_jax.analysis.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
+from nmix_jax.errors import InputError, warn
+from nmix_jax.inference import display
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.many import refit_replicates
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.models.model import whole_number
+
+LEVEL = 0.05
+_FEWEST = 19  # With fewer replicates, no p-value can reach the level.
+_ROWS_SHOWN = 15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GoodnessOfFit:
+    """The result of `goodness_of_fit`.
+
+    Attributes:
+        verdict: The conclusion, in a sentence.
+        p_value: One p-value for all the tests together; NaN without replicates.
+        tests: For each test: its statistic; the mean of the replicates' statistics, as `expected`; and p.
+        c_hat: The chi-square statistic over its expected value. Above 1 is overdispersion.
+        frequencies: For each count, how often it was observed and how often expected.
+        residuals: The "marginal", "site_sum" and, where they exist, "observation" quantile residuals.
+        replicates: How many simulated surveys were refitted successfully.
+    """
+
+    verdict: str
+    p_value: float
+    tests: pd.DataFrame
+    c_hat: float
+    frequencies: pd.DataFrame
+    residuals: dict[str, pd.Series]
+    replicates: int
+
+    def _page(self) -> display.Page:
+        facts = fill(self.verdict, 100).splitlines()
+        if self.replicates:
+            facts.append(f"c-hat {self.c_hat:.2f}, from {self.replicates:,} simulated surveys")
+        shown = self.frequencies.iloc[:_ROWS_SHOWN].rename(index=str)
+        if len(self.frequencies) > _ROWS_SHOWN:
+            rest = self.frequencies.iloc[_ROWS_SHOWN:].assign(count=f"{self.frequencies.index[_ROWS_SHOWN]}+")
+            shown = pd.concat([shown, rest.reset_index(drop=True).groupby("count").sum()])
+        tests = self.tests.dropna(axis=1, how="all")
+        sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
+        return display.Page("Goodness of fit", facts, (), sections)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._page())
+
+
+def goodness_of_fit(
+    fit: Fit, *, replicates: int = 199, coordinates: Locations | None = None, seed: Seed = None
+) -> GoodnessOfFit:
+    """Compare the counts with surveys that are simulated from the fit and then refitted.
+
+    Every p-value is the rank of a statistic among those of the refits, so it allows for the estimation of the
+    parameters and for the dependence between a site's counts.
+
+    Args:
+        fit: A maximum-likelihood fit.
+        replicates: How many surveys to refit. 0 gives the frequencies, residuals and statistics with no p-values.
+        coordinates: For Moran's I: the names of two site covariates, such as ("x", "y"), or a table of two
+            columns labelled by site, or an array with a row for each site.
+        seed: The same seed gives the same result.
+    """
+    if isinstance(fit, Posterior):
+        raise InputError("goodness_of_fit refits by maximum likelihood. For a posterior, use posterior_check.")
+    count, rng = check_replicates(replicates), generator(seed)
+    design = require_fit(fit)._design
+    neighbours = None if coordinates is None else nearest_sites(design, coordinates)
+    if count and fit.status == "not_converged":
+        raise InputError("This fit did not converge, so there is no fitted model to test. See its warnings.")
+    reference = Reference(fit, rng)
+    residuals = _residuals(reference)
+    observed = pd.Series(statistics(reference, residuals, neighbours))
+
+    def measure(refitted: Fit) -> np.ndarray:
+        own = Reference(refitted, rng)
+        found = statistics(own, _residuals(own, "observation" in residuals), neighbours)
+        return np.array([found.get(name, np.nan) for name in observed.index])
+
+    kept = [row for row in (refit_replicates(fit, count, rng, measure) if count else []) if row is not None]
+    if len(kept) < 0.9 * count:
+        warn(f"{count - len(kept):,} of {count:,} simulated surveys could not be refitted, so the tests may be biased.")
+    simulated = pd.DataFrame(kept, columns=observed.index, dtype=float)
+    each, overall = bootstrap_p_values(observed, simulated)
+    tests = pd.DataFrame({"statistic": observed, "expected": simulated.mean(), "p": each}).rename_axis("test")
+    expected = float(tests["expected"].iloc[0])
+    c_hat = float(observed.iloc[0]) / expected if expected > 0 else np.nan
+    return GoodnessOfFit(
+        _verdict(tests["p"], (observed - simulated.mean()) / simulated.std(), overall, len(kept), c_hat),
+        overall,
+        tests,
+        c_hat,
+        frequency_table(reference),
+        {kind: labelled(fit, kind, values) for kind, values in residuals.items()},
+        len(kept),
+    )
+
+
+def check_replicates(replicates: int) -> int:
+    return whole_number("replicates", replicates, 0)
+
+
+def _residuals(reference: Reference, observation: bool = True) -> dict[str, np.ndarray]:
+    kinds = KINDS if observation and not why_no_observation_residuals(reference.result) else KINDS[:2]
+    return {kind: residual_values(reference, kind) for kind in kinds}
+
+
+def bootstrap_p_values(observed: pd.Series, simulated: pd.DataFrame) -> tuple[pd.Series, float]:
+    """Each statistic's p-value, and that of the smallest of them (Westfall and Young 1993).
+
+    Several surveys can share the smallest p-value, so ties go to the one with the most extreme statistic.
+    """
+    if simulated.empty:
+        return observed * np.nan, np.nan
+    every = pd.concat([observed.to_frame().T, simulated], ignore_index=True)
+    p = (every.rank(method="max", ascending=False) / every.count()).where(every.notna() & (every.count() > 1))
+    smallest = p.min(axis=1).to_numpy()
+    extreme = ((every - every.mean()) / every.std()).max(axis=1).fillna(0).to_numpy()
+    as_bad = (smallest < smallest[0]) | ((smallest == smallest[0]) & (extreme >= extreme[0]))
+    return p.iloc[0], float(as_bad.mean())
+
+
+def _verdict(p: pd.Series, excess: pd.Series, overall: float, replicates: int, c_hat: float) -> str:
+    if replicates < _FEWEST:
+        return f"The fit is untested: that takes at least {_FEWEST} refitted replicates, and there are {replicates}."
+    figures = f"(p = {overall:.2g}, c-hat {c_hat:.2f})"
+    if overall > LEVEL:
+        return f"There is no evidence that the model fits badly {figures}."
+    worst = excess[p == p.min()].fillna(np.inf).idxmax()
+    return f"The model does not fit: {MEANINGS[str(worst)]} {figures}."

@@ -1,0 +1,23 @@
+"""How often each count occurs, against how often the model expects it."""
+
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_result
+from nmix_jax.analysis.gof_reference import Reference
+from nmix_jax.inference.result import Result
+from nmix_jax.inference.simulation import Seed, generator
+
+
+def count_frequencies(fit: Result, seed: Seed = None) -> pd.DataFrame:
+    """The observed and expected number of counts of each size, at a fit's estimates or a posterior's means.
+
+    A row covers the counts from its label up to the next row's, and the last row all that are larger, so both
+    columns add up to the number of counts. The labels step by 1 unless a count is 200 or more.
+    """
+    return frequency_table(Reference(require_result(fit), generator(seed)))
+
+
+def frequency_table(reference: Reference) -> pd.DataFrame:
+    columns = {"observed": reference.tally(reference.design.counts), "expected": reference.frequencies}
+    table = pd.DataFrame(columns, pd.Index(reference.edges, name="count"))
+    return table if table["expected"].iloc[-1] > 0 else table.iloc[:-1]

@@ -1,0 +1,102 @@
+"""Measures of misfit. Each is large when the model is wrong, and gets its p-value from a bootstrap."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nmix_jax.analysis.gof_reference import Reference
+from nmix_jax.data.design import Design
+from nmix_jax.data.formula import parse_formula
+from nmix_jax.data.formula_syntax import quote
+from nmix_jax.data.levels import Request, unit_frame
+from nmix_jax.errors import InputError, unknown
+
+Locations: TypeAlias = Sequence[str] | pd.DataFrame | ArrayLike
+_NEIGHBOURS = 8
+
+MEANINGS = {
+    "chi-square": "the counts vary more than the model expects",
+    "Freeman-Tukey": "the counts vary more than the model expects",
+    "within-site chi-square": "counts at the same site differ more than the model's detection allows",
+    "KS marginal": "the counts do not have the distribution that the model gives them",
+    "KS site_sum": "the sites' totals do not have the distribution that the model gives them",
+    "KS observation": "the counts do not vary from visit to visit as the model's detection says",
+    "Moran's I": "neighbouring sites are more alike than the model expects",
+}
+
+
+def statistics(
+    reference: Reference, residuals: Mapping[str, np.ndarray], neighbours: np.ndarray | None
+) -> dict[str, float]:
+    design, mean = reference.design, np.maximum(reference.mean, 1e-12)
+    found = {
+        "chi-square": (np.square(design.counts - mean) / mean).sum(),
+        "Freeman-Tukey": np.square(np.sqrt(design.counts) - np.sqrt(mean)).sum(),
+    }
+    occasion = design.site * len(design.survey.seasons) + design.season
+    if np.bincount(occasion).max() > 1:
+        shared = mean * np.bincount(occasion, design.counts)[occasion] / np.bincount(occasion, mean)[occasion]
+        found["within-site chi-square"] = (np.square(design.counts - shared) / np.maximum(shared, 1e-12)).sum()
+    found |= {f"KS {kind}": distance_from_normal(values) for kind, values in residuals.items()}
+    if neighbours is not None:
+        found["Moran's I"] = morans_i(residuals["site_sum"], neighbours)
+    return {name: float(value) for name, value in found.items()}
+
+
+def distance_from_normal(values: np.ndarray) -> float:
+    """The Kolmogorov-Smirnov statistic."""
+    from scipy.special import ndtr
+
+    ahead = np.arange(1, len(values) + 1) / len(values) - ndtr(np.sort(values))
+    return float(max(ahead.max(), 1 / len(values) - ahead.min()))
+
+
+def morans_i(values: np.ndarray, neighbours: np.ndarray) -> float:
+    """With equal weights on the sites in each row of `neighbours`."""
+    centred = values - values.mean()
+    return float(centred @ centred[neighbours].mean(1) / (centred @ centred))
+
+
+def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
+    """For each surveyed site, the positions among them of its nearest others."""
+    from scipy.spatial import KDTree
+
+    points = _points(design, coordinates)[design.surveyed]
+    lacking = ~np.isfinite(points).all(1)
+    if lacking.any():
+        raise InputError(f"Site {design.survey.sites[design.surveyed[lacking.argmax()]]} has no coordinates.")
+    if len(np.unique(points, axis=0)) < 4:
+        raise InputError("Moran's I needs coordinates that put the sites in at least 4 different places.")
+    count = min(_NEIGHBOURS, len(points) // 3)
+    nearest = KDTree(points).query(points, count + 1)[1]
+    # Where sites share a place, a site need not come first in its own row, or be in it at all.
+    itself_last = np.argsort(nearest == np.arange(len(points))[:, None], axis=1, kind="stable")
+    return np.take_along_axis(nearest, itself_last[:, :count], 1)
+
+
+def _points(design: Design, coordinates: Locations) -> np.ndarray:
+    survey, table = design.survey, coordinates
+    if isinstance(table, list | tuple) and len(table) == 2 and all(isinstance(name, str) for name in table):
+        for name in table:
+            if name not in survey.covariates:
+                raise unknown("column in coordinates", name, survey.covariates)
+        formula = parse_formula(" + ".join(map(quote, table)), "coordinates")
+        table = unit_frame(survey, Request(formula, "site"))[list(table)]
+    elif isinstance(table, pd.DataFrame):
+        table = table.set_index("site") if "site" in table.columns else table
+        if not table.index.is_unique:
+            raise InputError(f"coordinates has more than one row for site {table.index[table.index.duplicated()][0]}.")
+        table = table.set_axis(table.index.astype(str)).reindex(survey.sites.astype(str))
+    try:
+        points = np.asarray(table, float)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.shape != (len(survey.sites), 2):
+        raise InputError(
+            "coordinates must be the names of two numeric columns, such as ('x', 'y'); a table of two such "
+            f"columns, labelled by site; or an array shaped ({len(survey.sites)}, 2)."
+        )
+    return points
