@@ -1,11 +1,12 @@
 """Keeping a fit or a posterior in a file, and getting it back."""
 
 import nmix_jax
+from nmix_jax.analysis.arguments import require_result
 from nmix_jax.files import PathLike
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.problem import Problem
-from nmix_jax.output.arguments import require_path, require_result
+from nmix_jax.output.arguments import require_path
 from nmix_jax.output.saved.archive import open_archive, write_archive
 from nmix_jax.output.saved.model import design_record, model_record, read_design, read_model
 from nmix_jax.output.saved.results import chains_record, estimate_record, read_chains, read_estimate

@@ -1,0 +1,18 @@
+"""Plots of a fit or a posterior. Each takes `ax=` and returns the matplotlib Axes that it drew on."""
+
+from nmix_jax.output.plot.abundance import site_abundance, trajectory
+from nmix_jax.output.plot.checks import frequencies, residuals, ridge
+from nmix_jax.output.plot.covariates import effect
+from nmix_jax.output.plot.maps import site_map
+from nmix_jax.output.plot_detection import detection_function
+
+__all__ = [
+    "detection_function",
+    "effect",
+    "frequencies",
+    "residuals",
+    "ridge",
+    "site_abundance",
+    "site_map",
+    "trajectory",
+]

@@ -1,0 +1,82 @@
+"""A value for each site, at its coordinates."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis import gof_statistics
+from nmix_jax.analysis.arguments import require_result
+from nmix_jax.errors import InputError
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.output.plot import canvas
+from nmix_jax.output.plot.abundance import determined, during, estimates, in_season
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def site_map(
+    fit: Fit | Posterior,
+    coordinates: gof_statistics.Locations,
+    values: pd.Series | None = None,
+    *,
+    season: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Map the sites, coloured by their estimated abundance given the counts. A site with no estimate is a cross.
+
+    Args:
+        fit: A fit or a posterior.
+        coordinates: The names of two site covariates, such as ("x", "y"), or a table of two columns labelled by
+            site, or an array with a row for each site. Both axes get the same scale.
+        values: Something else to show, labelled by site (and season), such as residuals or a column of `predict`.
+        season: Which season, if the values change. By default, the last.
+        ax: Where to draw. By default, a new figure.
+    """
+    points = gof_statistics._points(require_result(fit)._design, coordinates)
+    placed = np.isfinite(points).all(1)
+    if not placed.any():
+        raise InputError("No site has both of its coordinates.")
+    shown, label = _abundance(fit, season) if values is None else _given(fit, values, season)
+    known = placed & np.isfinite(shown)
+    if not known.any():
+        raise InputError("No site has both coordinates and a finite value. Check that values is labelled by site.")
+
+    ax, reach = canvas.axes(ax), np.abs(shown[known]).max()
+    signed = shown[known].min() < 0 < shown[known].max()
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
+    size, many = float(np.clip(9000 / placed.sum(), 3, 90)), bool(placed.sum() > canvas.MOST_VECTOR_POINTS)
+    outline = {"edgecolors": canvas.GREY, "linewidths": 0.4 * (not many)}
+    dots = ax.scatter(*points[known].T, s=size, c=shown[known], rasterized=many, **outline, **colours)
+    if (placed & ~known).any():
+        ax.scatter(*points[placed & ~known].T, s=size / 3, marker="x", color=canvas.GREY, linewidths=0.8)
+    ax.figure.colorbar(dots, ax=ax, label=label)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=5)
+    return canvas.finish(ax, *map(canvas.literal, _names(coordinates)))
+
+
+def _names(coordinates: Any) -> list[Any]:
+    if isinstance(coordinates, pd.DataFrame):
+        return [name for name in coordinates.columns if name != "site"]
+    return list(coordinates) if np.ndim(coordinates) == 1 else ["x", "y"]
+
+
+def _abundance(fit: Fit | Posterior, season: Any) -> tuple[np.ndarray, str]:
+    table, season = in_season(fit, estimates(fit, 0.95), season)
+    by_state = determined(table)["estimate"].to_numpy().reshape(len(fit.survey.sites), -1)
+    return by_state.sum(1), f"Animals at the site{during(season)}"
+
+
+def _given(fit: Fit | Posterior, values: Any, season: Any) -> tuple[np.ndarray, str]:
+    if not isinstance(values, pd.Series) or values.dtype.kind not in "biuf":
+        raise InputError("values must be a Series of numbers, labelled by site: fit.predict('abundance')['estimate'].")
+    table, season = in_season(fit, values.to_frame(), season)
+    if table.index.nlevels > 1 or not table.index.is_unique:
+        raise InputError("values has several numbers for a site. Average them: values.groupby('site').mean().")
+    by_site = table.iloc[:, 0].set_axis(table.index.astype(str)).reindex(fit.survey.sites.astype(str))
+    name = "Value" if values.name is None else canvas.literal(values.name)
+    return by_site.to_numpy(float, na_value=np.nan), name + during(season)

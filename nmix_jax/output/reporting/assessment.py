@@ -1,0 +1,109 @@
+"""The checks that a report runs, and how far they let its estimates be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.diagnose import diagnose
+from nmix_jax.analysis.findings import Finding, Severity, worst
+from nmix_jax.analysis.gof import LEVEL, goodness_of_fit
+from nmix_jax.analysis.gof_statistics import Locations
+from nmix_jax.analysis.predictive import posterior_check
+from nmix_jax.errors import InputError
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.simulation import Seed
+from nmix_jax.models.glmm import GLMM
+
+_MISFIT = "Its intervals are then too narrow, and abundance may be biased. Try other covariates, or another model."
+_EXTREME = 0.01
+"""A posterior check fails when fewer than this share of the replicates lie to one side of the survey."""
+_FEWEST_DRAWS = 100
+_UNMIXED = 1.1
+
+
+class Assessment(NamedTuple):
+    """What is known about a result's worth.
+
+    Attributes:
+        findings: One for each check that was made.
+        skipped: For each check that was not, the reason.
+        tests: The figures behind the check of fit, if it was made.
+        total: The result's `total()`, if the counts determine one.
+    """
+
+    findings: tuple[Finding, ...]
+    skipped: tuple[str, ...]
+    tests: pd.DataFrame | None
+    total: pd.DataFrame | None
+
+    @property
+    def severity(self) -> Severity:
+        return worst(self.findings)
+
+
+def status_of(result: Fit | Posterior) -> str:
+    return result.status if isinstance(result, Fit) else "sampled"
+
+
+def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | None, seed: Seed) -> Assessment:
+    findings, skipped, tests = _diagnosis(result) if isinstance(result, Fit) else _sampling(result), [], None
+    try:
+        finding, tests = (
+            _bootstrap(result, replicates, coordinates, seed)
+            if isinstance(result, Fit)
+            else _predictive(result, replicates, seed)
+        )
+        findings.append(finding)
+    except InputError as reason:
+        skipped.append(f"Goodness of fit was not tested. {reason}")
+    return Assessment(tuple(findings), tuple(skipped), tests, _total(result))
+
+
+def _total(result: Fit | Posterior) -> pd.DataFrame | None:
+    if isinstance(result.model, GLMM) or status_of(result) in ("unbounded", "not_converged"):
+        return None
+    total = result.total()
+    total = total[total["sites"] > 0]
+    return total if len(total) and np.isfinite(total[["estimate", "upper"]].to_numpy()).all() else None
+
+
+def _diagnosis(fit: Fit) -> list[Finding]:
+    """The findings of `diagnose`, and any of the fit's own warnings that they do not repeat."""
+    findings = list(diagnose(fit).findings)
+    said = " ".join(f"{finding.verdict} {finding.advice}" for finding in findings)
+    return findings + [Finding("warning", "caution", doubt, "", {}) for doubt in fit.warnings if doubt not in said]
+
+
+def _sampling(posterior: Posterior) -> list[Finding]:
+    if not posterior.warnings:
+        return [Finding("sampling", "ok", "The draws show no sign of trouble.", "", {})]
+    severity: Severity = "problem" if (posterior._chains.r_hat > _UNMIXED).any() else "caution"
+    return [Finding("sampling", severity, doubt, "", {}) for doubt in posterior.warnings]
+
+
+def _bootstrap(fit: Fit, replicates: int, coordinates: Locations | None, seed: Seed) -> tuple[Finding, pd.DataFrame]:
+    _require_some(replicates)
+    found = goodness_of_fit(fit, replicates=replicates, coordinates=coordinates, seed=seed)
+    if found.replicates + 1 < 1 / LEVEL:
+        raise InputError(f"{found.replicates} refitted surveys are too few to show a bad fit.")
+    return _fit_finding(found.p_value > LEVEL, found.verdict), found.tests
+
+
+def _predictive(posterior: Posterior, replicates: int, seed: Seed) -> tuple[Finding, pd.DataFrame]:
+    _require_some(replicates)
+    tests = posterior_check(posterior, draws=max(replicates, _FEWEST_DRAWS), seed=seed)
+    failed = tests.index[np.minimum(tests["p"], 1 - tests["p"]) < _EXTREME]
+    if len(failed):
+        return _fit_finding(False, f"The model does not reproduce the survey's {', '.join(failed)}."), tests
+    return _fit_finding(True, "Surveys simulated from the model resemble the real one."), tests
+
+
+def _require_some(replicates: int) -> None:
+    if not replicates:
+        raise InputError("The report was made with 0 replicates.")
+
+
+def _fit_finding(good: bool, verdict: str) -> Finding:
+    return Finding("goodness of fit", "ok" if good else "caution", verdict, "" if good else _MISFIT, {})

@@ -1,0 +1,67 @@
+"""One page about a result, for someone who will not run the code."""
+
+import nmix_jax
+from nmix_jax.analysis import gof_statistics
+from nmix_jax.analysis.arguments import require_result
+from nmix_jax.errors import InputError
+from nmix_jax.files import PathLike, replacing, writable
+from nmix_jax.inference import display
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.models.model import whole_number
+from nmix_jax.output.arguments import require_path
+from nmix_jax.output.reporting import sections
+from nmix_jax.output.reporting.assessment import assess
+from nmix_jax.output.reporting.markup import document, element, paragraph
+from nmix_jax.output.reporting.verdict import verdict
+
+
+def report(
+    fit: Fit | Posterior,
+    path: PathLike,
+    *,
+    title: str = "Survey report",
+    coordinates: gof_statistics.Locations | None = None,
+    replicates: int = 99,
+    seed: Seed = 0,
+) -> None:
+    """Write one HTML page with a verdict, the estimates, their pictures and the checks behind the verdict.
+
+    The page needs no other file and no network, and has no scripts.
+
+    Args:
+        fit: A fit or a posterior.
+        path: Such as "mallard.html".
+        title: The page's heading.
+        coordinates: For a map, and for a fit a test of spatial pattern: as in `plot.site_map`.
+        replicates: How many simulated surveys test the goodness of fit. For a fit each is refitted, which takes
+            most of the time. 0 leaves the test out, and the page says so.
+        seed: The same seed gives the same page.
+    """
+    design = require_result(fit)._design
+    require_path(path)
+    writable(path)
+    if not isinstance(title, str):
+        raise InputError(f"title must be text, not {title!r}.")
+    count, number = whole_number("replicates", replicates, 0), int(generator(seed).integers(2**32))
+    if coordinates is not None:
+        gof_statistics.nearest_sites(design, coordinates)
+    assessment = assess(fit, count, coordinates, number)
+    body = [
+        element("h1", title),
+        paragraph(display.extent(design), "note"),
+        verdict(fit, assessment),
+        *sections.abundance(fit, assessment, coordinates),
+        *sections.effects(fit),
+        *sections.checks(fit, assessment, number),
+        *sections.model(fit),
+        element("h2", "About this report"),
+        paragraph(
+            "The estimates hold only if the model's assumptions do, and no check of the counts can prove that. "
+            f"Written by nmix_jax {nmix_jax.__version__}.",
+            "note",
+        ),
+    ]
+    with replacing(path) as temporary:
+        temporary.write_text(document(title, body), "utf-8", "xmlcharrefreplace")
