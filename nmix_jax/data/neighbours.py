@@ -14,6 +14,7 @@ from nmix_jax.data.source import ROW_NAMES, find, show, tidy
 from nmix_jax.errors import InputError
 
 _FORMS = "a table of site pairs, with the columns site and neighbour, or a square matrix of weights"
+_ENDS = ("site", "neighbour", "neighbor", "from", "to")
 _SAVED = ("target", "source", "weight", "size")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 
@@ -82,8 +83,8 @@ class Neighbours:
 
 def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -> Neighbours:
     """The pairs in a file, or its matrix, whose first column is `site` and whose header holds the same labels."""
-    table = read_table(path, encoding=encoding)
-    if table.shape[1] == 2 and not _named_pair(table):
+    table = read_table(path, labels=_ENDS, encoding=encoding)
+    if table.shape[1] == 2 and not set(table.columns) <= set(_ENDS):
         table = read_table(path, labels=list(table.columns), encoding=encoding)
     return Neighbours.of(table)
 

@@ -1,6 +1,6 @@
 """The distribution of a sum of two counts, for many sites at once, as a JAX primitive.
 
-The sum is one fused loop, and so is its transpose. Left to derive that transpose, JAX would write out every term.
+The sum is one tight loop, and so is its transpose. Left to derive that transpose, JAX would store every term.
 """
 
 from typing import Any
@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 Masses = Float[Array, "*sites nodes"]
 
-_UNROLLED = 64
 _CHUNK = 8
 
 _convolve = Primitive("nmix_convolve")
@@ -29,19 +28,19 @@ def add_counts(p: Masses, q: Masses) -> Masses:
 
 def _evaluate(p: Masses, q: Masses) -> Masses:
     size = p.shape[-1]
-    padded, weights = jnp.pad(p.reshape(-1, size).T, ((size, 0), (0, 0))), q.reshape(-1, size).T
 
-    def terms(window: Array, weights: Array) -> Array:
-        shifts = len(weights)
-        return sum((weights[j] * window[shifts - j :][:size] for j in range(1, shifts)), weights[0] * window[shifts:])
+    def lowered(rows: Array) -> Array:
+        return jnp.pad(rows, ((_CHUNK, 0), (0, 0)))
 
-    def add_chunk(number: Array, total: Array) -> Array:
-        window = jax.lax.dynamic_slice_in_dim(padded, size - _CHUNK * (number + 1), size + _CHUNK)
-        return total + terms(window, jax.lax.dynamic_slice_in_dim(weights, _CHUNK * number, _CHUNK))
+    def add_chunk(_: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, window, weights = carried
+        total = sum((weights[j] * window[_CHUNK - j :][:size] for j in range(_CHUNK)), total)
+        return total, lowered(window[:size]), jnp.roll(weights, -_CHUNK, 0)
 
-    if size <= _UNROLLED:
-        return terms(padded, weights).T.reshape(p.shape)
-    return jax.lax.fori_loop(0, size // _CHUNK, add_chunk, jnp.zeros_like(weights)).T.reshape(p.shape)
+    # XLA vectorises over the sites only if they come last, no slice is dynamic, and a loop keeps the transposes out.
+    first, second = (x.reshape(-1, size).T for x in (p, q))
+    total, _, _ = jax.lax.fori_loop(0, size // _CHUNK, add_chunk, (jnp.zeros_like(first), lowered(first), second))
+    return total.T.reshape(p.shape)
 
 
 def _correlate(cotangent: Masses, other: Masses) -> Masses:

@@ -106,7 +106,11 @@ class Epidemic(LinkedPopulation):
         return [Block(cases, members, rows)]
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self._observe(design, values, self._cases(design, values, 1, rng)[0], rng)
+        neighbourhood, people = self._neighbourhood(design.survey), self._people(design.survey)
+        n = [draw_poisson(np.exp(values["prevalence"]) * people[0], rng)]
+        for season, population in enumerate(people[:-1]):
+            n.append(_step(neighbourhood, population, step_values(design, values, season), n[-1], rng))
+        return self._observe(design, values, np.column_stack(n), rng)
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A step beyond the survey, with its last season's populations."""
@@ -125,14 +129,6 @@ class Epidemic(LinkedPopulation):
                 "and whether the counts can tell prevalence from detection."
             )
         return doubts
-
-    def _cases(self, design: Design, values: Values, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw true cases, shaped (draws, sites, seasons)."""
-        neighbourhood, people = self._neighbourhood(design.survey), self._people(design.survey)
-        n = [draw_poisson(np.tile(np.exp(values["prevalence"]) * people[0], (draws, 1)), rng)]
-        for season, population in enumerate(people[:-1]):
-            n.append(_step(neighbourhood, population, step_values(design, values, season), n[-1], rng))
-        return np.stack(n, -1)
 
     def _neighbourhood(self, survey: Survey) -> np.ndarray:
         """Each row averages over a site's neighbourhood. An empty neighbourhood has a row of zeros."""
@@ -159,5 +155,5 @@ class Epidemic(LinkedPopulation):
 def _step(
     neighbourhood: np.ndarray, population: np.ndarray, rates: Values, n: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    pressure = population * ((n / population) @ neighbourhood.T)
+    pressure = population * (neighbourhood @ (n / population))
     return rng.binomial(n, expit(rates["survival"])) + draw_poisson(np.exp(rates["transmission"]) * pressure, rng)

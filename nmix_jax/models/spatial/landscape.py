@@ -1,6 +1,6 @@
 """The links between patches, and the share of a patch's emigrants that each link carries."""
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -42,11 +42,12 @@ class Landscape(eqx.Module):
     normalise: str = eqx.field(static=True)
 
     @classmethod
+    @functools.lru_cache(maxsize=1)  # A forecast asks for the same landscape at every step of every draw.
     def of(
         cls,
         survey: Survey,
         neighbours: Neighbours | None,
-        coordinates: Sequence[str] | None,
+        coordinates: tuple[str, ...] | None,
         max_distance: float | None,
         normalise: str,
     ) -> "Landscape":

@@ -65,4 +65,4 @@ def _guess(design: Design, values: Values | None, proven: float) -> float:
     start, early = np.exp(values["abundance"]), design.season == design.season.min()
     found = np.clip((design.counts[early].sum() + 1) / (start[design.site[early]].sum() + 1), 1e-3, 1)
     level = max(proven, start.max(), proven / found - 2 * np.sqrt(proven * (1 - found)) / found)
-    return level + 5 * np.sqrt(level * max(1 - found, 0.3)) + 12
+    return level + 5 * np.sqrt(level * max(1 - found, 0.3)) + 7

@@ -1,0 +1,22 @@
+"""The flags of the spatial models become their constructors' arguments."""
+
+import argparse
+
+from nmix_jax.cli.spatial_options import add_spatial_options, spatial_options_from
+from nmix_jax.models.spatial.epidemic import Epidemic
+from nmix_jax.models.spatial.metapopulation import Metapopulation
+
+
+def options(*words):
+    parser = argparse.ArgumentParser()
+    add_spatial_options(parser)
+    return spatial_options_from(parser.parse_args(words))
+
+
+def test_flags_build_the_same_models_as_python(tmp_path):
+    (tmp_path / "pairs.csv").write_text("site,neighbour\n1,2\n")
+    assert options() == {}
+    given = options("--neighbours", str(tmp_path / "pairs.csv"), "--population", "people", "--no-include-self")
+    assert Epidemic(**given) == Epidemic(neighbours=[(1, 2)], population="people", include_self=False)
+    given = options("--coordinates", "x, y", "--max-distance", "2", "--normalise", "none")
+    assert Metapopulation(**given) == Metapopulation(coordinates=("x", "y"), max_distance=2, normalise="none")
