@@ -1,33 +1,89 @@
-"""The likelihood along the ridge on which abundance rises as detection falls."""
+"""The ridge of the likelihood on which abundance rises as detection falls."""
 
-import jax
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.profile import LostError, Profile
 from nmix_jax.errors import InputError
+from nmix_jax.inference.delta import interval
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import position_of, starts, surface_for
-from nmix_jax.inference.search import minimise
-from nmix_jax.inference.wall import Walled
+from nmix_jax.inference.prediction import COLUMNS, Encoded, normal_quantile
+from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.observations.poisson import RATE
+from nmix_jax.models.parameter import IDENTITY, LOG, LOGIT, Quantity, Values
+
+_FALL = 4.0
+_POINTS = 25
+_SPAN = np.log(30)  # How far to follow a ridge that does not fall.
+
+
+def has_ridge(fit: Fit) -> bool:
+    """Whether both a number of animals and their detection were estimated."""
+    first, free = fit.model.parameters[0], fit._problem.coordinates.free
+    return first.animals and all(n in free and free[n].stop > free[n].start for n in (first.name, "detection"))
+
+
+def abundance_profile(fit: Fit) -> tuple[Profile, float]:
+    """The profile of log abundance at average covariates, and the constant to add to its values."""
+    coordinates, name = fit._problem.coordinates, fit.model.parameters[0].name
+    gradient = np.zeros((1, len(coordinates.shift)))
+    gradient[0, coordinates.spans[name]] = coordinates.centres[name][0]
+    row, level = coordinates.mean(name)
+    return Profile(fit, row, fit._estimate.standard_errors(gradient)[0]), level
 
 
 def ridge_profile(fit: Fit) -> pd.DataFrame:
-    """The profile log-likelihood over abundance, with the detection that goes with it, at average covariates."""
-    problem = require_fit(fit)._problem
-    links = {p.name: p.link for p in fit.model.parameters}
-    if not {"abundance", "detection"} <= links.keys() - fit.fixed.keys():
-        raise InputError(f"The ridge needs both abundance and detection to be estimated: {fit.model.title}.")
-    theta = position_of(problem, fit._estimate) if fit.status == "converged" else next(starts(problem))
-    (normal, level), (other, base) = map(problem.coordinates.mean, ("abundance", "detection"))
-    normal, other = (np.pad(x, (0, len(theta) - len(x))) for x in (normal, other))
-    rows = []
-    with jax.enable_x64(True):
-        surface = surface_for(problem, theta, fit._estimate.quadrature)
-        for target in normal @ theta + np.linspace(-0.5, 1.5, 17):
-            walled = Walled(surface, 30 * np.array([normal, -normal]), 30 * np.array([target, -target]))
-            end = minimise(walled, theta).point
-            theta = end.theta
-            detection = float(links["detection"].invert(other @ theta + base))
-            rows.append([np.exp(normal @ theta + level), detection, walled.penalty(theta) - end.value])
-    return pd.DataFrame(rows, columns=["abundance", "detection", "loglik"])
+    """The profile likelihood along the ridge on which abundance rises as detection falls.
+
+    Returns:
+        A table of `abundance` at average covariates (before any zero inflation), the `detection` that best goes
+        with it, and their `loglik`. It runs until the log-likelihood has fallen by 4, or for a factor of 30 in
+        abundance where it does not fall.
+    """
+    if not has_ridge(require_fit(fit)):
+        raise InputError(f"A ridge needs both abundance and detection to be estimated. This is: {fit.model.title}.")
+    if fit.status == "not_converged":
+        raise InputError("This fit did not converge, so it has no maximum to profile from. See its warnings.")
+    (profile, level), points = abundance_profile(fit), []
+    with suppress(LostError):
+        centre = profile.inside(_FALL)
+        points.append(centre)
+        ends = [np.clip(profile.limit(_FALL, side, _SPAN) - centre.place, -_SPAN, _SPAN) for side in (-1, 1)]
+        for end in ends:
+            for step in np.linspace(0, end, int(np.ceil(_POINTS * abs(end) / np.ptp(ends))) + 1)[1:]:
+                points.append(profile.at(centre.place + step))
+    row, base = fit._problem.coordinates.mean("detection")
+    link = fit.model.quantities()["detection"].link
+    table = [
+        [np.exp(profile.scale * place + level), float(link.invert(row @ theta[: len(row)] + base)), fit.loglik - fall]
+        for place, theta, fall, _ in sorted(points, key=lambda held: held.place)
+    ]
+    return pd.DataFrame(table, columns=["abundance", "detection", "loglik"])
+
+
+def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
+    """At average covariates, λp and log(p/λ): exp(φ₁) and φ₂ of Goldstein and de Valpine (2022).
+
+    None if detection is not a chance or a rate for each animal.
+    """
+    model = fit.model
+    detection = next(parameter for parameter in model.parameters if parameter.name == "detection")
+    if detection.link is not LOGIT and detection != RATE:
+        return None
+    present = model.in_plot() if isinstance(model, CountedPopulation) else model.quantities()[model.parameters[0].name]
+    names = (*present.parameters, "detection")
+
+    def log_detection(values: Values) -> np.ndarray:
+        return -np.logaddexp(0, -values["detection"]) if detection.link is LOGIT else values["detection"]
+
+    quantities = {
+        "expected_count": Quantity(names, LOG, lambda values: log_detection(values) + present.combine(values)),
+        "log_ratio": Quantity(names, IDENTITY, lambda values: log_detection(values) - present.combine(values)),
+    }
+    centres = fit._problem.coordinates.centres
+    average = {name: Encoded(centres[name][0][None], np.array([centres[name][1]])) for name in names}
+    rows = [interval(fit._problem, fit._estimate, q, average, normal_quantile(level))[0] for q in quantities.values()]
+    return pd.DataFrame(rows, list(quantities), COLUMNS)

@@ -86,6 +86,34 @@ class Design:
         everywhere[self.rows] = counts
         return replace(self, survey=self.survey.with_counts(everywhere))
 
+    def select_sites(self, positions: np.ndarray) -> "Design":
+        """The sites at `positions`, which may repeat, encoded as they are here. Each copy is a site of its own."""
+        survey = self.survey.select_sites(positions)
+        predictors = {}
+        for name, predictor in self.predictors.items():
+            units, site = _units_of(self.site_of(name), positions)
+            frame = predictor.frame.take(units).reset_index(drop=True).assign(site=survey.sites.take(site))
+            used = np.flatnonzero(np.isin(units, predictor.used))
+            effects = tuple(_regrouped(term, frame, used, units) for term in predictor.effects)
+            matrix, offset = predictor.matrix[units], predictor.offset[units]
+            predictors[name] = replace(predictor, frame=frame, used=used, matrix=matrix, offset=offset, effects=effects)
+        rows = np.flatnonzero(np.isin(_units_of(self.survey.site_index, positions)[0], self.rows))
+        return Design(survey, rows, predictors)
+
+
+def _units_of(owner: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units of each of `sites` in turn, given every unit's site in order, and each one's place in `sites`."""
+    first = np.searchsorted(owner, sites)
+    sizes = np.searchsorted(owner, sites, "right") - first
+    place = np.repeat(np.arange(len(sites)), sizes)
+    return np.arange(len(place)) + (first - np.cumsum(sizes) + sizes)[place], place
+
+
+def _regrouped(term: Effects, frame: pd.DataFrame, used: np.ndarray, units: np.ndarray) -> Effects:
+    levels = pd.MultiIndex.from_frame(frame[list(term.grouping.columns)].take(used)).unique()
+    grouping = replace(term.grouping, levels=levels)
+    return Effects(grouping, grouping.codes(frame), term.matrix[units])
+
 
 def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     """Encode each formula at its level, leaving out, with one warning, the counts that lack a covariate."""

@@ -41,7 +41,7 @@ class Coordinates:
     @classmethod
     def of(cls, model: Model, design: Design, fixed: Mapping[str, float] | None = None) -> "Coordinates":
         """`fixed` holds parameters at values on their natural scales."""
-        held = _checked(model, fixed)
+        held = checked_fixed(model, fixed)
         size = sum(len(predictor.terms) for predictor in design.predictors.values())
         spans, free, centres, basis, shift = {}, {}, {}, np.zeros((size, size)), np.zeros(size)
         row = column = 0
@@ -97,7 +97,7 @@ def coefficient_index(design: Design) -> pd.MultiIndex:
     return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
 
 
-def _checked(model: Model, fixed: Mapping[str, float] | None) -> Mapping[str, float]:
+def checked_fixed(model: Model, fixed: Mapping[str, float] | None) -> Mapping[str, float]:
     if fixed is None:
         return {}
     if not isinstance(fixed, Mapping):

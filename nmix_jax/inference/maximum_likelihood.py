@@ -14,11 +14,11 @@ from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.laplace.marginal import Marginal
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
-from nmix_jax.inference.search import accurate, minimise
+from nmix_jax.inference.search import Outcome, accurate, minimise
 from nmix_jax.inference.spread import initial_numbers
 from nmix_jax.inference.surface import Point, Surface
 from nmix_jax.inference.verdict import judge
-from nmix_jax.inference.wall import Walled
+from nmix_jax.inference.wall import Walled, Walls
 from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.model import Model, design_for, whole_number
 
@@ -66,10 +66,8 @@ def maximise(
     best: Estimate | None = None
     with jax.enable_x64(True):
         for start in starts(problem, near):
-            found = _search(problem, start, report, points)
-            if best is None or _merit(found) > _merit(best) + 1e-6:
-                best = found
-            if best.status == "converged" and _sharp(problem, best):
+            best = better(best, _search(problem, start, report, points))
+            if sharp(problem, best):
                 break
         assert best is not None
         _require_possible(problem, best)
@@ -84,8 +82,14 @@ def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndar
         yield np.append(problem.coordinates.start(levels), initial_numbers(problem.design))
 
 
-def _sharp(problem: Problem, estimate: Estimate) -> bool:
+def better(earlier: Estimate | None, found: Estimate) -> Estimate:
+    return found if earlier is None or _merit(found) > _merit(earlier) + 1e-6 else earlier
+
+
+def sharp(problem: Problem, estimate: Estimate) -> bool:
     """Whether each parameter's mean is known to within 1 on its link scale. If not, a higher peak may exist."""
+    if estimate.status != "converged":
+        return False
     centres, roots = problem.coordinates.centres, problem.coordinates.split(estimate.root)
     return all(np.linalg.norm(centres[name][0] @ root) < 1 for name, root in roots.items())
 
@@ -105,24 +109,26 @@ def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
 
 
-def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: int) -> Estimate:
-    (model, design, coordinates, _), surface = problem, surface_for(problem, start, points)
-    means = [coordinates.mean(p.name) for p in model.parameters if p.animals]
-    means = [(np.pad(normal, (0, len(start) - len(normal))), level) for normal, level in means if normal.any()]
-    known_detection = min(problem.fixed.get("detection") or 1, 1)
-    farthest = np.log(
-        min(block.likelihood.reach for block in surface.blocks) * max(design.counts.mean(), 0.1) / known_detection
-    )
-    walled = Walled(
-        surface,
-        np.reshape([normal for normal, _ in means], (len(means), len(start))),
-        np.array([max(farthest - level, normal @ start + 3) for normal, level in means]),
-    )
-    outcome = minimise(walled, start, report, costly=bool(design.effects))
+def walled(problem: Problem, surface: Surface | Marginal, start: np.ndarray) -> Walled:
+    """The surface, closed off where abundance is as good as infinite."""
+    reach = min(block.likelihood.reach for block in surface.blocks)
+    return Walled(surface, Walls.of(problem, reach, problem.design.counts.mean(), start))
+
+
+def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls) -> Estimate:
+    """What a search between these walls found."""
     end = outcome.point
-    found = judge(problem, outcome, start, walled.touched(end.theta), walled.penalty(end.theta) - end.value)
-    if found.status in ("converged", "boundary") and design.counts.max() > _LARGE_COUNT:
-        found = _with_rounding_checked(problem, found)
+    found = judge(problem, outcome, start, walls.touched(end.theta), float(walls.penalty(end.theta)) - end.value)
+    if found.status in ("converged", "boundary") and problem.design.counts.max() > _LARGE_COUNT:
+        return _with_rounding_checked(problem, found)
+    return found
+
+
+def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: int) -> Estimate:
+    surface = surface_for(problem, start, points)
+    closed = walled(problem, surface, start)
+    outcome = minimise(closed, start, report, costly=bool(problem.design.effects))
+    end, found = outcome.point, conclude(problem, outcome, start, closed.walls)
     if isinstance(surface, Marginal):
         found = _with_effects(surface, found, end.theta)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]

@@ -4,35 +4,68 @@ On that ridge the likelihood rises for ever, ever more slowly. The search is sto
 still accurate, with everything else at its best, as Goldstein and de Valpine (2022) do.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.search import Searchable
 from nmix_jax.inference.surface import Point
 
 _STIFFNESS = 10.0
 
 
-class Walled:
-    """A surface plus a quadratic penalty wherever a row of `normals` · θ exceeds its entry in `limits`."""
+class Walls(NamedTuple):
+    """A quadratic penalty wherever a row of `normals` · θ exceeds its entry in `limits`.
 
-    def __init__(self, surface: Searchable, normals: np.ndarray, limits: np.ndarray) -> None:
-        self.surface, self.normals, self.limits = surface, normals, limits
-        self.widen = surface.widen
+    θ and `limits` may have a leading axis over several searches.
+    """
+
+    normals: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, reach: float, mean_count: np.ndarray | float, start: np.ndarray) -> "Walls":
+        """A wall for each number of animals, at `reach` times the mean count and well beyond the start."""
+        means = [problem.coordinates.mean(p.name) for p in problem.model.parameters if p.animals]
+        means = [(normal, level) for normal, level in means if normal.any()]
+        normals = np.zeros((len(means), start.shape[-1]))
+        for row, (normal, _) in zip(normals, means, strict=True):
+            row[: len(normal)] = normal
+        known_detection = min(problem.fixed.get("detection") or 1, 1)
+        farthest = np.log(reach * np.maximum(mean_count, 0.1) / known_detection)
+        return cls(normals, np.maximum(farthest[..., None] - [level for _, level in means], start @ normals.T + 3))
+
+    def take(self, which: np.ndarray | int) -> "Walls":
+        return Walls(self.normals, self.limits[which])
+
+    def _excess(self, theta: np.ndarray) -> np.ndarray:
+        return np.maximum(theta @ self.normals.T - self.limits, 0)
 
     def touched(self, theta: np.ndarray) -> np.ndarray:
-        """The normals of the walls that θ is pressing on."""
-        return self.normals[self.normals @ theta > self.limits]
+        """The normals of the walls that one θ is pressing on."""
+        return self.normals[self._excess(theta) > 0]
 
-    def penalty(self, theta: np.ndarray) -> float:
-        return 0.5 * _STIFFNESS * float((np.maximum(self.normals @ theta - self.limits, 0) ** 2).sum())
+    def penalty(self, theta: np.ndarray) -> np.ndarray:
+        return 0.5 * _STIFFNESS * (self._excess(theta) ** 2).sum(-1)
+
+    def added_to(self, point: Point) -> Point:
+        excess = self._excess(point.theta)
+        if not excess.any():
+            return point
+        bend = np.einsum("...w,wi,wj->...ij", _STIFFNESS * (excess > 0), self.normals, self.normals)
+        return point._replace(
+            value=point.value + self.penalty(point.theta),  # type: ignore[arg-type]
+            gradient=point.gradient + _STIFFNESS * excess @ self.normals,
+            hessian=None if point.hessian is None else point.hessian + bend,
+        )
+
+
+class Walled:
+    """A surface plus the penalty of its walls."""
+
+    def __init__(self, surface: Searchable, walls: Walls) -> None:
+        self.surface, self.walls, self.widen = surface, walls, surface.widen
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        point, excess = self.surface(theta, curvature), self.normals @ theta - self.limits
-        if not (excess > 0).any():
-            return point
-        normals = self.touched(theta)
-        return point._replace(
-            value=point.value + self.penalty(theta),
-            gradient=point.gradient + _STIFFNESS * excess[excess > 0] @ normals,
-            hessian=None if point.hessian is None else point.hessian + _STIFFNESS * normals.T @ normals,
-        )
+        return self.walls.added_to(self.surface(theta, curvature))
