@@ -79,7 +79,7 @@ def _descend(
     report: Callable[[Point], None],
 ) -> Outcome:
     point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
-    radius, polishing, steps = 1.0, 0, 0
+    radius, polishing, steps, previous = 1.0, 0, 0, np.zeros_like(start)
     try:
         while point.finite and steps < _MOST_STEPS:
             settled, clear = _settled(point, radius < 1e-8)
@@ -90,7 +90,13 @@ def _descend(
                 point, radius = accurate(surface, point, NEGLIGIBLE), 1.0
                 continue
             step, proposed = rule.update(point.gradient, state, point.theta, hessian=point.hessian, radius=radius)
-            trial, length = surface(point.theta + np.asarray(step), curvature), float(np.linalg.norm(step))
+            length = float(np.linalg.norm(step))
+            # Towards a limit, the likelihood levels off exponentially and Newton's steps are all alike.
+            repeats = curvature and 0.3 < length < 0.9 * radius and np.linalg.norm(step - previous) < 0.05 * length
+            trial, previous = (
+                surface(point.theta + np.asarray(step) * (3 if repeats else 1), curvature),
+                np.asarray(step),
+            )
             steps += 1
             ceiling = point.value + 0.1 * tolerance(point)
             for _ in range(_CORRECTIONS * curvature):

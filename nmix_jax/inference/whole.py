@@ -18,6 +18,8 @@ from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Plan
 from nmix_jax.models.parameter import Values
 
+_TINY = 256
+
 
 class Whole(eqx.Module):
     """Blocks of one shape are stacked and looped over, so each shape is compiled once.
@@ -65,7 +67,9 @@ class Coverage:
 
     def __init__(self, problem: Problem, values: Values) -> None:
         self.problem = problem
-        self._lay_out(Plan(values, tight=True))
+        # A tiny survey is as quick in the standard blocks, and then others like it reuse the compiled sampler.
+        self._tight = len(problem.design.rows) > _TINY
+        self._lay_out(Plan(values, self._tight))
 
     def _lay_out(self, plan: Plan) -> None:
         model, design, coordinates, _ = self.problem
@@ -85,7 +89,7 @@ class Coverage:
 
     def widen(self, draws: Draws, missed: np.ndarray) -> None:
         values, worst = draws.values(self.problem, int(missed.max(1).argmax())), missed.max(0)
-        self._lay_out(Plan(values, tight=True, previous=tuple((block, worst[block.sites]) for block in self.blocks)))
+        self._lay_out(Plan(values, self._tight, previous=tuple((block, worst[block.sites]) for block in self.blocks)))
 
     def by_site(self, draws: Draws) -> np.ndarray:
         """Each site's log-likelihood at each draw."""

@@ -5,6 +5,8 @@ over every h-th value, times h, equals the full sum. A count whose variance is v
 an error of at most exp(−v(1 − cos(2π/h))).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -58,10 +60,10 @@ def through_both(
     return log_sum_exp(joint + log_poisson_gaps(s, b, log_mean[:, 0]), 1)
 
 
-def safe_spacing(variance: Array) -> Array:
-    """The widest spacing of nodes at which a count with this variance is summed accurately."""
-    half_angle = jnp.arcsin(jnp.sqrt(jnp.minimum(_ALIASING / (2 * jnp.maximum(variance, 1)), 1)))
-    return jnp.where(variance > _ALIASING / 2, jnp.floor(jnp.pi / half_angle), 1)
+def safe_spacing(variance: Any, xp: Any = jnp) -> Any:
+    """The widest spacing of nodes at which a count with this variance is summed accurately. `xp` may be numpy."""
+    half_angle = xp.arcsin(xp.sqrt(_ALIASING / xp.maximum(2 * variance, _ALIASING)))
+    return xp.where(2 * variance > _ALIASING, xp.floor(xp.pi / half_angle), 1)
 
 
 def centred(centre: Array, lowest: Array, spacing: Array, size: int) -> Array:

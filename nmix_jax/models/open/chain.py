@@ -56,6 +56,7 @@ class Seasons(eqx.Module):
 class Chain(Likelihood):
     """An exact likelihood that follows N through the seasons on a set of nodes."""
 
+    seasons: Seasons
     reach = 300.0
     bounded = True
 
@@ -66,8 +67,6 @@ class Chain(Likelihood):
     @abc.abstractmethod
     def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
         """A joint draw of N, from uniform numbers: one for each season and one more."""
-
-    seasons: eqx.AbstractVar[Seasons]
 
     def moments(self, eta: Eta) -> tuple[Float[Array, "sites seasons"], Float[Array, "sites seasons"]]:
         n, probability, _ = self.smoothed(eta)

@@ -49,7 +49,6 @@ class Grid(Chain):
         normal: Whether to use Parker's approximate transitions.
     """
 
-    seasons: Seasons
     ways: Any
     size: int = eqx.field(static=True)
     sharing: Sharing = eqx.field(static=True)

@@ -13,7 +13,7 @@ from nmix_jax.data.design import Design
 from nmix_jax.models.blocks import Block, TooWideError, power_of_two, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan
-from nmix_jax.models.open.chain import Chain, Seasons
+from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.open.grid import Grid, Sharing, log_ways
 from nmix_jax.models.open.guarded import Guarded
@@ -42,6 +42,8 @@ class Layout:
     def __init__(self, model: CountedPopulation, dynamics: Dynamics, normal: bool, design: Design, plan: Plan) -> None:
         self.model, self.dynamics, self.normal, self.design, self.plan = model, dynamics, normal, design, plan
         self.records, self.sharing = model.records(design), _sharing(dynamics, design)
+        if plan.values is None and "abundance" in dynamics.reads:
+            self.sharing = "none"  # The caller may give each site an offset.
         self.shares_matrix = self.sharing != "none" or (dynamics.staged and not normal)
         self.reached = steps_known(dynamics, design) if plan.latent else _until_last_count(design)
         self.sites = design.described if plan.latent else design.surveyed
@@ -119,23 +121,25 @@ class Layout:
                 chosen,
             )
 
-    def _chain(self, kind: Kind, seasons: Seasons) -> Chain:
-        if kind.window:
-            return Window(seasons, kind.size)
-        return Grid(seasons, log_ways(seasons, kind.size), kind.size, self.sharing, self.normal)
+    def _chain(self, kind: Kind, seasons: Seasons) -> Grid | Window:
+        return Window(seasons, kind.size) if kind.window else self._grid(seasons, kind.size)
+
+    def _grid(self, seasons: Seasons, size: int) -> Grid:
+        return Grid(seasons, log_ways(seasons, size), size, self.sharing, self.normal)
 
     def _guarded(self, room: Room) -> Iterator[Block]:
         """For unknown parameters: a generous grid where it is cheap, and behind it generous windows."""
-        grid, cells = room.grid[self.sites].max(keepdims=True), len(self.sites) * len(self.design.survey.seasons)
-        kinds = []
-        if self.normal or grid[0] <= self._largest_grid():
-            kinds.append(Kind(False, int(self._sizes(False, grid)[0])))
-        if not self.normal:
-            affordable = np.sqrt(2**21 / cells)
-            need = np.maximum(np.clip(room.window[self.sites].max(keepdims=True), 96, 768), affordable)
-            kinds.append(Kind(True, int(self._sizes(True, np.minimum(need, self._widest()))[0])))
-        for seasons, members, rows in self._runs(kinds[-1], self.sites):
-            yield Block(Guarded(tuple(self._chain(kind, seasons) for kind in kinds)), members, rows)
+        need, cells = room.grid[self.sites].max(keepdims=True), len(self.sites) * len(self.design.survey.seasons)
+        grid = (
+            int(self._sizes(False, 1.25 * need if self.model.max_abundance is None else need)[0])
+            if self.normal or need[0] <= self._largest_grid()
+            else 0
+        )
+        need = np.maximum(np.clip(1.5 * room.window[self.sites].max(keepdims=True), 96, 768), np.sqrt(2**21 / cells))
+        window = 0 if self.normal else int(self._sizes(True, np.minimum(need, self._widest()))[0])
+        for seasons, members, rows in self._runs(Kind(bool(window), window or grid), self.sites):
+            chains = self._grid(seasons, grid) if grid else None, Window(seasons, window) if window else None
+            yield Block(Guarded(*chains), members, rows)
 
     def _widest(self) -> int:
         return int(_SIZES[_SIZES**2 * len(self.design.survey.seasons) <= MOST_WINDOW_TERMS].max())

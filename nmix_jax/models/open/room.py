@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.data.design import Design
+from nmix_jax.kernels.window_steps import safe_spacing
 from nmix_jax.models.blocks import NEGLIGIBLE, Block
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.open.dynamics import Dynamics
@@ -39,7 +40,7 @@ def first_room(model: CountedPopulation, dynamics: Dynamics, design: Design, val
     by_counts = counts.max(1) / found
     level = np.maximum(np.maximum(proven, start), by_counts - 2 * np.sqrt(by_counts * (1 - found) / found))
     spread = np.sqrt(level * max(1 - found, 0.3))
-    grid, window = level + 7 * spread + 12, 15 * spread + 16
+    grid, window = level + 6 * spread + 8, 11 * spread + 16
     if model.max_abundance:
         return Room(np.full(sites, model.max_abundance + 1.0), window, np.zeros(sites, bool))
     if values is not None and window.max() > _SMALL:
@@ -54,8 +55,8 @@ def _spacing(dynamics: Dynamics, values: Values, n: np.ndarray, counted: np.ndar
     least = np.minimum(gains, n * max(1 - found, 0.05) / 2)
     if dynamics.has_survivors:
         least = np.minimum(least, n * np.minimum(survival, 1 - survival))
-    variance = np.where(counted.reshape(n.shape), least, n.max() + 1).min(1) / 3
-    return np.where(variance > 15, np.floor(0.8 * np.sqrt(variance)), 1)
+    variance = np.where(counted.reshape(n.shape), least, n.max() + 1).min(1) / 2.4
+    return safe_spacing(variance, np)
 
 
 def more_room(guess: Room, previous: tuple[tuple[Block, np.ndarray], ...]) -> Room:

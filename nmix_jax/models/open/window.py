@@ -16,7 +16,7 @@ from nmix_jax.kernels import window_steps
 from nmix_jax.kernels.forward import Message, Step, forward, pick, sample_backward
 from nmix_jax.kernels.kalman import kalman_filter, smooth
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
-from nmix_jax.models.open.chain import Chain, Seasons
+from nmix_jax.models.open.chain import Chain
 from nmix_jax.models.parameter import Eta
 
 _MOST_MOVES = 60
@@ -36,16 +36,21 @@ class Placement(NamedTuple):
 class Window(Chain):
     """`size` nodes for each site and season. Structural zeros get a chain of their own, with its own windows."""
 
-    seasons: Seasons
     size: int = eqx.field(static=True)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        loglik, missed = self.checked(eta)
+        return loglik + probe * missed
+
+    def checked(self, eta: Eta) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
+        """The log-likelihood, and the share of it that the windows miss."""
+
         def one(empty: Array) -> tuple[Array, Array]:
             placement, missed = self._place(jax.lax.stop_gradient(eta), empty)
             return self._log_likelihood(eta, empty, placement), missed
 
         loglik, shares, missed = self._mix(eta, one)
-        return loglik + probe * jax.lax.stop_gradient(jnp.where(shares > 0, shares * missed, 0).sum(0))
+        return loglik, jax.lax.stop_gradient(jnp.where(shares > 0, shares * missed, 0).sum(0))
 
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
         def one(empty: Array) -> tuple[Array, tuple[Array, Array, Array]]:
