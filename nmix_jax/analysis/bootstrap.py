@@ -1,0 +1,167 @@
+"""The parametric bootstrap, and the bootstrap over sites."""
+
+from collections import Counter
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.layouts import undetermined_formula
+from nmix_jax.errors import InputError, warn
+from nmix_jax.files import PathLike
+from nmix_jax.inference import display
+from nmix_jax.inference.batch import FailedFit, attempt
+from nmix_jax.inference.estimate import Status
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.many import Refits, refit_replicates, warm_start
+from nmix_jax.inference.maximum_likelihood import position_of
+from nmix_jax.inference.mixed import spread_index
+from nmix_jax.inference.prediction import COLUMNS, tail
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.spread import natural_spread
+from nmix_jax.models.model import choose, whole_number
+
+_STATUSES = get_args(Status)
+_METHODS = {"parametric": "Parametric bootstrap", "sites": "Bootstrap over sites"}
+
+
+class Bootstrap:
+    """A fit's estimates, made again from many replicates of its survey. Made by `bootstrap`.
+
+    Attributes:
+        fit: The fit.
+        method: "parametric" or "sites".
+        status: Each replicate's status, as a Series: that of its fit, or "failed".
+    """
+
+    def __init__(self, fit: Fit, method: str, records: list[np.ndarray | None]) -> None:
+        self.fit, self.method = fit, method
+        statuses = ["failed" if record is None else _STATUSES[int(record[0])] for record in records]
+        self.status = pd.Series(statuses, pd.RangeIndex(len(records), name="replicate"), name="status")
+        table, size = np.array([record for record in records if record is not None]), len(fit._estimate.values)
+        self._coef, self._values, self._outward, self._numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The link-scale coefficients of each replicate that did not fail; infinite where one ran to its limit."""
+        return pd.DataFrame(self._coef, self.status.index[self.status != "failed"], self.fit._index, copy=True)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """For each coefficient: the fit's estimate, the replicates' standard deviation, and percentile limits."""
+        table = percentiles(_limits(self.fit)[0], self._coef, level, self.fit._index)
+        return table.assign(se=table["se"].where(self.fit._problem.coordinates.basis.any(1), 0))
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """The same for the standard deviations and correlations of the random effects."""
+        design, numbers = self.fit._design, self.fit._estimate.mixed.numbers
+        replicates = natural_spread(design, self._numbers)
+        return percentiles(natural_spread(design, numbers), replicates, level, spread_index(design))
+
+    def _page(self) -> display.Page:
+        facts = [f"{_METHODS[self.method]}, {len(self.status):,} replicates: {_tally(self.status)}"]
+        sections = [display.section("Coefficients (link scale)", _printable(self.summary()))]
+        if self.fit._design.effects:
+            sections.append(display.section("Random effects (link scale)", self.variance_components()))
+        return display.Page(self.fit.model.title, facts, (), sections)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._page())
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 1000,
+    *,
+    method: str = "parametric",
+    seed: Seed = None,
+    checkpoint: PathLike | None = None,
+) -> Bootstrap:
+    """Refit the model to many replicates of its survey.
+
+    Args:
+        fit: The fit.
+        replicates: How many.
+        method: "parametric" simulates new counts from the fit. "sites" draws sites with replacement, each with
+            its own counts, and so does not assume that the model's variance is right.
+        seed: The same seed gives the same result.
+        checkpoint: A file to save progress in. The same call resumes from it.
+    """
+    count, rng = whole_number("replicates", replicates, 2), generator(seed)
+    choose("bootstrap method", method, _METHODS)
+    if require_fit(fit).status in ("unbounded", "not_converged"):
+        raise InputError(
+            f"This fit is {fit.status}, so it has no estimate to bootstrap. diagnose(fit) says what can still be used."
+        )
+    refits = _resampled_sites(fit) if method == "sites" else None
+    settings = "bootstrap", method, None if seed is None else rng.bit_generator.state
+    records = refit_replicates(fit, count, rng, _record, checkpoint=checkpoint, settings=settings, refits=refits)
+    if sum(record is not None for record in records) < 2:
+        raise InputError("The replicates could not be fitted. Try a simpler model.")
+    result = Bootstrap(fit, method, records)
+    if result.status.isin(["unbounded", "failed"]).any():
+        warn(
+            f"Of {count:,} replicates, {_tally(result.status)}. Unbounded ones count as infinite abundance, and "
+            "failed ones are left out."
+        )
+    return result
+
+
+def _resampled_sites(fit: Fit) -> Refits:
+    design, near = fit._design, warm_start(fit)
+    instead = "Use method='parametric'."
+    if not fit.model.independent_sites:
+        raise InputError(f"The sites of a {type(fit.model).__name__} model interact, so cannot be resampled. {instead}")
+    for name, term in design.effects.items():
+        if "site" not in term.grouping.columns:
+            raise InputError(f"The random effect {name} ties sites together, so they cannot be resampled. {instead}")
+    for name, predictor in design.predictors.items():
+        if "site" in predictor.encoding.columns:
+            raise InputError(f"The formula for {name} uses the site's label, so sites cannot be resampled. {instead}")
+
+    def make(rng: np.random.Generator, wanted: int) -> list[Fit | FailedFit]:
+        resampled = design.select_sites(rng.choice(design.surveyed, len(design.surveyed)))
+        if name := undetermined_formula(resampled):
+            return [FailedFit((f"The sites drawn do not determine every term of {name}.",))]
+        return [attempt(fit._problem._replace(design=resampled), fit._estimate.quadrature, near)]
+
+    return Refits(make)
+
+
+def _record(fit: Fit) -> np.ndarray:
+    estimate, (reported, outward) = fit._estimate, _limits(fit)
+    return np.concatenate([[_STATUSES.index(fit.status)], reported, estimate.values, outward, estimate.mixed.numbers])
+
+
+def _limits(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, infinite where they ran to a limit, and the direction in which they ran."""
+    problem, estimate = fit._problem, fit._estimate
+    reported, outward = problem.reported(estimate.values), np.zeros(len(estimate.values))
+    if estimate.flat.any():
+        coordinates = problem.coordinates
+        flat = np.linalg.lstsq(coordinates.basis, estimate.flat)[0]
+        weights = np.linalg.lstsq(flat, position_of(problem, estimate)[: coordinates.size], 1e-3)[0]
+        outward = estimate.flat @ weights / max(np.abs(weights).max(), 1)
+        reported = np.where(np.isinf(fit._errors), np.copysign(np.inf, outward), reported)
+    return reported, outward
+
+
+def percentiles(estimate: np.ndarray, replicates: np.ndarray, level: float, index: pd.Index) -> pd.DataFrame:
+    """Each limit is one of the replicates, so that infinite ones count without spoiling the finite."""
+    with np.errstate(invalid="ignore"):
+        spread = np.where(np.isinf(replicates).any(0), np.inf, replicates.std(0, ddof=1))
+    ordered, outside = np.sort(replicates, 0), int(tail(level) * (len(replicates) - 1))
+    limits = np.where(np.isnan(replicates).any(0), np.nan, ordered[[outside, -1 - outside]])
+    return pd.DataFrame(np.column_stack([estimate, spread, *limits]), index, COLUMNS)
+
+
+def _tally(status: pd.Series) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in Counter(status).most_common())
+
+
+def _printable(summary: pd.DataFrame) -> pd.DataFrame:
+    """One infinite replicate leaves no standard deviation, but the limits still stand."""
+    return summary.assign(se=summary["se"].replace(np.inf, np.nan))
