@@ -1,0 +1,32 @@
+"""The arguments that name the states of `Multistate` and the stages of `StageStructured`."""
+
+import argparse
+from typing import Any
+
+from nmix_jax.errors import InputError
+
+
+def add_multistate_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("states and stages")
+    group.add_argument("--states", metavar="A,B", help="the states, in the order of the coefficients")
+    group.add_argument(
+        "--stages", metavar="STAGE=CATEGORY,...", help="the stages, youngest first; =CATEGORY if counted as another"
+    )
+
+
+def multistate_options_from(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The constructor arguments that were given."""
+    options: dict[str, Any] = {}
+    if arguments.states is not None:
+        options["states"] = [state.strip() for state in arguments.states.split(",")]
+        if not all(options["states"]):
+            raise InputError(f"--states takes names between commas, as in healthy,infected, not {arguments.states!r}.")
+    if arguments.stages is not None:
+        pairs = [[word.strip() for word in stage.split("=")] for stage in arguments.stages.split(",")]
+        options["stages"] = {pair[0]: pair[-1] for pair in pairs}
+        if len(options["stages"]) < len(pairs) or not all(len(pair) <= 2 and all(pair) for pair in pairs):
+            raise InputError(
+                "--stages takes each stage once, as in first_year=juvenile,second_year=juvenile,adult, "
+                f"not {arguments.stages!r}."
+            )
+    return options

@@ -1,0 +1,159 @@
+"""Which joint grid each site gets, and in which block.
+
+The first choice is a guess. Every evaluation reports what it missed, and sites that missed too much come back here.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from nmix_jax.data.design import Design
+from nmix_jax.kernels.joint_grid import Sizes
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError, pad, power_of_two
+from nmix_jax.models.model import Plan
+from nmix_jax.models.multistate.grid import JointGrid
+from nmix_jax.models.multistate.processes import Process
+from nmix_jax.models.multistate.room import blind_room, guessed_room, least_room, measured_room
+from nmix_jax.models.multistate.tally import Sheet, seasonal
+from nmix_jax.models.multistate.weights import log_ways
+from nmix_jax.models.parameter import Values
+
+MOST_NODES = 2**24
+"""The most nodes that one site's grid may have over all its seasons."""
+MOST_ENTRIES = 2**25
+"""The most numbers that the matrices of one site's steps may hold."""
+
+_CHUNK = 2**16  # The nodes that are taken at once.
+_AFFORDABLE = 2**23  # The nodes in all that are cheap enough to keep in reserve for unknown parameters.
+# The nodes, over all seasons, that one more grid must save to repay its compilation, by how often it will be used.
+_SAMPLER, _SEARCH, _ONCE = 1.2e5, 1e6, 1e8
+
+
+class GridLayout:
+    """Lays out one design. `reached` says, for each site and season, whether its chain goes that far."""
+
+    def __init__(self, process: Process, design: Design, sheet: Sheet, reached: np.ndarray, plan: Plan) -> None:
+        self.process, self.design, self.sheet, self.reached, self.plan = process, design, sheet, reached, plan
+        self.sites, self.seasons = design.described if plan.latent else design.surveyed, reached.shape[1]
+        self.by_site, self.by_season = (frozenset(_varying(design, axis)) for axis in (0, 1))
+        if plan.values is None and sheet.tally.mistakes:  # The caller may add offsets of its own to it.
+            self.by_site |= {"misclassification"}
+        changing = (self.by_site | self.by_season) - {"recruitment"}
+        self.rebuilt = bool(changing if process.site_by_site else changing - {"survival"})
+
+    def blocks(self) -> list[Block]:
+        values, tally = self.plan.values, self.sheet.tally
+        if values is None:
+            return list(self._blocks(self.sites, self._ladder()))
+        if self.plan.previous:
+            need = self._widened(values)
+        else:
+            need = guessed_room(self.process, tally, self.sheet.arranged(self.design, values), self.reached)
+            if self.plan.tight:
+                need = self._trimmed(need, values)
+        return self._grouped(need, _SAMPLER if self.plan.tight else _SEARCH)
+
+    def _trimmed(self, guess: np.ndarray, values: Values) -> np.ndarray:
+        """A sampler repays the cost of measuring. Few counts mean a wide posterior, and so a wide margin."""
+        need, allowed = guess.copy(), 10 ** -min(8 + 130 / np.sqrt(self.design.counts.sum() + 1), 16)
+        for block in self._grouped(guess, _ONCE):
+            need[block.sites[block.sites >= 0]] = self._measured(block, values, None, allowed)
+        return need
+
+    def _widened(self, values: Values) -> np.ndarray:
+        """At least what each site had, and more for those that missed too much."""
+        need, allowed = least_room(self.sheet.tally), NEGLIGIBLE * (100 if self.plan.tight else 1)
+        for block, missed in self.plan.previous:
+            assert isinstance(block.likelihood, JointGrid)
+            real, sizes = block.sites >= 0, np.array(block.likelihood.grids[-1])
+            if not (missed[real] <= allowed).all():
+                sizes = np.maximum(sizes, self._measured(block, values, np.where(real, missed, 0), allowed / 30))
+            need[block.sites[real]] = sizes
+        return need
+
+    def _measured(self, block: Block, values: Values, missed: np.ndarray | None, allowed: float) -> np.ndarray:
+        assert isinstance(block.likelihood, JointGrid)
+        return measured_room(block.likelihood, block.eta(self.design, values), missed, allowed)[block.sites >= 0]
+
+    def _grouped(self, need: np.ndarray, worth: float) -> list[Block]:
+        step = 1 if self.plan.tight else 4
+        need = np.ceil(need[self.sites] / step) * step
+        order = np.argsort(np.log(need).sum(1), kind="stable")
+        self._require_fit(self.sites[order[-1]], need[order[-1]])
+        groups = self._split(order, need, worth)
+        return [block for group in groups for block in self._blocks(np.sort(self.sites[group]), (_sizes(need[group]),))]
+
+    def _split(self, group: np.ndarray, need: np.ndarray, worth: float) -> list[np.ndarray]:
+        """Cut a run of sites in two wherever that saves more than `worth` nodes, or the run's grid is too large."""
+        if len(group) == 1:
+            self._require_fit(self.sites[group[0]], need[group[0]])
+            return [group]
+        count = np.arange(1, len(group) + 1)
+        lower, upper = (np.maximum.accumulate(need[run]).prod(1) * count for run in (group, group[::-1]))
+        work = lower[:-1] + upper[-2::-1]
+        if (lower[-1] - work.min()) * self.seasons < worth and self._fits(need[group].max(0)):
+            return [group]
+        return [part for half in np.split(group, [work.argmin() + 1]) for part in self._split(half, need, worth)]
+
+    def _ladder(self) -> tuple[Sizes, ...]:
+        """For unknown parameters: a grid for ordinary values, a generous one, and one between."""
+        tally = self.sheet.tally
+        ordinary = blind_room(tally, 0.5)[self.sites]
+        self._require_fit(self.sites[ordinary.prod(1).argmax()], ordinary.max(0))
+        affordable = min((_AFFORDABLE / len(self.sites) / self.seasons) ** (1 / self.process.states), 512)
+        top = np.maximum(blind_room(tally, 0.15).max(0), max(affordable, 96))
+        while not self._fits(np.ceil(top)):
+            top = np.maximum(top * 0.97, ordinary.max(0))
+        first = np.quantile(ordinary, 0.7, axis=0) if self.process.site_by_site else ordinary.max(0)
+        first = np.maximum(first, np.minimum(top / 4, 32))
+        return tuple(_sizes(np.ceil(rung)[None]) for rung in (first, np.sqrt(first * top), top))
+
+    def _blocks(self, sites: np.ndarray, grids: tuple[Sizes, ...]) -> Iterator[Block]:
+        """One block if the plan is tight, and otherwise one for each chunk, so that other data reuse its shape."""
+        each = math.prod(grids[0]) + self.rebuilt * self.process.largest_matrix(grids[-1]) / 16
+        most = 1 if self.process.site_by_site else max(min(_CHUNK / each, MOST_NODES / self._nodes(grids[-1])), 1)
+        if self.plan.tight:
+            chunks = math.ceil(len(sites) / int(most))
+            chunk = math.ceil(len(sites) / chunks)
+            room = chunk * chunks
+        else:
+            chunk = room = power_of_two(min(len(sites), (most + 1) / 2))
+        for start in range(0, len(sites), room):
+            members = pad(sites[start : start + room], room)
+            tally, rows = self.sheet.take(members)
+            reached = None if self.reached[self.sites].all() else self.reached[members]
+            ways = log_ways(tally, grids[-1])
+            yield Block(
+                JointGrid(self.process, tally, ways, reached, grids, chunk, self.by_site, self.by_season), members, rows
+            )
+
+    def _nodes(self, sizes: np.ndarray | Sizes) -> float:
+        visits = self.sheet.rows.shape[2] * self.sheet.tally.mistakes
+        return math.prod(map(float, sizes)) * self.seasons * (1 + visits)
+
+    def _fits(self, sizes: np.ndarray) -> bool:
+        entries = self.process.largest_matrix(tuple(map(math.ceil, sizes))) * (self.seasons if self.rebuilt else 1)
+        return self._nodes(np.ceil(sizes)) <= MOST_NODES and entries <= MOST_ENTRIES
+
+    def _require_fit(self, site: int, sizes: np.ndarray) -> None:
+        if not self._fits(sizes):
+            raise TooWideError(
+                f"The exact likelihood needs a grid of {' × '.join(f'{size:,.0f}' for size in sizes)} values of N at "
+                f"site {self.design.survey.sites[site]}, which would not fit in memory. Use likelihood='gaussian', "
+                "whose cost does not depend on the counts."
+            )
+
+
+def _sizes(need: np.ndarray) -> Sizes:
+    return tuple(map(int, need.max(0)))
+
+
+def _varying(design: Design, axis: int) -> Iterator[str]:
+    """The seasonal parameters that can differ between sites (axis 0) or between seasons (axis 1)."""
+    shape = len(design.survey.sites), len(design.survey.seasons), -1
+    for name, predictor in seasonal(design.predictors).items():
+        cells = np.column_stack([predictor.matrix, predictor.offset]).reshape(shape)
+        cells = cells[:, :-1] if predictor.level == "step" else cells
+        if predictor.encoding.formula.random or not (cells == cells.take([0], axis)).all():
+            yield name
