@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.compare_refits import refitted
 from nmix_jax.analysis.gof_frequencies import frequency_table
 from nmix_jax.analysis.gof_reference import Reference
 from nmix_jax.analysis.gof_statistics import MEANINGS, Locations, nearest_sites, statistics
 from nmix_jax.analysis.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
-from nmix_jax.errors import InputError, warn
+from nmix_jax.errors import InputError
 from nmix_jax.inference import display
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.many import refit_replicates
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.models.model import whole_number
 
 LEVEL = 0.05
-_FEWEST = 19  # With fewer replicates, no p-value can reach the level.
+FEWEST_REPLICATES = 19  # With fewer replicates, no p-value can reach the level.
 _ROWS_SHOWN = 15
 
 
@@ -82,7 +82,7 @@ def goodness_of_fit(
     """
     if isinstance(fit, Posterior):
         raise InputError("goodness_of_fit refits by maximum likelihood. For a posterior, use posterior_check.")
-    count, rng = check_replicates(replicates), generator(seed)
+    count, rng = whole_number("replicates", replicates, 0), generator(seed)
     design = require_fit(fit)._design
     neighbours = None if coordinates is None else nearest_sites(design, coordinates)
     if count and fit.status == "not_converged":
@@ -91,14 +91,12 @@ def goodness_of_fit(
     residuals = _residuals(reference)
     observed = pd.Series(statistics(reference, residuals, neighbours))
 
-    def measure(refitted: Fit) -> np.ndarray:
-        own = Reference(refitted, rng)
+    def measure(replicate: Fit) -> np.ndarray:
+        own = Reference(replicate, rng)
         found = statistics(own, _residuals(own, "observation" in residuals), neighbours)
         return np.array([found.get(name, np.nan) for name in observed.index])
 
-    kept = [row for row in (refit_replicates(fit, count, rng, measure) if count else []) if row is not None]
-    if len(kept) < 0.9 * count:
-        warn(f"{count - len(kept):,} of {count:,} simulated surveys could not be refitted, so the tests may be biased.")
+    kept = refitted(fit, count, rng, measure) if count else []
     simulated = pd.DataFrame(kept, columns=observed.index, dtype=float)
     each, overall = bootstrap_p_values(observed, simulated)
     tests = pd.DataFrame({"statistic": observed, "expected": simulated.mean(), "p": each}).rename_axis("test")
@@ -113,10 +111,6 @@ def goodness_of_fit(
         {kind: labelled(fit, kind, values) for kind, values in residuals.items()},
         len(kept),
     )
-
-
-def check_replicates(replicates: int) -> int:
-    return whole_number("replicates", replicates, 0)
 
 
 def _residuals(reference: Reference, observation: bool = True) -> dict[str, np.ndarray]:
@@ -140,8 +134,8 @@ def bootstrap_p_values(observed: pd.Series, simulated: pd.DataFrame) -> tuple[pd
 
 
 def _verdict(p: pd.Series, excess: pd.Series, overall: float, replicates: int, c_hat: float) -> str:
-    if replicates < _FEWEST:
-        return f"The fit is untested: that takes at least {_FEWEST} refitted replicates, and there are {replicates}."
+    if replicates < FEWEST_REPLICATES:
+        return f"The fit has not been tested, which takes at least {FEWEST_REPLICATES} refitted replicates."
     figures = f"(p = {overall:.2g}, c-hat {c_hat:.2f})"
     if overall > LEVEL:
         return f"There is no evidence that the model fits badly {figures}."

@@ -1,0 +1,83 @@
+"""Predictions that allow for not knowing which model is right."""
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.comparable import Results, comparable
+from nmix_jax.analysis.compare import ranking
+from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.prediction import COLUMNS, NewData, normal_quantile, tail
+from nmix_jax.models.parameter import Link
+
+_NEGLIGIBLE = 1e-6
+_FAR = 700.0  # On a log or logit scale, as good as infinite.
+
+
+def model_average(
+    fits: Results,
+    parameter: str,
+    newdata: NewData = None,
+    *,
+    criterion: str | None = None,
+    c_hat: float | None = None,
+    level: float = 0.95,
+    effects: bool = True,
+) -> pd.DataFrame:
+    """The fits' predictions, averaged with the weights of `compare`: estimate, se, lower and upper.
+
+    The standard error includes the disagreement between models. The limits leave the right probability in the
+    weighted average of the models' tails (Turek and Fletcher 2012). A `c_hat` also widens each model's
+    uncertainty by its square root. The other arguments are those of `compare` and `predict`.
+    """
+    named, outside = comparable(fits), tail(level)
+    for name, result in named.items():
+        if not isinstance(parameter, str) or parameter not in result.model.quantities():
+            raise InputError(
+                f"{name!r} has no {parameter!r} to average. It predicts: {', '.join(result.model.quantities())}."
+            )
+    links = {result.model.quantities()[parameter].link for result in named.values()}
+    if len(links) > 1:
+        raise InputError(f"{parameter} means different things in these models, so it cannot be averaged.")
+    weights = ranking(named, criterion, c_hat)["weight"]
+    weights = weights[weights > _NEGLIGIBLE]
+    tables = {
+        name: result.predict(parameter, newdata, level=level, effects=effects)
+        for name in weights.index
+        if isinstance(result := named[name], Fit | Posterior)
+    }
+    index = next(iter(tables.values())).index
+    for name, table in tables.items():
+        if not table.index.equals(index):
+            raise InputError(f"The models predict {parameter} for different rows. Give newdata with every covariate.")
+        if np.isinf(table["se"]).any():
+            warn(f"{name!r} cannot estimate {parameter}, and with a weight of {weights[name]:.2g} nor can the average.")
+    predictions = np.array([table[COLUMNS].to_numpy().T for table in tables.values()]).swapaxes(0, 1)
+    shares, widening = weights.to_numpy() / weights.sum(), np.sqrt(max(c_hat or 1, 1))
+    with np.errstate(all="ignore"):
+        mean = shares @ predictions[0]
+        se = np.sqrt(shares @ (np.square(widening * predictions[1]) + np.square(predictions[0] - mean)))
+        se[np.isinf(predictions[1]).any(0)] = np.inf
+        limits = _limits(predictions, shares, links.pop(), widening, outside, normal_quantile(level))
+    return pd.DataFrame(np.column_stack([mean, se, *limits]), index, COLUMNS)
+
+
+def _limits(
+    predictions: np.ndarray, shares: np.ndarray, link: Link, widening: float, outside: float, reach: float
+) -> list[np.ndarray]:
+    """By bisection. On the link scale, each model's tail is the normal one that gives its own limit."""
+    from scipy.special import ndtr
+
+    centre, limits = np.clip(link.apply(predictions[0]), -_FAR, _FAR), []
+    for sign, own in ((-1, predictions[2]), (1, predictions[3])):
+        margin = widening * np.maximum(sign * (np.clip(link.apply(own), -_FAR, _FAR) - centre), 1e-300)
+        # A model that cannot estimate the quantity puts its whole weight beyond any limit.
+        lost, ends = np.isinf(predictions[1]), sign * centre + margin
+        near, far = np.where(lost, -_FAR, ends).min(0), np.where(lost, _FAR, ends).max(0)
+        for _ in range(60):
+            middle = (near + far) / 2
+            beyond = shares @ np.where(lost, 1, ndtr(reach * (sign * centre - middle) / margin)) > outside
+            near, far = np.where(beyond, middle, near), np.where(beyond, far, middle)
+        limits.append(link.invert(sign * np.where(far >= _FAR, np.inf, far)))
+    return limits

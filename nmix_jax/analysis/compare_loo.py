@@ -1,0 +1,70 @@
+"""Ranking posteriors by leave-one-site-out cross-validation, which ArviZ approximates by importance sampling."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.posterior import Posterior
+
+_FEWEST_DRAWS = 100
+
+
+def loo_table(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
+    """`loo` is −2 times the expected log predictive density, so that it reads as AIC does."""
+    found = [_leave_one_out(name, posterior) for name, posterior in posteriors.items()]
+    scores = np.array([by_site for by_site, _, _ in found])
+    loo = -2 * scores.sum(1)
+    columns = {
+        "p_loo": [effective for _, effective, _ in found],
+        "loo": loo,
+        "se": 2 * error_of_sum(scores),
+        "delta": loo - loo.min(),
+        "delta_se": 2 * error_of_sum(scores - scores[loo.argmin()]),
+        "weight": stacking_weights(scores),
+        "unreliable_sites": [unreliable for _, _, unreliable in found],
+    }
+    table = pd.DataFrame(columns, pd.Index(list(posteriors), name="model")).sort_values("delta", kind="stable")
+    for name, count in table["unreliable_sites"].items():
+        if count:
+            warn(
+                f"LOO is unreliable for {name!r}: {count:,} of its sites have too high a Pareto k. Draw more, or fit "
+                "by maximum likelihood and use cross_validate."
+            )
+    return table
+
+
+def _leave_one_out(name: str, posterior: Posterior) -> tuple[np.ndarray, float, int]:
+    """Each site's score, the effective number of parameters, and how many sites the approximation fails at."""
+    if not posterior.model.independent_sites:
+        raise InputError(
+            f"LOO leaves out one site at a time, and the sites of {name!r} depend on each other "
+            f"({posterior.model.title}). Fit by maximum likelihood, and use compare or cross_validate."
+        )
+    if np.prod(posterior._chains.shape) < _FEWEST_DRAWS:
+        raise InputError(f"LOO needs at least {_FEWEST_DRAWS} draws, and {name!r} has fewer.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # ArviZ's notices, and its own wording of the warning about Pareto k.
+        import arviz
+
+        found = arviz.loo(posterior.to_arviz(), pointwise=True)
+    scores, effective = (found.loo_i, found.p_loo) if arviz.__version__.startswith("0.") else (found.elpd_i, found.p)
+    return np.asarray(scores), float(effective), int((np.asarray(found.pareto_k) > found.good_k).sum())
+
+
+def error_of_sum(scores: np.ndarray) -> np.ndarray:
+    """The standard error of each row's sum."""
+    return np.sqrt(scores.shape[1] * scores.var(1, ddof=min(scores.shape[1] - 1, 1)))
+
+
+def stacking_weights(scores: np.ndarray) -> np.ndarray:
+    """The mixture of the models that best predicts the sites left out (Yao and others 2018), found by EM."""
+    density, weights = np.exp(scores - scores.max(0)), np.full(len(scores), 1 / len(scores))
+    for _ in range(20_000):
+        gain = (density / (weights @ density)).mean(1)
+        weights = weights * gain
+        if (gain.max() - 1) * scores.shape[1] < 1e-6:  # This bounds the log score that is still to be gained.
+            break
+    return weights

@@ -1,0 +1,114 @@
+"""How well models predict the counts of sites that they were not fitted to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.comparable import Results, comparable
+from nmix_jax.analysis.compare_loo import error_of_sum
+from nmix_jax.analysis.compare_refits import refit
+from nmix_jax.data.design import Design
+from nmix_jax.data.formula import parse_formula
+from nmix_jax.data.formula_syntax import quote
+from nmix_jax.data.levels import Request, unit_frame
+from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.maximum_likelihood import position_of, surface_for
+from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.search import accurate
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.surface import Surface
+from nmix_jax.models.model import whole_number
+
+
+def cross_validate(fits: Fit | Results, *, folds: int | str = 5, seed: Seed = None) -> pd.DataFrame:
+    """Refit each model without one fold of sites at a time, and score it on that fold.
+
+    Args:
+        fits: One fit, or a list or mapping of fits to the same counts. All get the same folds.
+        folds: How many random folds, or the name of a site covariate whose values are the folds.
+        seed: The same seed gives the same folds.
+
+    Returns:
+        A row for each fit, the best first. `deviance` is −2 times the log-probability of the counts left out,
+        given the rest, so it reads as AIC does. `delta` is its excess over the best. Each has a standard error.
+    """
+    named = {name: require_fit(fit) for name, fit in comparable([fits] if isinstance(fits, Fit) else fits).items()}
+    design = next(iter(named.values()))._design
+    fold = _assign(design, folds, generator(seed))
+    by_site = all(fit.model.independent_sites and not fit._design.effects for fit in named.values())
+    with Progress("Cross-validating", len(named) * (fold.max() + 1), "fit") as progress:
+        scores = np.array([_scores(name, fit, fold, by_site, progress) for name, fit in named.items()])
+    return _table(named, scores)
+
+
+def _table(named: Mapping[str, Fit], scores: np.ndarray) -> pd.DataFrame:
+    deviance = -2 * scores.sum(1)
+    with np.errstate(invalid="ignore"):
+        best = np.nan_to_num(deviance, nan=np.inf).argmin()
+        columns = {"deviance": deviance, "se": 2 * error_of_sum(scores), "delta": deviance - deviance[best]}
+        columns["delta_se"] = 2 * error_of_sum(scores - scores[best])
+    return pd.DataFrame(columns, pd.Index(list(named), name="model")).sort_values("deviance", kind="stable")
+
+
+def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.ndarray:
+    """The fold of each of the design's rows."""
+    sites, survey = len(design.surveyed), design.survey
+    if isinstance(folds, str):
+        if folds not in ("site", *survey.covariates):
+            raise unknown("column for folds", folds, survey.covariates)
+        values = unit_frame(survey, Request(parse_formula(quote(folds), "folds"), "site"))[folds]
+        fold = pd.factorize(values.iloc[design.surveyed])[0]
+        if fold.min() < 0 or fold.max() < 1:
+            raise InputError(f"To serve as folds, {folds!r} needs a value at every site, and at least two values.")
+    elif whole_number("folds", folds, 2) > sites:
+        raise InputError(f"folds={folds} is more than the {sites:,} sites with counts.")
+    else:
+        fold = rng.permutation(sites) % int(folds)
+    return fold.repeat(design.rows_per_site[design.surveyed])
+
+
+def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Progress) -> np.ndarray:
+    """The log-probability of what was left out, for each site or else for each fold.
+
+    Where sites share random effects or animals, it is that of all the counts less that of the counts kept.
+    """
+    design, scores, troubles = fit._design, [], []
+    for number in range(fold.max() + 1):
+        kept = fold != number
+        try:
+            trained = refit(fit, replace(design, rows=design.rows[kept]).with_counts(design.counts[kept]))
+            scores.append(_held_out(fit, trained, np.unique(design.site[~kept]) if by_site else None))
+        except InputError as problem:
+            raise InputError(f"{name!r} cannot be fitted without fold {number + 1}. {problem}") from None
+        troubles += ["its search did not converge"] * (trained.status == "not_converged")
+        troubles += ["a covariate varies only among the sites left out"] * _unlearnt(fit, trained)
+        progress.advance()
+    for trouble in dict.fromkeys(troubles):
+        warn(f"The score of {name!r} is unreliable: in {troubles.count(trouble)} of the folds, {trouble}.")
+    return np.concatenate(scores)
+
+
+def _held_out(fit: Fit, trained: Fit, sites: np.ndarray | None) -> np.ndarray:
+    position, points = position_of(trained._problem, trained._estimate), fit._estimate.quadrature
+    with jax.enable_x64(True):
+        surface = surface_for(fit._problem, position, points)
+        whole = -accurate(surface, surface(position, False), 1e-8).value
+        if sites is not None and isinstance(surface, Surface):
+            return surface.by_site(position)[sites]
+    return np.array([whole - trained.loglik])
+
+
+def _unlearnt(fit: Fit, trained: Fit) -> bool:
+    """Whether some coefficient has no bearing on the sites kept, so that its value is arbitrary."""
+    design, coordinates = fit._design, fit._problem.coordinates
+    for name, predictor in design.predictors.items():
+        used = predictor.used[trained._design.rows_per_site[design.site_of(name)[predictor.used]] > 0]
+        scaled = predictor.matrix[used] @ coordinates.basis[coordinates.spans[name], coordinates.free[name]]
+        if scaled.shape[1] and np.linalg.eigvalsh(scaled.T @ scaled)[0] < 1e-9 * len(used):
+            return True
+    return False

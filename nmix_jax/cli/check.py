@@ -1,0 +1,60 @@
+"""`nmix check`."""
+
+import argparse
+from typing import Any
+
+from nmix_jax.analysis.gof import GoodnessOfFit, goodness_of_fit
+from nmix_jax.analysis.residuals import KINDS, why_no_observation_residuals
+from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
+from nmix_jax.cli.results import add_json_option, check_output, show
+from nmix_jax.cli.survey_options import add_survey_options, assignments, listed, survey_from
+from nmix_jax.errors import InputError, unknown
+from nmix_jax.inference.maximum_likelihood import fit
+from nmix_jax.output.tables import fit_record, write_table
+
+
+def register(commands: Any) -> None:
+    # The model's options may have a --coordinates of their own, which this command's takes over.
+    parser = commands.add_parser("check", help="fit a model and test its goodness of fit", conflict_handler="resolve")
+    add_survey_options(parser)
+    add_model_options(parser)
+    group = add_test_options(parser, 199)
+    group.add_argument(
+        "--residuals", action="append", metavar="KIND=FILE", help=f"write residuals: {', '.join(KINDS)}; repeatable"
+    )
+    parser.set_defaults(run=_check)
+
+
+def add_test_options(parser: argparse.ArgumentParser, replicates: int) -> argparse._ArgumentGroup:
+    add_json_option(parser)
+    group = parser.add_argument_group("goodness of fit")
+    group.add_argument(
+        "--replicates", type=int, default=replicates, help=f"surveys to simulate and refit (default: {replicates})"
+    )
+    group.add_argument("--coordinates", type=listed, metavar="X,Y", help="the two columns that place each site")
+    group.add_argument("--seed", type=int, help="makes the tests repeatable")
+    return group
+
+
+def check_record(check: GoodnessOfFit) -> dict[str, Any]:
+    names = "verdict", "p_value", "c_hat", "replicates", "tests", "frequencies"
+    return {name: getattr(check, name) for name in names}
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    patches = (arguments.model or "").lower() == "metapopulation"
+    model = model_from(arguments if patches else argparse.Namespace(**{**vars(arguments), "coordinates": None}))
+    files = {kind.replace("-", "_"): path for kind, path in assignments("--residuals", arguments.residuals).items()}
+    for kind, path in files.items():
+        if kind not in KINDS:
+            raise unknown("kind of residual", kind, KINDS)
+        check_output(arguments, path)
+    result = fit(model, survey_from(arguments), fixed=fixed_from(arguments))
+    if "observation" in files and (reason := why_no_observation_residuals(result)):
+        raise InputError(f"There are no observation residuals to write, because {reason}.")
+    check = goodness_of_fit(
+        result, replicates=arguments.replicates, coordinates=arguments.coordinates, seed=arguments.seed
+    )
+    for kind, path in files.items():
+        write_table(check.residuals[kind].to_frame("residual"), path)
+    show(arguments, f"{model!r}\n\n{check}", {**check_record(check), "fit": fit_record(result)}, {})
