@@ -57,6 +57,11 @@ class Encoding:
         """The fitted levels of each factor, the reference first, by its text in the formula."""
         return dict(self._state.levels)
 
+    @property
+    def learnt(self) -> tuple[str, ...]:
+        """The calls, such as `scale(x)`, whose result depends on the whole of the fitted table."""
+        return tuple(label for label, state in self._state.calls.items() if state)
+
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The (rows, terms) matrix and (rows,) offset of new data. A row with a missing value is all NaN.
 

@@ -46,7 +46,7 @@ def log_likelihood(model: Model, survey: Survey, *, dtype: Any = "float64") -> C
     terms = {name: predictor.terms for name, predictor in design.predictors.items()}
     for name, effects in design.effects.items():
         terms[name] = tuple(f"{level} {term}" for level in effects.grouping.labels for term in effects.grouping.terms)
-    blocks = model.blocks(design, Plan(tight=True))
+    blocks = model.blocks(design, Plan(tight=len(design.rows) < 10**5))
 
     @functools.cache
     def whole(shifted: tuple[str, ...]) -> Whole:

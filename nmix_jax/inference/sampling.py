@@ -8,9 +8,11 @@ import jax
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
+from nmix_jax.inference.parts import shared_problem
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.team import working_together
 from nmix_jax.models.model import Model, choose, design_for, whole_number
 
 
@@ -27,6 +29,7 @@ def sample(
     method: str = "nuts",
     target_accept: float | None = None,
     checkpoint: PathLike | None = None,
+    distributed: bool = False,
 ) -> Posterior:
     """Draw from the posterior, with N summed out.
 
@@ -44,6 +47,7 @@ def sample(
         method: "nuts", or "variational" for a normal approximation to the posterior of a very large survey.
         target_accept: NUTS takes smaller steps as this nears 1. By default 0.8, or 0.9 with random effects.
         checkpoint: A file to save progress in. If the run is killed, the same call resumes it.
+        distributed: As for `fit`. Default priors are scaled to the first process's sites.
 
     Returns:
         The posterior. Doubts about it are issued as `FitWarning` and kept in its `warnings`.
@@ -55,13 +59,16 @@ def sample(
     exact = choose("method", method, {"nuts": True, "variational": False})
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-    problem = Problem.of(model, design_for(model, survey), fixed)
-    if not problem.coordinates.size and not problem.design.effects:
-        raise InputError("Every parameter is fixed, so there is nothing to sample.")
-    settings = Settings(whole_number("warmup", warmup, 0), target_accept or (0.9 if problem.design.effects else 0.8))
-    with jax.enable_x64(True):
+    if distributed and checkpoint is not None:
+        raise InputError("A distributed run cannot be checkpointed, as its processes could resume at different draws.")
+    with jax.enable_x64(True), working_together(distributed) as team:
+        problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
+        if not problem.coordinates.size and not problem.design.effects:
+            raise InputError("Every parameter is fixed, so there is nothing to sample.")
+        accept = target_accept or (0.9 if problem.design.effects else 0.8)
+        settings = Settings(whole_number("warmup", warmup, 0), accept) if exact else None
         number = seed if isinstance(seed, int) else None
-        posterior = run(problem, priors, settings if exact else None, shape, generator(seed), checkpoint, number)
+        posterior = run(problem, priors, settings, shape, generator(seed), checkpoint, number)
     for doubt in posterior.warnings:
         warn(doubt)
     return posterior

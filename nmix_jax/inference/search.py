@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 
 def tolerance(point: Point) -> float:
     """The search ends when it expects to gain less than this much log-likelihood."""
-    return max(1e-9, 1e-14 * abs(point.value))
+    return max(1e-9, point.resolution * abs(point.value))
 
 
 def minimise(
@@ -84,7 +84,7 @@ def _descend(
         while point.finite and steps < _MOST_STEPS:
             settled, clear = _settled(point, radius < 1e-8)
             polishing += settled
-            if (settled and (clear or polishing > 3)) or radius < 1e-8:
+            if (settled and (clear or polishing > 3 or point.resolution > 1e-10)) or radius < 1e-8:
                 if point.error <= NEGLIGIBLE or not curvature:
                     return Outcome(point, settled, steps)
                 point, radius = accurate(surface, point, NEGLIGIBLE), 1.0

@@ -1,6 +1,7 @@
 """The negative log-likelihood over the search coordinates, with its gradient and Hessian, in NumPy."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,15 +15,22 @@ from nmix_jax.models.blocks import Block
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Plan
 
+_SMALL = 4096
+
 
 class Point(NamedTuple):
-    """The surface at θ. `missed` has, for each block, the share of each site's likelihood left out."""
+    """The surface at θ.
+
+    `missed` has, for each block, the share of each site's likelihood left out. `resolution` is the relative
+    change in `value` that rounding can hide.
+    """
 
     theta: np.ndarray
     value: float
     gradient: np.ndarray
     hessian: np.ndarray | None
     missed: tuple[np.ndarray, ...]
+    resolution: float = 1e-14
 
     @property
     def error(self) -> float:
@@ -35,39 +43,49 @@ class Point(NamedTuple):
 
 
 class Surface:
-    """Evaluates a model on a design, and lays the blocks out afresh when their range of N proves too narrow."""
+    """Evaluates a model on a design, and lays the blocks out afresh when their range of N proves too narrow.
+
+    Blocks are dealt out to the process's devices, which work on them at the same time.
+    """
 
     blocks: list[Block]
 
-    def __init__(self, problem: Problem, near: np.ndarray) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, near: np.ndarray, dtype: type = np.float64) -> None:
+        self.problem, self._double = problem, dtype is np.float64
         self._lay_out(near, ())
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        model, design, coordinates, _ = self.problem
+        (model, design, coordinates, _), devices = self.problem, jax.local_devices()
         self.blocks = model.blocks(design, Plan(self.problem.values(theta), previous=previous))
-        flat = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
-        # Copying a small survey at every call is quicker than placing it on the device.
-        self._arguments = [(jax.device_put(x) if len(design.rows) > 4096 else x, shape) for x, shape in flat]
+        self._arguments = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
+        # Copying a small survey at every call is quicker than placing it on a device.
+        if len(design.rows) > _SMALL or devices[0].platform != "cpu" or min(len(devices), len(self.blocks)) > 1:
+            with jax.enable_x64(self._double):
+                placed = zip(self._arguments, itertools.cycle(devices))
+                self._arguments = [(jax.device_put(leaves, device), shape) for (leaves, shape), device in placed]
 
     def widen(self, point: Point) -> None:
         """Make room for the N that `point` missed. Raises `TooWideError` when there is no more."""
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
+    def _each(self, theta: np.ndarray, curvature: bool) -> list[list[np.ndarray]]:
+        with jax.enable_x64(self._double):
+            pending = [_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
+        return [[np.asarray(x, float) for x in result] for result in pending]
+
     def by_site(self, theta: np.ndarray) -> np.ndarray:
         """Each site's log-likelihood."""
         result = np.zeros(len(self.problem.design.survey.sites))
-        for block, (leaves, shape) in zip(self.blocks, self._arguments, strict=True):
-            np.add.at(result, block.sites, np.asarray(_derivatives(shape, False, leaves, theta)[0]))
+        for block, (values, _, _) in zip(self.blocks, self._each(theta, False), strict=True):
+            np.add.at(result, block.sites, values)
         return result
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        size = len(theta)
-        pending = [_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
-        by_site, slopes, missed = zip(*([np.asarray(x) for x in result] for result in pending), strict=True)
+        size, (by_site, slopes, missed) = len(theta), zip(*self._each(theta, curvature), strict=True)
         total = -np.sum(slopes, 0)
         hessian = total[size:].reshape(size, size) if curvature else None
-        return Point(theta, -sum(float(x.sum()) for x in by_site), total[:size], hessian, missed)
+        value = -sum(float(x.sum()) for x in by_site)
+        return Point(theta, value, total[:size], hessian, missed, 1e-14 if self._double else 1e-6)
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
@@ -87,6 +105,6 @@ def _derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array)
         gradient, (by_site, missed) = slope(theta)
         return by_site, gradient, missed
     gradient, bend, (by_site, missed) = jax.linearize(slope, theta, has_aux=True)
-    axes = np.eye(theta.size)
+    axes = np.eye(theta.size, dtype=theta.dtype)
     hessian = jax.vmap(bend)(axes) if inputs.likelihood.light else jax.lax.map(bend, axes)
     return by_site, jnp.concatenate([gradient, hessian.ravel()]), missed

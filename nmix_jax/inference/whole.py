@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design import Design
@@ -18,7 +19,10 @@ from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Plan
 from nmix_jax.models.parameter import Values
 
-_TINY = 256
+_TIGHT = range(257, 20_000)
+"""The numbers of counts for which blocks are cut to fit. A tiny survey is as quick in the standard blocks, where
+others like it reuse the compiled sampler, and a large one needs them to fit the caches and to use every device."""
+_DIVIDED = PartitionSpec("blocks")
 
 
 class Whole(eqx.Module):
@@ -27,36 +31,60 @@ class Whole(eqx.Module):
     Attributes:
         stacks: For each shape, the blocks' inputs and their sites' positions, along a first axis.
         sites: The number of sites in the survey.
+        mesh: The devices that the stacks are divided between, if there are several.
     """
 
     stacks: tuple[tuple[Inputs, Any], ...]
     sites: int = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, design: Design, blocks: Sequence[Block], coordinates: Coordinates | None, lookups: Sequence[Lookup]
+        cls,
+        design: Design,
+        blocks: Sequence[Block],
+        coordinates: Coordinates | None,
+        lookups: Sequence[Lookup],
+        devices: Sequence[Any] = (),
     ) -> "Whole":
         alike: dict[Any, list[tuple[Inputs, np.ndarray]]] = {}
         for inputs, block in zip(block_inputs(design, blocks, coordinates, lookups), blocks, strict=True):
             leaves, structure = jax.tree.flatten(inputs)
             alike.setdefault((structure, *map(np.shape, leaves)), []).append((inputs, block.sites))
+        mesh = Mesh(np.array(devices), "blocks") if len(devices) > 1 and len(blocks) > 1 else None
+        for group in alike.values():
+            inputs, sites = group[0]
+            idle = eqx.tree_at(lambda x: x.real, inputs, np.zeros_like(inputs.real)), sites
+            group += [idle] * (-len(group) % (len(devices) if mesh else 1))
         stacks = tuple(jax.tree.map(lambda *parts: np.stack(parts), *group) for group in alike.values())
-        return cls(stacks, len(design.survey.sites))
+        return cls(stacks, len(design.survey.sites), mesh)
+
+    def placed(self) -> "Whole":
+        """With its arrays on the devices."""
+        return jax.device_put(self, self.mesh and NamedSharding(self.mesh, _DIVIDED))
 
     def __call__(self, theta: Array, effects: Array, probe: Array | None = None) -> Float[Array, " sites"]:
-        def one(block: tuple[Inputs, Array]) -> Array:
-            inputs, sites = block
-            return inputs.at(inputs.eta(theta, effects), 0.0 if probe is None else probe[sites]).astype(theta.dtype)
-
-        result = jnp.zeros(self.sites, theta.dtype)
+        shared, result = (theta, effects, probe), jnp.zeros(self.sites, theta.dtype)
+        evaluate: Any = _stack_values
+        if self.mesh:
+            specs = (_DIVIDED, PartitionSpec())
+            evaluate = jax.shard_map(evaluate, mesh=self.mesh, in_specs=specs, out_specs=_DIVIDED, check_vma=False)
         for stack in self.stacks:
-            # Recomputing each block for its gradient keeps memory at one block's worth.
-            alone = len(stack[1]) == 1
-            values = (
-                one(jax.tree.map(lambda x: x[0], stack))[None] if alone else jax.lax.map(jax.checkpoint(one), stack)
-            )
-            result = result.at[stack[1]].add(values)
+            result = result.at[stack[1]].add(evaluate(stack, shared))
         return result
+
+
+def _stack_values(stack: tuple[Inputs, Array], shared: tuple[Array, Array, Array | None]) -> Array:
+    theta, effects, probe = shared
+
+    def one(block: tuple[Inputs, Array]) -> Array:
+        inputs, sites = block
+        return inputs.at(inputs.eta(theta, effects), 0.0 if probe is None else probe[sites]).astype(theta.dtype)
+
+    if len(stack[1]) == 1:
+        return one(jax.tree.map(lambda x: x[0], stack))[None]
+    # Recomputing each block for its gradient keeps memory at one block's worth.
+    return jax.lax.map(one if stack[0].likelihood.light else jax.checkpoint(one), stack)
 
 
 class Coverage:
@@ -67,18 +95,17 @@ class Coverage:
 
     def __init__(self, problem: Problem, values: Values) -> None:
         self.problem = problem
-        # A tiny survey is as quick in the standard blocks, and then others like it reuse the compiled sampler.
-        self._tight = len(problem.design.rows) > _TINY
+        self._tight = len(problem.design.rows) in _TIGHT
         self._lay_out(Plan(values, self._tight))
 
     def _lay_out(self, plan: Plan) -> None:
         model, design, coordinates, _ = self.problem
         self.blocks = model.blocks(design, plan)
-        self.whole = Whole.of(design, self.blocks, coordinates, effect_lookups(design))
+        self.whole = Whole.of(design, self.blocks, coordinates, effect_lookups(design), jax.local_devices())
 
     def _each(self, function: Any, draws: Draws) -> np.ndarray:
         with jax.enable_x64(True):
-            whole, thetas = jax.device_put(self.whole), map(self.problem.coordinates.position, draws.coefficients)
+            whole, thetas = self.whole.placed(), map(self.problem.coordinates.position, draws.coefficients)
             return np.array([np.asarray(function(whole, *at)) for at in zip(thetas, draws.effects, strict=True)])
 
     def missed(self, draws: Draws) -> np.ndarray:

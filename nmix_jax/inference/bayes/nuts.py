@@ -89,7 +89,7 @@ def run_chains(
     chains, total, stop = shape[0], settings.warmup + shape[1], threading.Event()
     # Chains start apart, so that R-hat means something, but within the bulk of the normal approximation.
     starts, keys = rng.uniform(-1, 1, (chains, target.frame.size)), rng.integers(0, 2**32, (chains, 2), np.uint32)
-    target = jax.device_put(target)
+    target = target.placed()
     states = [jax.device_get(_begin(target, settings, z, key)) for z, key in zip(starts, keys, strict=True)]
     _advance(target, settings, states[0], 0)
 
@@ -113,7 +113,10 @@ def run_chains(
                 )
         return rows[settings.warmup :]
 
-    with Progress("Sampling", chains * total, "draw") as progress, ThreadPoolExecutor(min(chains, cores())) as pool:
+    with (
+        Progress("Sampling", chains * total, "draw") as progress,
+        ThreadPoolExecutor(min(chains, cores()) if target.alone else 1) as pool,
+    ):
         try:
             return np.stack(list(pool.map(chain, range(chains))))
         finally:

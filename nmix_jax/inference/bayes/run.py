@@ -1,5 +1,6 @@
 """From a problem and priors to a posterior."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.mixed import spread_index
 from nmix_jax.inference.posterior import Chains, Posterior
 from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.team import current_team
 from nmix_jax.inference.whole import Coverage
 from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.compiling import quick_jit
@@ -43,13 +45,18 @@ def run(
     seed: int | None,
 ) -> Posterior:
     """Sample (chains, draws) by NUTS, or with no `settings` from the variational approximation."""
+    team = current_team()
     prior, described = choose_priors(problem, priors)
+    prior, described = team.agree(prior), dict(zip(described, team.agree(list(described.values())), strict=True))
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
-        rng, (leaves, structure) = checkpoint.generator(rng), jax.tree.flatten(find_frame(problem, prior))
+        rng, (leaves, structure) = (
+            np.random.default_rng(team.agree(checkpoint.generator(rng).integers(2**63))),
+            jax.tree.flatten(find_frame(problem, prior)),
+        )
         frame = jax.tree.unflatten(structure, checkpoint.settle("frame", leaves))
         coverage = _first_coverage(problem, frame)
         for attempt in range(_ATTEMPTS):
-            target = Target(frame, coverage.whole)
+            target = Target(frame, coverage.whole, team if team.size > 1 else None)
             if settings is None:
                 z, misfit = approximate(target, shape[0] * shape[1], rng)
                 statistics = {}
@@ -101,14 +108,13 @@ def _first_coverage(problem: Problem, frame: Frame) -> Coverage:
 
 def _check(coverage: Coverage, draws: Draws, may_widen: bool) -> tuple[float, bool]:
     """The largest share missed at any of the draws, and whether the range of N was widened for it."""
-    missed = coverage.missed(draws)
-    if missed.max() <= _ALLOWED or not may_widen:
-        return float(missed.max()), False
-    try:
-        coverage.widen(draws, missed)
-    except TooWideError:
-        return float(missed.max()), False
-    return float(missed.max()), True
+    missed, widened = coverage.missed(draws), False
+    if missed.max() > _ALLOWED and may_widen:
+        with contextlib.suppress(TooWideError):
+            coverage.widen(draws, missed)
+            widened = True
+    errors, changes = zip(*current_team().gather((float(missed.max()), widened)), strict=True)
+    return max(errors), any(changes)
 
 
 def _bound_doubts(problem: Problem, draws: Draws, coverage: Coverage) -> list[str]:

@@ -13,10 +13,12 @@ from nmix_jax.inference.bayes.choose_priors import column_scales
 from nmix_jax.inference.bayes.prior import Prior
 from nmix_jax.inference.laplace.marginal import Marginal
 from nmix_jax.inference.laplace.slots import TooManyEffectsError
+from nmix_jax.inference.parts import add_over_processes, surface_for
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.search import Searchable, minimise
 from nmix_jax.inference.spread import Spread, initial_numbers, scale_effects, spreads_of
-from nmix_jax.inference.surface import Point, Surface
+from nmix_jax.inference.surface import Point
+from nmix_jax.inference.team import Team, current_team
 from nmix_jax.inference.whole import Whole
 from nmix_jax.models.compiling import quick_jit
 
@@ -54,13 +56,31 @@ class Frame(eqx.Module):
 
 
 class Target(eqx.Module):
+    """`team` has the other processes, whose likelihoods are added to this one's, if there are any."""
+
     frame: Frame
     likelihood: Whole
+    team: Team | None = eqx.field(static=True)
+
+    @property
+    def alone(self) -> bool:
+        """Whether a chain needs no other process or device, so that several can run at once."""
+        return self.team is None and self.likelihood.mesh is None
+
+    def placed(self) -> "Target":
+        return Target(
+            self.frame if self.likelihood.mesh else jax.device_put(self.frame), self.likelihood.placed(), self.team
+        )
 
     def potential(self, z: Array) -> Array:
         """The negative log-posterior, up to a constant."""
         theta, _, effects, log_prior = self.frame(z)
-        return -log_prior - self.likelihood(theta, effects).sum()
+        if self.team is None:
+            return -log_prior - self.likelihood(theta, effects).sum()
+        held = jax.lax.stop_gradient(theta)
+        own = jax.value_and_grad(lambda theta: self.likelihood(theta, jnp.zeros(0)).sum())(held)
+        value, gradient = add_over_processes(self.team, held, *own)
+        return -log_prior - value - gradient @ (theta - held)
 
 
 class _Penalised:
@@ -83,7 +103,7 @@ class _Penalised:
         if point.hessian is not None:
             hessian = slopes.T @ point.hessian @ slopes + np.tensordot(point.gradient, bends, 1) - hessian
         value, gradient = point.value - log_prior, point.gradient @ slopes - gradient
-        return Point(theta, value, gradient, hessian if curvature else None, point.missed)
+        return point._replace(theta=theta, value=value, gradient=gradient, hessian=hessian if curvature else None)
 
 
 @quick_jit
@@ -94,13 +114,14 @@ def _prior_derivatives(prior: Prior, y: Array) -> tuple[Any, Any, Any]:
 def find_frame(problem: Problem, prior: Prior) -> Frame:
     """Find the mode, with any random effects integrated out, and the normal approximation there."""
     design, coordinates, spreads = problem.design, problem.coordinates, spreads_of(problem.design)
-    theta, numbers = coordinates.start(problem.model.initial(design)[0]), initial_numbers(design)
+    theta, numbers = current_team().agree(coordinates.start(problem.model.initial(design)[0])), initial_numbers(design)
     vector = np.concatenate([coordinates.coefficients(theta), np.where(prior.is_sd, np.exp(numbers), numbers)])
-    start = prior.start(vector, 0.1 / np.pad(column_scales(problem), (0, len(numbers)), constant_values=1))
+    nudges = 0.1 / np.pad(column_scales(problem), (0, len(numbers)), constant_values=1)
+    start = current_team().agree(prior.start(vector, nudges))
     count = sum(spread.levels * spread.width for spread in spreads)
     effects, follow, scales = np.zeros(count), np.zeros((count, len(start))), np.ones(count)
     try:
-        surface = Marginal(problem, np.concatenate([theta, numbers])) if spreads else Surface(problem, theta)
+        surface = surface_for(problem, np.concatenate([theta, numbers]))
     except TooManyEffectsError:
         return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads)
     penalised = _Penalised(surface, prior)

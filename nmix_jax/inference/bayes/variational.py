@@ -51,7 +51,7 @@ _draw = quick_jit(jax.vmap(_place, (None, 0)))
 
 def approximate(target: Target, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """Draws of z, and the spread of log(posterior / guide) over them, which is 0 for a perfect fit."""
-    size, head, target = target.frame.size, len(target.frame.centre), jax.device_put(target)
+    size, head, target = target.frame.size, len(target.frame.centre), target.placed()
     guide = (np.zeros(size), np.zeros(size), np.zeros((head, head)))
     state = _optimiser.init(guide)
     with Progress("Approximating", _STEPS) as progress:
