@@ -4,10 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels import availability
+from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.observations.base import Observation, Records, Thinning
 from nmix_jax.models.parameter import Eta, Values, expit
 
@@ -19,10 +21,16 @@ def by_site(records: Records, seasons: int) -> Records:
     return Records(records.count, records.total, site, columns, records.units // seasons)
 
 
+def by_season(records: Records, seasons: int) -> Records:
+    """The inverse of `by_site`. Padding stays out of range."""
+    unit = records.unit * seasons + records.columns["season"]
+    return Records(records.count, records.total, unit, records.columns, records.units * seasons)
+
+
 class Available(Observation):
     """Takes records of sites. Each season, `within` surveys Binomial(N, `availability`) of the site's N animals.
 
-    Its `log_probability` is left to the likelihoods in this package, which each have their own way to it.
+    Each subclass has its own way to `log_probability`. They exist only inside a block's likelihood.
     """
 
     name = "available"
@@ -31,32 +39,22 @@ class Available(Observation):
     within: Any
     seasons: int = eqx.field(static=True)
 
-    def by_season(self, records: Records) -> Records:
-        """The inverse of `by_site`. Padding stays out of range."""
-        unit = records.unit * self.seasons + records.columns["season"]
-        return Records(records.count, records.total, unit, records.columns, records.units * self.seasons)
-
     def add_seasons(self, values: Array) -> Array:
         """From a row for each site and season to a row for each site."""
         return values.reshape(-1, self.seasons, *values.shape[1:]).sum(1)
 
     def thinned(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         """For a `within` that thins, each season's log weight, and log r and log z of `kernels.availability`."""
-        log_weight, log_miss = self.within.thinning(eta, self.by_season(records))
+        log_weight, log_miss = self.within.thinning(eta, by_season(records, self.seasons))
         return log_weight, *availability.thin(eta["availability"].ravel(), log_miss)
-
-    def log_probability(
-        self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
-    ) -> Float[Array, "units nodes"]:
-        raise NotImplementedError
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         available = rng.binomial(n.repeat(self.seasons), expit(np.nan_to_num(values["availability"])))
         own = {parameter.name: values[parameter.name] for parameter in self.within.parameters}
-        return self.within.sample(own, self.by_season(records), available, rng)
+        return self.within.sample(own, by_season(records, self.seasons), available, rng)
 
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
-        rows = self.by_season(records)
+        rows = by_season(records, self.seasons)
         p, linear, quadratic = self.within.count_moments(eta, rows)
         share = rows.spread(jax.nn.sigmoid(eta["availability"].ravel()))
         return p * share, share * (linear + (quadratic + p**2) * (1 - share)), quadratic * share**2
@@ -65,9 +63,37 @@ class Available(Observation):
 class AvailableOnce(Available, Thinning):
     """With one sample a season, to be available and then found is itself a thinning, and needs no sum at all."""
 
-    log_probability = Thinning.log_probability
-
     def thinning(self, eta: Eta, records: Records) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
         log_weight, log_escape, log_z = self.thinned(eta, records)
-        found = self.by_season(records).sum(records.total)
+        found = by_season(records, self.seasons).sum(records.total)
         return self.add_seasons(log_weight + found * log_z), self.add_seasons(log_escape)
+
+
+class AvailableExpanded(Available):
+    """With several samples that each thin N, a season is a polynomial in the superpopulation."""
+
+    polynomials: availability.Polynomials
+
+    def log_probability(
+        self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
+    ) -> Float[Array, "units nodes"]:
+        log_weight, log_escape, log_z = self.thinned(eta, records)
+        ways = availability.log_polynomial(self.polynomials, log_z, n.repeat(self.seasons, 0))
+        return (
+            self.add_seasons(ways) + self.add_seasons(log_weight)[:, None] + n * self.add_seasons(log_escape)[:, None]
+        )
+
+
+class AvailableTabulated(Available):
+    """For any observation model, at whole n under `size`: a sum over the number available."""
+
+    size: int = eqx.field(static=True)
+
+    def log_probability(
+        self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
+    ) -> Float[Array, "units nodes"]:
+        rows = by_season(records, self.seasons)
+        lowest, grid = rows.lowest()[:, None], jnp.arange(self.size, dtype=n.dtype)
+        given = jnp.where(grid >= lowest, self.within.log_probability(eta, rows, jnp.maximum(grid, lowest)), IMPOSSIBLE)
+        table = self.add_seasons(availability.log_over_available(given, eta["availability"].ravel()))
+        return jnp.take_along_axis(table, jnp.minimum(n, self.size - 1).astype(int), 1)

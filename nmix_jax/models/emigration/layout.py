@@ -9,9 +9,10 @@ from nmix_jax.errors import InputError
 from nmix_jax.kernels import availability, k_free, summation
 from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError, capacity, power_of_two, runs
 from nmix_jax.models.closed.layout import closed_blocks
+from nmix_jax.models.closed.likelihood import Summed
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.emigration.available import Available, AvailableOnce
-from nmix_jax.models.emigration.likelihood import Expanded, Tabulated
+from nmix_jax.models.emigration.available import AvailableExpanded, AvailableOnce, AvailableTabulated, by_season
+from nmix_jax.models.emigration.likelihood import Bounded
 from nmix_jax.models.model import Plan
 from nmix_jax.models.observations.base import Records, Thinning
 
@@ -29,10 +30,9 @@ _LOW_DETECTION = 0.1  # Assumed when the parameters are unknown.
 def emigration_blocks(model: CountedPopulation, design: Design, records: Records, plan: Plan) -> list[Block]:
     """`records` are those of each site."""
     seasons, sites = len(design.survey.seasons), design.described if plan.latent else design.surveyed
-    available = Available(model.observation, seasons)
     if not isinstance(model.observation, Thinning):
-        return list(_tabulated(model, available, design, records, sites, plan))
-    rows = available.by_season(records)
+        return list(_tabulated(model, design, records, sites, plan))
+    rows = by_season(records, seasons)
     terms = k_free.expansion_width(rows.total, rows.unit, rows.units).reshape(-1, seasons).max(1)
     if terms.max() == 1:
         once = AvailableOnce(model.observation, seasons)
@@ -43,27 +43,30 @@ def emigration_blocks(model: CountedPopulation, design: Design, records: Records
             f"of one season, less their largest, may add up to {MOST_TERMS - 1:,}, and add up to {terms.max() - 1:,}."
         )
     # A block costs what its longest polynomial does, so like sites go together.
-    return list(_expanded(model, available, design, records, sites[np.argsort(terms[sites], kind="stable")], plan))
+    return list(_expanded(model, design, records, sites[np.argsort(terms[sites], kind="stable")], plan))
 
 
 def _expanded(
-    model: CountedPopulation, available: Available, design: Design, records: Records, sites: np.ndarray, plan: Plan
+    model: CountedPopulation, design: Design, records: Records, sites: np.ndarray, plan: Plan
 ) -> Iterator[Block]:
-    bound = model.max_abundance
+    bound, seasons = model.max_abundance, len(design.survey.seasons)
     nodes = summation.NODES if bound is None else bound + 1
-    if nodes * available.seasons > MOST_CELLS:
+    if nodes * seasons > MOST_CELLS:
         raise InputError(f"max_abundance={bound:,} is too large for memory. Leave it out to have no bound.")
-    room = None if plan.tight else _room(design, _BLOCK_NODES / (nodes * available.seasons))
+    room = None if plan.tight else _room(design, _BLOCK_NODES / (nodes * seasons))
     for _, members, rows, part in runs(design, records, sites, room):
-        seasonal, real = available.by_season(part), rows >= 0
+        seasonal, real = by_season(part, seasons), rows >= 0
         terms = availability.polynomials(seasonal.total[real], seasonal.unit[real], seasonal.units)
-        yield Block(Expanded(model.mixture, available, part, bound, terms), members, rows)
+        yield Block(
+            Summed(model.mixture, AvailableExpanded(model.observation, seasons, terms), part, bound), members, rows
+        )
 
 
 def _tabulated(
-    model: CountedPopulation, available: Available, design: Design, records: Records, sites: np.ndarray, plan: Plan
+    model: CountedPopulation, design: Design, records: Records, sites: np.ndarray, plan: Plan
 ) -> Iterator[Block]:
-    most = int(_SIZES[_SIZES**2 * available.seasons <= MOST_CELLS].max())
+    seasons = len(design.survey.seasons)
+    most = int(_SIZES[_SIZES**2 * seasons <= MOST_CELLS].max())
     if model.max_abundance is not None:
         check, sizes = "none", np.full(len(sites), model.max_abundance + 1)
     else:
@@ -79,10 +82,11 @@ def _tabulated(
         small = 3 * sizes <= sizes.max()
         sizes = np.where(small, sizes[small].max(initial=0), sizes.max())
     for size in map(int, np.unique(sizes)):
-        chosen, fitting = sites[sizes == size], _BLOCK_CELLS / (size**2 * available.seasons)
+        chosen, fitting = sites[sizes == size], _BLOCK_CELLS / (size**2 * seasons)
         room = None if plan.tight and len(chosen) <= 8 * fitting else _room(design, fitting)
+        available = AvailableTabulated(model.observation, seasons, size)
         for _, members, rows, part in runs(design, records, chosen, room):
-            yield Block(Tabulated(model.mixture, available, part, size - 1, check), members, rows)
+            yield Block(Bounded(model.mixture, available, part, size - 1, check), members, rows)
 
 
 def _needs(model: CountedPopulation, design: Design, plan: Plan, most: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The sum over the superpopulation, for seasons with repeated samples."""
+"""The sum over the superpopulation, for observation models that need a table of it."""
 
 import equinox as eqx
 import jax
@@ -6,40 +6,19 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels import availability
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.closed.likelihood import Summed
-from nmix_jax.models.emigration.available import Available
 from nmix_jax.models.parameter import Eta
 
 
-class Expanded(Summed):
-    """For observation models that thin N, under which each season is a polynomial in the superpopulation."""
-
-    observation: Available
-    polynomials: availability.Polynomials
-
-    @property
-    def light(self) -> bool:
-        return True
-
-    def log_term(self, eta: Eta, n: Float[Array, "sites nodes"]) -> Float[Array, "sites nodes"]:
-        add = self.observation.add_seasons
-        log_weight, log_escape, log_z = self.observation.thinned(eta, self.records)
-        ways = availability.log_polynomial(self.polynomials, log_z, n.repeat(self.observation.seasons, 0))
-        prior = self.mixture.log_base(self.mixture.pick(eta, jnp.s_[:, None]), n)
-        return prior + add(log_weight)[:, None] + n * add(log_escape)[:, None] + add(ways)
-
-
-class Tabulated(Summed):
-    """For any observation model: the superpopulation and the number available both run from 0 to `bound`.
+class Bounded(Summed):
+    """Over superpopulations from 0 to `bound`, with a check that this is far enough.
 
     Attributes:
         check: "probe" reports what the bound leaves out. "guard" gives NaN where that matters, for callers that
             cannot ask for more room. "none" is for the user's own bound.
     """
 
-    observation: Available
     bound: int = eqx.field(static=True)
     check: str = eqx.field(static=True)
     reach = 300.0
@@ -48,16 +27,6 @@ class Tabulated(Summed):
     @property
     def largest_n(self) -> int:
         return self.bound
-
-    def log_term(self, eta: Eta, n: Float[Array, "sites nodes"]) -> Float[Array, "sites nodes"]:
-        rows = self.observation.by_season(self.records)
-        lowest, grid = rows.lowest()[:, None], jnp.arange(self.bound + 1, dtype=n.dtype)
-        given = self.observation.within.log_probability(eta, rows, jnp.maximum(grid, lowest))
-        table = availability.log_over_available(
-            jnp.where(grid >= lowest, given, IMPOSSIBLE), eta["availability"].ravel()
-        )
-        counts = jnp.take_along_axis(self.observation.add_seasons(table), jnp.minimum(n, self.bound).astype(int), 1)
-        return self.mixture.log_base(self.mixture.pick(eta, jnp.s_[:, None]), n) + counts
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
         n, terms = self._terms(eta)

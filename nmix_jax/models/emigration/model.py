@@ -6,7 +6,7 @@ from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.emigration.available import Available, by_site
+from nmix_jax.models.emigration.available import AvailableOnce, by_site
 from nmix_jax.models.emigration.layout import emigration_blocks
 from nmix_jax.models.model import Plan, require_seasons
 from nmix_jax.models.moments import CountMoments
@@ -88,7 +88,7 @@ class TemporaryEmigration(CountedPopulation):
         return emigration_blocks(self, design, records, plan)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        given = {p.name: values[p.name][design.rows] for p in self.observation.parameters}
+        given = {p.name: design.at_rows(p.name, values[p.name]) for p in self.observation.parameters}
         members = self._first_abundance(design, values, rng)
-        available = Available(self.observation, len(design.survey.seasons))
+        available = AvailableOnce(self.observation, len(design.survey.seasons))  # Every kind draws alike.
         return available.sample({**given, "availability": values["availability"]}, self.records(design), members, rng)
