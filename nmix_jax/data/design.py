@@ -118,7 +118,7 @@ def _regrouped(term: Effects, frame: pd.DataFrame, used: np.ndarray, units: np.n
 def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     """Encode each formula at its level, leaving out, with one warning, the counts that lack a covariate."""
     frames = {name: unit_frame(survey, request) for name, request in requests.items()}
-    copies = {name: request.split and len(request.split.copies(survey)) for name, request in requests.items()}
+    copies = {name: len(r.split.copies(survey)) if r.split else None for name, r in requests.items()}
     counted = ~np.isnan(survey.counts)
     usable, lacking, complete = counted.copy(), [], {}
     for name, (formula, level, _) in requests.items():
@@ -127,7 +127,7 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
             known = ~np.asarray(pd.isna(frames[name][column].array))
             if not known.all():
                 complete[name] &= known
-                supported = _rows_supported(survey, level, known.reshape(-1, copies[name] or 1).all(1))
+                supported = _rows_supported(survey, level, np.asarray(known.reshape(-1, copies[name] or 1).all(1)))
                 usable &= supported
                 lacking += [column] * bool((counted & ~supported).any())
     missing = ", ".join(map(repr, dict.fromkeys(lacking)))

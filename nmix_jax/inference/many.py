@@ -1,7 +1,7 @@
 """One model fitted to many sets of counts."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar, overload
 
@@ -33,7 +33,9 @@ _MOST_NAMED = 5
 @overload
 def fit_many(model: Model, surveys: Mapping[Key, Survey], *, fixed: Fixed = None) -> dict[Key, Fit | FailedFit]: ...
 @overload
-def fit_many(model: Model, surveys: Iterable[Survey], *, fixed: Fixed = None) -> list[Fit | FailedFit]: ...
+def fit_many(
+    model: Model, surveys: Sequence[Survey] | Iterator[Survey], *, fixed: Fixed = None
+) -> list[Fit | FailedFit]: ...
 def fit_many(model: Model, surveys: Any, *, fixed: Fixed = None) -> Any:
     """Fit one model to each of many surveys, such as species or simulated replicates.
 
