@@ -1,7 +1,7 @@
 """Multistate models beside JAGS: `multistate_peer.py [SCALE]`, where SCALE multiplies every chain's length.
 
-JAGS samples each latent number of survivors, movers and recruits. Its short default chains give a small and
-rough effective size; SCALE 10 gives a steadier one.
+JAGS samples each latent number of survivors, movers and recruits. The default chains are too short for a steady
+effective size, and our time is then mostly compilation. SCALE 20 gives figures worth quoting.
 """
 
 import sys
@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 from harness import against, ours, print_table, real_survey
-from sampler_harness import HEADER, jags, our_sampler, versus
+from sampler_harness import CHAINS, HEADER, jags, versus
 
 FROGS = "nm.Multistate(states=['healthy', 'infected'])"
 STAGES = {"first_year": "juvenile", "second_year": "juvenile", "adult": "adult"}
@@ -43,9 +43,16 @@ def salamander_start(y):
 
 # The label, table, model, categories, JAGS's starting values and iterations, and our draws.
 CASES = [
-    ("Frogs", "simulated_frogs.csv", FROGS, ["healthy", "infected"], frog_start, 12_000, 400),
-    ("Salamanders", "dusky_salamander.csv", SALAMANDERS, ["juvenile", "adult"], salamander_start, 30_000, 200),
+    ("Frogs", "simulated_frogs.csv", FROGS, ["healthy", "infected"], frog_start, 3_000, 200),
+    ("Salamanders", "dusky_salamander.csv", SALAMANDERS, ["juvenile", "adult"], salamander_start, 8_000, 20),
 ]
+
+
+def nuts(table, model, draws):
+    """As `our_sampler`, with a warm-up in proportion to the draws."""
+    priors = f"dict.fromkeys({model}.formulas, __import__('numpyro').distributions.Normal(0, 2.5))"
+    lengths = f"draws={draws}, warmup={min(draws // 2, 400)}, chains={CHAINS}"
+    return ours(table, f"nm.sample({model}, survey, {lengths}, seed=1, priors={priors})", 0)
 
 
 def main(scale=1.0):
@@ -55,7 +62,7 @@ def main(scale=1.0):
         data = jags_data(table, categories)
         rates = ["abundance", "survival", "recruitment", "detection", "transition" if model == FROGS else "immigration"]
         peer = jags(label.lower(), data, start(data["y"]), rates, length // 10, length)
-        samplers.append(versus(label, "JAGS", our_sampler(table, model, max(int(draws * scale), 10)), peer, 10))
+        samplers.append(versus(label, "JAGS", nuts(table, model, max(int(draws * scale), 10)), peer, 10))
         to_400 = peer and {"seconds": peer["seconds"] * 400 / peer["ess"]}
         fits.append(against(label, ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400, 20))
     print_table(HEADER, samplers)

@@ -33,8 +33,8 @@ class JointGrid(Likelihood):
         tally: The counts.
         ways: From `log_ways`, for the largest grid.
         reached: Shaped (sites, seasons): whether the chain is followed as far as this season. None if always.
-        grids: The nodes for each state. Given several grids, a chunk takes the first that proves accurate, and a
-            site for which none does gets NaN.
+        grids: The nodes for each state. There is one grid, unless it is `guarded`.
+        guarded: Whether a chunk takes the first grid that proves accurate. A site for which none does gets NaN.
         chunk: How many sites are taken at once. It divides the block's.
         by_site: The parameters that may differ between sites.
         by_season: Those that may differ between seasons.
@@ -45,6 +45,7 @@ class JointGrid(Likelihood):
     ways: tuple[Any, ...]
     reached: Any
     grids: tuple[Sizes, ...] = eqx.field(static=True)
+    guarded: bool = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
     by_site: frozenset[str] = eqx.field(static=True)
     by_season: frozenset[str] = eqx.field(static=True)
@@ -65,8 +66,8 @@ class JointGrid(Likelihood):
 
     def of_chunk(self, eta: Eta, probe: Array, tilt: Array | None, shared: dict[str, Any] | None = None) -> Array:
         """The log-likelihoods of a block that is one chunk. `shared` has the first grid's constant matrices."""
-        if len(self.grids) > 1:
-            return self._guarded(eta, self.grids)
+        if self.guarded:
+            return self._first_accurate(eta, self.grids)
         return self._on_grid(self.grids[0], eta, probe, tilt, shared)
 
     def marginals(self, eta: Eta) -> Float[Array, "sites seasons states nodes"]:
@@ -110,7 +111,7 @@ class JointGrid(Likelihood):
         results = jax.lax.map(lambda chunk: function(*chunk), chunks)
         return results.reshape(sites, *results.shape[2:])
 
-    def _guarded(self, eta: Eta, grids: tuple[Sizes, ...]) -> Array:
+    def _first_accurate(self, eta: Eta, grids: tuple[Sizes, ...]) -> Array:
         def on_first(eta: Eta, probe: Array) -> Array:
             return self._on_grid(grids[0], eta, probe)
 
@@ -119,7 +120,7 @@ class JointGrid(Likelihood):
         accurate = (missed <= max(1e-9, 10 * float(jnp.finfo(zeros.dtype).eps))) | ~self.tally.made.any((1, 2, 3))
         if len(grids) == 1:
             return on_first(eta, zeros) * jnp.where(accurate, 1, jnp.nan)
-        wider = jax.checkpoint(lambda eta: self._guarded(eta, grids[1:]))
+        wider = jax.checkpoint(lambda eta: self._first_accurate(eta, grids[1:]))
         return jax.lax.cond(accurate.all(), lambda eta: on_first(eta, zeros), wider, eta)
 
     def _on_grid(self, sizes: Sizes, eta: Eta, probe: Array, tilt: Array | None = None, shared: Any = None) -> Array:

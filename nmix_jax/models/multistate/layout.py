@@ -98,16 +98,16 @@ class GridLayout:
 
     def _ladder(self) -> tuple[Sizes, ...]:
         """For unknown parameters: a grid for ordinary values, a generous one, and one between."""
-        tally = self.sheet.tally
-        ordinary = blind_room(tally, 0.5)[self.sites]
-        self._require_fit(self.sites[ordinary.prod(1).argmax()], ordinary.max(0))
-        affordable = min((_AFFORDABLE / len(self.sites) / self.seasons) ** (1 / self.process.states), 512)
-        top = np.maximum(blind_room(tally, 0.15).max(0), max(affordable, 96))
-        while not self._fits(np.ceil(top)):
-            top = np.maximum(top * 0.97, ordinary.max(0))
+        least, ordinary, generous = (blind_room(self.sheet.tally, p)[self.sites] for p in (0.95, 0.5, 0.15))
+        self._require_fit(self.sites[least.prod(1).argmax()], least.max(0))
+        affordable = (_AFFORDABLE / len(self.sites) / self.seasons) ** (1 / self.process.states)
+        top = np.maximum(generous.max(0), np.clip(affordable, 96, 512))
+        while not self._fits(top):
+            top = np.maximum(top * 0.97, least.max(0))
         first = np.quantile(ordinary, 0.7, axis=0) if self.process.site_by_site else ordinary.max(0)
-        first = np.maximum(first, np.minimum(top / 4, 32))
-        return tuple(_sizes(np.ceil(rung)[None]) for rung in (first, np.sqrt(first * top), top))
+        first = np.clip(first, np.minimum(top / 4, 32), top)
+        rungs = [np.minimum(rung, top) for rung in (first, np.sqrt(first * top), top)]
+        return tuple(dict.fromkeys(_sizes(np.ceil(rung)[None]) for rung in rungs))
 
     def _blocks(self, sites: np.ndarray, grids: tuple[Sizes, ...]) -> Iterator[Block]:
         """One block if the plan is tight, and otherwise one for each chunk, so that other data reuse its shape."""
@@ -123,10 +123,9 @@ class GridLayout:
             members = pad(sites[start : start + room], room)
             tally, rows = self.sheet.take(members)
             reached = None if self.reached[self.sites].all() else self.reached[members]
-            ways = log_ways(tally, grids[-1])
-            yield Block(
-                JointGrid(self.process, tally, ways, reached, grids, chunk, self.by_site, self.by_season), members, rows
-            )
+            ways, guarded = log_ways(tally, grids[-1]), self.plan.values is None
+            grid = JointGrid(self.process, tally, ways, reached, grids, guarded, chunk, self.by_site, self.by_season)
+            yield Block(grid, members, rows)
 
     def _nodes(self, sizes: np.ndarray | Sizes) -> float:
         visits = self.sheet.rows.shape[2] * self.sheet.tally.mistakes

@@ -53,6 +53,8 @@ class Process(eqx.Module):
     states: int = eqx.field(static=True)
     site_by_site: ClassVar[bool] = False
     """Whether `move` takes one site at a time."""
+    breeds: ClassVar[bool] = False
+    """Whether gains depend on N, which gives N a longer tail than a Poisson's."""
 
     @property
     def order(self) -> tuple[int, ...]:
@@ -127,6 +129,7 @@ class Ageing(Process):
 
     immigrants: bool = eqx.field(static=True)
     site_by_site = True
+    breeds = True
 
     @property
     def order(self) -> tuple[int, ...]:

@@ -36,11 +36,12 @@ def guessed_room(process: Process, tally: Tally, eta: Values, reached: np.ndarra
     certain = (together.sum(0) == 1) & (not tally.mistakes)
     capped = {name: np.minimum(x, 30) for name, x in eta.items()}
     mean, need = np.exp(capped["abundance"]), least_room(tally)
+    margin = 1.5 if process.breeds else 1
     for season in range(reached.shape[1]):
         share = (mean + 1e-9) / ((mean + 1e-9) @ together)
         mean = largest[:, season] * share + mean * unseen[:, season]
         known = largest[:, season] * certain
-        need = np.maximum(need, reached[:, season, None] * (known + _covering(np.maximum(mean - known, 0))))
+        need = np.maximum(need, reached[:, season, None] * (known + _covering(np.maximum(mean - known, 0) * margin)))
         moves, births, arrivals = process.flows({name: x[:, season] for name, x in seasonal(capped).items()})
         mean = np.minimum((mean[..., None] * (moves + births)).sum(1) + arrivals, 1e12)
     return need
@@ -67,4 +68,6 @@ def measured_room(grid: JointGrid, eta: Eta, missed: np.ndarray | None, allowed:
     within = ((tails * np.expand_dims(worse, -1) > allowed / len(sizes)) * np.arange(tails.shape[-1])).max(-1) + 2
     # A tail falls ever faster, so its last slope errs on the safe side.
     beyond = np.minimum(excess / np.maximum(np.log(earlier / last) / 2, 0.1), sizes)
-    return np.where(excess > 0, sizes + np.ceil(beyond), within)
+    # A state's axis also holds its mistaken counts, which can exceed its N.
+    least = np.maximum(least_room(grid.tally) * grid.tally.mistakes, 4)
+    return np.maximum(np.where(excess > 0, sizes + np.ceil(beyond), within), least)
