@@ -49,8 +49,8 @@ def site_abundance(
     steps = floor + np.resize([-_FANNED / 2, _FANNED / 2], len(floor))
     key["If none were missed"] = ax.plot(steps, floor, "--", color=canvas.GREY, linewidth=1)[0]
     ax.locator_params(integer=True, min_n_ticks=1)
-    known = "Largest count" if _proof_is_largest_count(fit) else "Animals known to be present"
-    return canvas.finish(ax, known, f"Animals at the site{during(season)}", key, loc="upper left")
+    known = "Largest count" if _proof_is_largest_count(fit) else "Known to be present"
+    return canvas.finish(ax, known, site_label(fit, season), key, loc="upper left")
 
 
 def trajectory(
@@ -90,12 +90,12 @@ def trajectory(
     if len(past) == 1:
         key["Known to be present"] = ax.plot(x[: last + 1], _seen(fit, chosen), "x", color=canvas.GREY, ms=5)[0]
     if timed:
-        ax.locator_params("x", integer=seasons.dtype.kind != "f")
+        ax.locator_params("x", nbins=7, integer=seasons.dtype.kind != "f")
         ax.ticklabel_format(axis="x", useOffset=False)
     else:
         canvas.label_positions(ax, seasons)
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1)
-    return canvas.finish(ax, "Season", "Animals" if chosen else "Animals at all sites", key)
+    return canvas.finish(ax, "Season", subject(fit).capitalize() + " at all sites" * (not chosen), key)
 
 
 def estimates(fit: Fit | Posterior, level: float) -> pd.DataFrame:
@@ -122,6 +122,15 @@ def in_season(fit: Fit | Posterior, table: pd.DataFrame, season: Any) -> tuple[p
     seasons = fit.survey.seasons
     season = seasons[fit._design.season.max()] if season is None else _label("season", season, seasons)
     return pd.DataFrame(table.xs(season, level="season")), season
+
+
+def subject(fit: Fit | Posterior) -> str:
+    """What N is a number of."""
+    return "cases" if "prevalence" in fit.model.formulas else "animals"
+
+
+def site_label(fit: Fit | Posterior, season: Any) -> str:
+    return f"{subject(fit).capitalize()} at the site{during(season)}"
 
 
 def during(season: Any) -> str:

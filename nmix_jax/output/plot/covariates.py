@@ -13,6 +13,7 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.prediction import tail
+from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
@@ -79,7 +80,15 @@ def effect(
         ax.set_title(fill(f"At {note}", 64, break_long_words=False), loc="right", fontsize="small", color=canvas.GREY)
     low, high = fit.model.quantities()[parameter].link.limits
     ax.set_ylim(low if low == 0 else None, high if high == 1 else max(ax.get_ylim()[1], 1.05 * ax.dataLim.y1))
-    return canvas.finish(ax, canvas.literal(covariate), canvas.heading(parameter), key, title=by and canvas.literal(by))
+    return canvas.finish(ax, canvas.literal(covariate), _label(fit, parameter), key, title=by and canvas.literal(by))
+
+
+def _label(fit: Fit | Posterior, parameter: str) -> str:
+    observation = getattr(fit.model, "observation", None)
+    if parameter == "detection" and isinstance(observation, Distance):
+        return f"Scale of detection ({observation.units})"
+    first = fit.survey.has_seasons and _predictors(fit, parameter)[0].level == "start"
+    return canvas.heading(parameter) + " in the first season" * first
 
 
 def _predictors(fit: Fit | Posterior, parameter: str) -> list[Predictor]:

@@ -11,7 +11,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.output.plot import canvas
-from nmix_jax.output.plot.abundance import determined, during, estimates, in_season
+from nmix_jax.output.plot.abundance import determined, during, estimates, in_season, site_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,7 @@ def _names(coordinates: Any) -> list[Any]:
 def _abundance(fit: Fit | Posterior, season: Any) -> tuple[np.ndarray, str]:
     table, season = in_season(fit, estimates(fit, 0.95), season)
     by_state = determined(table)["estimate"].to_numpy().reshape(len(fit.survey.sites), -1)
-    return by_state.sum(1), f"Animals at the site{during(season)}"
+    return by_state.sum(1), site_label(fit, season)
 
 
 def _given(fit: Fit | Posterior, values: Any, season: Any) -> tuple[np.ndarray, str]:

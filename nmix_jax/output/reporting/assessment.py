@@ -30,7 +30,7 @@ class Assessment(NamedTuple):
         findings: One for each check that was made.
         skipped: For each check that was not, the reason.
         tests: The figures behind the check of fit, if it was made.
-        total: The result's `total()`, if the counts determine one.
+        total: The result's `total()`, with the number that the counts prove, if the counts determine one.
     """
 
     findings: tuple[Finding, ...]
@@ -49,6 +49,10 @@ def status_of(result: Fit | Posterior) -> str:
 
 def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | None, seed: Seed) -> Assessment:
     findings, skipped, tests = _diagnosis(result) if isinstance(result, Fit) else _sampling(result), [], None
+    total = _total(result)
+    if total is None and not isinstance(result.model, GLMM) and worst(tuple(findings)) != "ok":
+        # A check that passed may quote an abundance, found in some other way, which would read as the answer.
+        findings = [finding for finding in findings if finding.severity != "ok"]
     try:
         finding, tests = (
             _bootstrap(result, replicates, coordinates, seed)
@@ -58,20 +62,24 @@ def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | No
         findings.append(finding)
     except InputError as reason:
         skipped.append(f"Goodness of fit was not tested. {reason}")
-    return Assessment(tuple(findings), tuple(skipped), tests, _total(result))
+    return Assessment(tuple(findings), tuple(skipped), tests, total)
 
 
 def _total(result: Fit | Posterior) -> pd.DataFrame | None:
     if isinstance(result.model, GLMM) or status_of(result) in ("unbounded", "not_converged"):
         return None
-    total = result.total()
+    proven = np.reshape(result.model.proven(result._design), (len(result.survey.sites), -1))
+    total = result.total().assign(proven=proven.sum(0))
     total = total[total["sites"] > 0]
     return total if len(total) and np.isfinite(total[["estimate", "upper"]].to_numpy()).all() else None
 
 
 def _diagnosis(fit: Fit) -> list[Finding]:
     """The findings of `diagnose`, and any of the fit's own warnings that they do not repeat."""
-    findings = list(diagnose(fit).findings)
+    try:
+        findings = list(diagnose(fit).findings)
+    except InputError as reason:
+        findings = [Finding("diagnosis", "caution", f"The checks of the estimates could not be made. {reason}", "", {})]
     said = " ".join(f"{finding.verdict} {finding.advice}" for finding in findings)
     return findings + [Finding("warning", "caution", doubt, "", {}) for doubt in fit.warnings if doubt not in said]
 

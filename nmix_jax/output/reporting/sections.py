@@ -14,6 +14,7 @@ from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output import plot
+from nmix_jax.output.plot.abundance import subject
 from nmix_jax.output.plot.canvas import heading, words
 from nmix_jax.output.plot.covariates import covariates_of
 from nmix_jax.output.reporting.assessment import Assessment, status_of
@@ -32,7 +33,7 @@ def _pictures(wanted: Iterable[Picture]) -> list[Html]:
     drawn, notes = [], []
     for name, draw, caption in wanted:
         try:
-            drawn.append(picture(draw, f"{name}. {caption}"))
+            drawn.append(picture(draw, f"{name}. {caption}".strip()))
         except InputError as reason:
             notes.append(paragraph(f"{name}: not shown. {str(reason).removesuffix(' See fit.warnings.')}", "note"))
     return [*([box("div", drawn, "pictures")] if drawn else []), *notes]
@@ -53,10 +54,10 @@ def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Loca
     wanted.append(("Site by site", partial(plot.site_abundance, result), caption))
     if coordinates is not None:
         wanted.append(("Map", partial(plot.site_map, result, coordinates), "The estimate for each site."))
-    scope = "The totals include the animals that were missed. They cover the survey's sites, not the land between."
+    scope = "The totals include those that were missed. They cover the survey's sites, not the land between."
     doubt = [paragraph("These figures failed a check, and should not be quoted.", "check problem")]
     return [
-        element("h2", "How many animals"),
+        element("h2", f"How many {subject(result)}"),
         *doubt * (assessment.severity == "problem"),
         paragraph(f"{scope} Lower and upper are the ends of a 95% interval."),
         table(rows),

@@ -7,6 +7,7 @@ import pandas as pd
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.models.glmm import GLMM
+from nmix_jax.output.plot.abundance import subject
 from nmix_jax.output.plot.canvas import words
 from nmix_jax.output.reporting.assessment import Assessment, status_of
 from nmix_jax.output.reporting.markup import Html, box, element, paragraph
@@ -16,23 +17,31 @@ _HEADLINES = {
     "caution": "Use the estimates with care",
     "problem": "Do not rely on these estimates",
 }
+_NOTHING = "Every count is 0, and the surveys cannot tell absence from a failure to detect."
+_MOST_REASONS = 2
+_VAGUE = 5
+"""An interval whose ends differ by more than this factor is quoted without its estimate."""
 
 
 def verdict(result: Fit | Posterior, assessment: Assessment) -> Html:
-    severity, relative = assessment.severity, isinstance(result.model, GLMM)
-    reasons = [paragraph(f.verdict) for f in assessment.findings if f.severity == severity != "ok"]
+    severity, relative, things = assessment.severity, isinstance(result.model, GLMM), subject(result)
+    worst = [finding for finding in assessment.findings if finding.severity == severity != "ok"]
+    reasons = [paragraph(finding.verdict) for finding in worst[:_MOST_REASONS]]
+    reasons += [paragraph("The section on checks has more.")] * (len(worst) > _MOST_REASONS)
     if status_of(result) == "not_converged":
         return _framed("problem", "The model could not be fitted", [paragraph("No estimates are given."), *reasons])
     if assessment.total is None and not relative:
         plain = "They fit a large population that is seldom seen as well as a smaller one, so no total is given."
-        return _framed("problem", "These counts cannot say how many animals there are", [paragraph(plain), *reasons])
+        usable = [paragraph(finding.verdict) for finding in worst if finding.name == "ridge"]
+        parts = [paragraph(plain), *(usable or reasons)] if result._design.counts.any() else [paragraph(_NOTHING)]
+        return _framed("problem", f"These counts cannot say how many {things} there are", parts)
     headline = _HEADLINES[severity]
     if severity == "ok" and assessment.skipped:
         severity, headline = "caution", "No problem was found, but not every check was made"
     if assessment.total is None:
         figures = [paragraph("This model compares counts between places and times. It gives no number of animals.")]
     else:
-        figures = [] if severity == "problem" else _figures(assessment.total)
+        figures = [] if severity == "problem" else _figures(assessment.total, things)
     return _framed(severity, headline, [*figures, *reasons, *map(paragraph, assessment.skipped)])
 
 
@@ -40,22 +49,29 @@ def _framed(severity: str, headline: str, parts: list[Html]) -> Html:
     return box("section", [element("h2", headline), *parts], f"verdict {severity}")
 
 
-def _figures(total: pd.DataFrame) -> list[Html]:
+def _figures(total: pd.DataFrame, things: str) -> list[Html]:
     """The latest total, for each state if there are states."""
     seasons = total.index.get_level_values(0)
     when, lines = f" in season {words(seasons[-1])}" * (seasons.nunique() > 1), []
     for label, row in total[seasons == seasons[-1]].iterrows():
         estimate, lower, upper = rounded(row)
         state = f" ({label[1]})" if isinstance(label, tuple) else ""
-        lines += [
-            paragraph(f"About {estimate} animals{state} at the {row['sites']:,.0f} sites{when}", "figure"),
-            paragraph(f"The 95% interval runs from {lower} to {upper}."),
-        ]
+        what = f"{things}{state} at the {row['sites']:,.0f} site{'s' * bool(row['sites'] > 1)}{when}"
+        least = f" The counts alone prove {row['proven']:,.0f}." * bool(row["proven"])
+        if row["upper"] > _VAGUE * max(row["lower"], 1):
+            figure, detail = f"From {lower} to {upper} {what}", "That 95% interval is too wide to quote one number."
+        else:
+            figure, detail = f"About {estimate} {what}", f"The 95% interval runs from {lower} to {upper}."
+        lines += [paragraph(figure, "figure"), paragraph(detail + least)]
     return lines
 
 
 def rounded(row: pd.Series) -> list[str]:
-    """A total and its limits, to the digits that the interval's width supports. The limits are rounded outwards."""
+    """A total and its limits, to the digits that the interval's width supports.
+
+    The limits are rounded outwards, but not to below what the counts prove.
+    """
     step = 10 ** max(math.floor(math.log10(max(min(row["upper"] - row["lower"], row["lower"]), 1))) - 1, 0)
-    steps = round(row["estimate"] / step), math.floor(row["lower"] / step), math.ceil(row["upper"] / step - 1e-9)
-    return [f"{count * step:,}" for count in steps]
+    lower, upper = math.floor(row["lower"] / step + 1e-9) * step, math.ceil(row["upper"] / step - 1e-9) * step
+    least = int(min(row["proven"], row["lower"]))
+    return [f"{max(value, least):,}" for value in (round(row["estimate"] / step) * step, lower, upper)]
