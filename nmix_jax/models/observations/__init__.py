@@ -16,5 +16,7 @@ OBSERVATIONS: dict[str, Observation] = {
 """Those that need no arguments."""
 
 OBSERVATION_TYPES: dict[str, type[Observation]] = {
-    kind.name: kind for kind in (*map(type, OBSERVATIONS.values()), Distance, CellProbabilities)
+    **{name: type(option) for name, option in OBSERVATIONS.items()},
+    Distance.name: Distance,
+    CellProbabilities.name: CellProbabilities,
 }
