@@ -1,4 +1,4 @@
-"""How good Metapopulation's approximate likelihood is: `spatial_accuracy.py [LANDSCAPES]`, by default 100.
+"""How good Metapopulation's approximate likelihood is: `spatial_accuracy.py [LANDSCAPES]`, by default 50.
 
 First its error against exact enumeration on two and three patches. Then the bias and coverage of its fits to
 simulated landscapes of 64 patches. Everything is seeded.
@@ -73,7 +73,7 @@ def landscape_rows(label, pairs, rates, landscapes):
     return [label, *bias], [label, converged, *(f"{share:.0%}" for share in np.mean(covered, 0))]
 
 
-def main(landscapes=100):
+def main(landscapes=50):
     warnings.simplefilter("ignore", nm.FitWarning)
     rows = [enumeration_row(sites, size, label) for sites, size in ((2, 32), (3, 12)) for label in CHANGES]
     print_table(["Patches", "Case", "Exact log L", "Mean error", "Mean absolute error", "Largest"], rows)

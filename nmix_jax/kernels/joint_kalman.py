@@ -7,10 +7,11 @@
 Everything costs O(sites³) time for each season. The seasons × sites covariance of all z is never formed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
@@ -18,7 +19,7 @@ Series = Float[Array, "seasons sites"]
 Square = Float[Array, "sites sites"]
 State = tuple[Float[Array, " sites"], Square]
 
-_KEPT = 2**21  # With more sites² × seasons, derivatives recompute each season rather than store its matrices.
+_KEPT = 2**21  # With more sites² × seasons, derivatives store each season's inverse and recompute the rest.
 
 
 class System(NamedTuple):
@@ -43,7 +44,7 @@ def _invert(matrix: Square) -> tuple[Square, Float[Array, ""]]:
 
 @_invert.defjvp
 def _invert_slope(at: tuple[Square], along: tuple[Square]) -> tuple[tuple[Square, Array], tuple[Square, Array]]:
-    inverse, log_determinant = _invert(*at)
+    inverse, log_determinant = (checkpoint_name(x, "inverse") for x in _invert(*at))
     return (inverse, log_determinant), (-inverse @ along[0] @ inverse, (inverse * along[0]).sum())
 
 
@@ -85,8 +86,8 @@ def log_density(links: Square, system: System, complete: bool) -> Series:
         following, (terms, *_) = _season(links, complete, carried, now)
         return following, terms
 
-    large = links.size * len(system.added) > _KEPT
-    return jax.lax.scan(jax.checkpoint(season, prevent_cse=False) if large else season, _nothing(links), system)[1]
+    frugal = jax.checkpoint(season, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names("inverse"))
+    return jax.lax.scan(frugal if links.size * len(system.added) > _KEPT else season, _nothing(links), system)[1]
 
 
 def smooth(links: Square, system: System) -> tuple[Series, Float[Array, "seasons sites sites"]]:
@@ -94,10 +95,10 @@ def smooth(links: Square, system: System) -> tuple[Series, Float[Array, "seasons
 
     This is the backward recursion of Durbin and Koopman, which inverts nothing further.
     """
-    _, (_, *predicted) = jax.lax.scan(lambda state, now: _season(links, False, state, now), _nothing(links), system)
+    predicted = jax.lax.scan(lambda state, now: _season(links, False, state, now), _nothing(links), system)[1][1:]
     identity = jnp.eye(len(links), dtype=links.dtype)
 
-    def season(later: State, given: tuple[System, Array, Array, Array]) -> tuple[State, State]:
+    def season(later: State, given: Any) -> tuple[State, State]:
         now, mean, covariance, precision = given
         passed = _move(links, now, identity - covariance @ precision)
         pull = precision @ (now.seen - mean) + later[0] @ passed

@@ -26,7 +26,7 @@ _PARAMETERS = (
     Parameter("transmission", LOG, "step", at_limits=("no new case seems to arise", "")),
     Parameter("detection", LOGIT, "visit", at_limits=("", "no case seems ever to be missed")),
 )
-_MOST_TERMS = 2**27  # Of sites² × seasons. A fit holds about ten numbers for each.
+_MOST_TERMS = 2**27  # Of sites² × seasons. A fit this large holds a few numbers for each.
 
 
 class Epidemic(LinkedPopulation):

@@ -75,7 +75,7 @@ def column_values(survey: Survey, name: str, role: str, by_season: bool) -> np.n
     values = column.to_numpy(float, na_value=np.nan)
     known = np.isfinite(values)
     cell = (survey.site_index * seasons + survey.season_index * by_season)[known]
-    table = np.full(len(survey.sites) * seasons, np.nan)
+    table: np.ndarray = np.full(len(survey.sites) * seasons, np.nan)
     table[cell] = values[known]
     if (clashes := table[cell] != values[known]).any():
         site, scope = survey.sites[cell[clashes.argmax()] // seasons], "one season at " * by_season
