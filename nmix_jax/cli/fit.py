@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+from nmix_jax.analysis.closure import closure_test
+from nmix_jax.cli.keep import add_keep_options, check_keep, keep
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_json_option, add_result_options, check_requests, deliver, show
 from nmix_jax.cli.survey_options import add_survey_options, survey_from
@@ -15,7 +17,10 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("fit", help="fit a model by maximum likelihood")
     add_survey_options(parser)
     add_model_options(parser)
-    add_result_options(parser)
+    parser.add_argument("--quadrature", type=int, default=1, metavar="POINTS", help="for one scalar random effect")
+    group = add_result_options(parser)
+    group.add_argument("--closure-test", action="store_true", help="also test an open model against the closed one")
+    add_keep_options(group)
     parser.set_defaults(run=_fit)
 
     parser = commands.add_parser("example", help="fit the simulated example survey")
@@ -27,8 +32,15 @@ def register(commands: Any) -> None:
 def _fit(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
     check_requests(arguments, model)
-    result = fit(model, survey_from(arguments), fixed=fixed_from(arguments))
-    show(arguments, result, fit_record(result), deliver(arguments, result))
+    check_keep(arguments)
+    result = fit(model, survey_from(arguments), fixed=fixed_from(arguments), quadrature=arguments.quadrature)
+    keep(arguments, result)
+    extras = deliver(arguments, result)
+    if arguments.closure_test:
+        test = closure_test(result)
+        figures = {name: getattr(test, name) for name in ("statistic", "p_value", "weights")}
+        extras["closure_test"] = figures if arguments.json else test
+    show(arguments, result, fit_record(result), extras)
 
 
 def _example(arguments: argparse.Namespace) -> None:

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from nmix_jax import __version__
-from nmix_jax.cli import fit, sample
+from nmix_jax.cli import check, choose, design, diagnose, fit, keep, sample
 from nmix_jax.cli.cache import enable_cache
 from nmix_jax.errors import FitWarning, InputError
 
-_COMMANDS = (fit, sample)
+_COMMANDS = (fit, sample, diagnose, check, choose, design, keep)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from nmix_jax.analysis.trends import forecast, growth_rates
 from nmix_jax.cli.survey_options import assignments
 from nmix_jax.data.read import read_table
 from nmix_jax.errors import InputError, unknown
@@ -29,6 +30,9 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     group.add_argument("--predict", action="append", metavar="NAME=FILE", help="write predictions; repeatable")
     group.add_argument("--newdata", metavar="FILE", help="predict for this table instead of the survey")
     group.add_argument("--simulate", metavar="FILE", help="write a survey simulated from the result")
+    group.add_argument("--growth-rates", action="store_true", help="also print the change in the total each season")
+    group.add_argument("--forecast", type=int, metavar="SEASONS", help="also print the totals this many seasons ahead")
+    group.add_argument("--future", metavar="FILE", help="the covariates of the forecast's steps")
     group.add_argument("--seed", type=int, help="makes random results repeatable")
     return group
 
@@ -36,6 +40,8 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
 def check_requests(arguments: argparse.Namespace, model: Model) -> None:
     """Find the mistakes in the requests before the long work starts."""
     predictions = assignments("--predict", arguments.predict)
+    if (arguments.newdata and not predictions) or (arguments.future and arguments.forecast is None):
+        raise InputError("--newdata goes with --predict, and --future with --forecast.")
     for name in predictions:
         if name not in model.quantities():
             raise unknown("quantity to predict", name, model.quantities())
@@ -46,12 +52,14 @@ def check_requests(arguments: argparse.Namespace, model: Model) -> None:
 def check_output(arguments: argparse.Namespace, path: str) -> None:
     """Refuse a path that cannot be written, or that is one of the inputs."""
     target = writable(path).resolve()
-    for source in filter(None, [arguments.file, getattr(arguments, "newdata", None)]):
+    for source in filter(
+        None, [arguments.file, *(getattr(arguments, name, None) for name in ("newdata", "future", "neighbours"))]
+    ):
         if target == Path(source).expanduser().resolve():
             raise InputError(f"Will not write over the input {source}. Choose another file name.")
 
 
-def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, pd.DataFrame]:
+def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     """Write the files asked for, and return the tables to print."""
     if arguments.latent:
         write_table(result.latent(), arguments.latent)
@@ -61,7 +69,13 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, pd.DataFram
         write_table(table if newdata is None else pd.concat([newdata, table], axis=1), path)
     if arguments.simulate:
         write_table(result.simulate(seed=arguments.seed).to_frame(), arguments.simulate)
-    return {"total": result.total()} if arguments.total else {}
+    tables = {"total": result.total()} if arguments.total else {}
+    if arguments.growth_rates:
+        tables["growth_rates"] = growth_rates(result, seed=arguments.seed)
+    if arguments.forecast is not None:
+        future = read_table(arguments.future) if arguments.future else None
+        tables["forecast"] = forecast(result, arguments.forecast, future, seed=arguments.seed)
+    return tables
 
 
 def show(arguments: argparse.Namespace, text: object, record: Mapping[str, Any], extras: Mapping[str, Any]) -> None:

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from nmix_jax.analysis.predictive import posterior_check
+from nmix_jax.cli.keep import add_keep_options, check_keep, keep
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
 from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
@@ -38,12 +39,14 @@ def register(commands: Any) -> None:
     group = add_result_options(parser)
     group.add_argument("--output", metavar="FILE", help="write the draws as netCDF, for ArviZ")
     group.add_argument("--check", action="store_true", help="also print posterior predictive checks")
+    add_keep_options(group)
     parser.set_defaults(run=_sample)
 
 
 def _sample(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
     check_requests(arguments, model)
+    check_keep(arguments)
     if arguments.output:
         check_output(arguments, arguments.output)
     options = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
@@ -51,6 +54,7 @@ def _sample(arguments: argparse.Namespace) -> None:
     result = sample(
         model, survey_from(arguments), seed=arguments.seed, priors=priors, fixed=fixed_from(arguments), **options
     )
+    keep(arguments, result)
     if arguments.output:
         write_netcdf(result, arguments.output)
     extras = deliver(arguments, result)

@@ -123,6 +123,7 @@ def test_default_priors_scale_with_covariates_and_have_the_density_that_they_sam
     assert np.mean(numbers[:, 2] ** 2 / (1 + numbers[:, 2] ** 2)) == pytest.approx(0.2, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*draws diverged")  # Six groups leave a funnel; the moments are the check.
 def test_random_effects_equal_the_grids():
     counts = np.array([[0, 1, 0], [4, 6, 3], [2, 2, 1], [9, 7, 12], [1, 0, 3], [5, 3, 3]])
     priors = {"mean": dist.Normal(0, 2), "mean|site": dist.Exponential(1)}

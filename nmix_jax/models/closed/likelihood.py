@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels import k_free, summation
-from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
+from nmix_jax.kernels.special import IMPOSSIBLE, log_choose, log_sum_exp
 from nmix_jax.models.blocks import Likelihood, Table
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import Mixture
@@ -85,6 +85,22 @@ class Summed(Likelihood):
         return Table(*(np.insert(rest, 0, zero, axis=1) for rest, zero in columns))
 
 
+class Tallied(Summed):
+    """The sum over N for observation models that thin N, in which equal counts at a site share their work.
+
+    `tallies` has a row for each different total at each site, whose `count` is how often it occurs.
+    """
+
+    observation: Thinning
+    tallies: Records
+
+    def log_term(self, eta: Eta, n: Float[Array, "sites nodes"]) -> Float[Array, "sites nodes"]:
+        tallies, (log_weight, log_miss) = self.tallies, self.observation.thinning(eta, self.records)
+        ways = tallies.sum(tallies.count[:, None] * log_choose(tallies.spread(n), tallies.total[:, None]))
+        prior = self.mixture.log_base(self.mixture.pick(eta, np.s_[:, None]), n)
+        return prior + ways + log_weight[:, None] + n * log_miss[:, None]
+
+
 class KFree(Summed):
     """The same likelihood in closed form, for observation models that thin N."""
 
@@ -120,4 +136,4 @@ def _range(likelihood: Summed, eta: Eta) -> tuple[Array, Array, Array]:
     return low, high, likelihood._with_zeros(eta, likelihood._log_base(eta))[1]
 
 
-_log_term = quick_jit(Summed.log_term)
+_log_term = quick_jit(lambda likelihood, eta, n: likelihood.log_term(eta, n))
