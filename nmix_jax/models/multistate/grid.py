@@ -174,8 +174,9 @@ class JointGrid(Likelihood):
         def observe(prior: Array, factors: list[Array], visits: Any) -> tuple[Message, Array]:
             message, log_scale = weigh_by(prior, factors, probe)
             if visits:
-                mistakes = matrix("mistakes", {"misclassification": visits[3]})
-                message, log_counts = weigh_mistaken(message, *visits[:3], mistakes, probe)
+                count, made, logit_p, logit_wrong = visits
+                mistakes = matrix("mistakes", {"misclassification": logit_wrong})
+                message, log_counts = weigh_mistaken(message, count, made, logit_p, mistakes, probe)
                 log_scale += log_counts
             return message.reshape(self.chunk, -1), log_scale
 
@@ -205,10 +206,10 @@ def _one_site_along(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     leaves = jax.tree.leaves(given)
 
     def at(moved: dict[int, Array]) -> Array:
-        return site.of_chunk(*tree.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))[0]
+        return site.of_chunk(*jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)]))[0]
 
     value, gradient = jax.value_and_grad(at)({i: leaves[i] for i in moving})
-    return value[None], sum((gradient[i] * x).sum()[None] for i, x in moving.items())
+    return value[None], sum(((gradient[i] * x).sum() for i, x in moving.items()), jnp.zeros(1, value.dtype))
 
 
 _one_site.defjvp(_one_site_along, symbolic_zeros=True)
