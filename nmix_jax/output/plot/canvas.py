@@ -36,7 +36,7 @@ def axes(ax: "Axes | None") -> "Axes":
 def words(value: Any) -> str:
     """A covariate's value or a label, briefly."""
     if isinstance(value, float | np.floating):
-        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+        return f"{value:.4g}" if abs(float(value)) < 1e4 else f"{value:.0f}"
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
 
 

@@ -36,7 +36,7 @@ def site_map(
         ax: Where to draw. By default, a new figure.
     """
     points = gof_statistics._points(require_result(fit)._design, coordinates)
-    placed = np.isfinite(points).all(1)
+    (x, y), placed = points.T, np.isfinite(points).all(1)
     if not placed.any():
         raise InputError("No site has both of its coordinates.")
     shown, label = _abundance(fit, season) if values is None else _given(fit, values, season)
@@ -48,15 +48,16 @@ def site_map(
     signed = shown[known].min() < 0 < shown[known].max()
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
     size, many = float(np.clip(9000 / placed.sum(), 3, 90)), bool(placed.sum() > canvas.MOST_VECTOR_POINTS)
-    outline = {"edgecolors": canvas.GREY, "linewidths": 0.4 * (not many)}
-    dots = ax.scatter(*points[known].T, s=size, c=shown[known], rasterized=many, **outline, **colours)
-    if (placed & ~known).any():
-        ax.scatter(*points[placed & ~known].T, s=size / 3, marker="x", color=canvas.GREY, linewidths=0.8)
+    colours |= {"edgecolors": canvas.GREY, "linewidths": 0.4 * (not many)}
+    dots = ax.scatter(x[known], y[known], s=size, c=shown[known], rasterized=many, **colours)
+    if (blank := placed & ~known).any():
+        ax.scatter(x[blank], y[blank], s=size / 3, marker="x", color=canvas.GREY, linewidths=0.8)
     ax.figure.colorbar(dots, ax=ax, label=label)
     ax.set_aspect("equal", adjustable="datalim")
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.locator_params(nbins=5)
-    return canvas.finish(ax, *map(canvas.literal, _names(coordinates)))
+    across, up = map(canvas.literal, _names(coordinates))
+    return canvas.finish(ax, across, up)
 
 
 def _names(coordinates: Any) -> list[Any]:

@@ -44,7 +44,8 @@ def read_model(record: Fields) -> Model:
     if isinstance(options.get("observation"), dict):
         seen = record.part("options").part("observation")
         options["observation"] = _class_of(seen, OBSERVATION_TYPES)(**seen.get("arguments", dict))
-    return _class_of(record, MODELS)(**{name: formulas.get(name, str) for name in formulas.values}, **options)
+    options |= {name: formulas.get(name, str) for name in formulas.values}
+    return _class_of(record, MODELS)(**options)
 
 
 def _class_of(record: Fields, registered: Mapping[str, type[Kind]]) -> type[Kind]:
