@@ -1,6 +1,7 @@
 """Whether the counts determine a fit's estimates."""
 
 from collections.abc import Iterable
+from functools import partial
 
 from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.diagnose_bound import bound_finding, checked_bounds
@@ -11,6 +12,7 @@ from nmix_jax.analysis.findings import Diagnosis, Finding, Severity, worst
 from nmix_jax.analysis.layouts import visits_made
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.prediction import tail
+from nmix_jax.inference.progress import Progress
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.observations.multinomial import Multinomial
 
@@ -37,7 +39,11 @@ def diagnose(fit: Fit, *, level: float = 0.95, max_abundance: int | Iterable[int
     bounds = checked_bounds(require_fit(fit), max_abundance)
     found = [_convergence(fit), _visits(fit), *moment_findings(fit)]
     if fit.status != "not_converged":
-        found += [ridge_finding(fit, level), information_finding(fit), bound_finding(fit, bounds)]
+        slow = partial(ridge_finding, level=level), information_finding, partial(bound_finding, bounds=bounds)
+        with Progress("Checking", len(slow), "check") as progress:
+            for check in slow:
+                found.append(check(fit))
+                progress.advance()
     findings = tuple(finding for finding in found if finding is not None)
     return Diagnosis(_verdict(fit, findings), findings)
 

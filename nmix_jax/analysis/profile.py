@@ -24,12 +24,13 @@ class LostError(Exception):
 
 
 class Held(NamedTuple):
-    """The best point with the combination held at `place`: its fall from the maximum, and that fall's slope."""
+    """The best point with the combination held at `place`, its fall from the maximum, and the slopes of both."""
 
     place: float
     theta: np.ndarray
     fall: float
     slope: float
+    tangent: np.ndarray | float = 0.0
 
 
 class _Slice:
@@ -37,6 +38,11 @@ class _Slice:
 
     def __init__(self, surface: Walled, origin: np.ndarray, axes: np.ndarray) -> None:
         self._surface, self._origin, self._axes = surface, origin, axes
+        self._seen: dict[bytes, Point] = {}
+
+    def whole(self, point: Point) -> Point:
+        """The surface's own point behind one of the plane's."""
+        return self._seen[point.theta.tobytes()]
 
     def lift(self, position: np.ndarray) -> np.ndarray:
         return self._origin + self._axes @ position
@@ -46,6 +52,7 @@ class _Slice:
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         point, axes = self._surface(self.lift(theta), curvature), self._axes
+        self._seen[theta.tobytes()] = point
         hessian = None if point.hessian is None else axes.T @ point.hessian @ axes
         return point._replace(theta=theta, gradient=point.gradient @ axes, hessian=hessian)
 
@@ -63,8 +70,14 @@ class Profile:
         self._along = np.pad(row, (0, len(self._best) - len(row))) / self.scale
         self._across = np.linalg.svd(self._along[None])[2][1:].T
         self._error, self.peak = error / self.scale, float(self._along @ self._best)
-        self._known = [] if np.isinf(error) else [Held(self.peak, self._best, 0.0, 0.0)]
+        self._known = [] if np.isinf(error) else [Held(self.peak, self._best, 0.0, 0.0, self._first_tangent())]
         self._surface: Walled | None = None
+
+    def _first_tangent(self) -> np.ndarray:
+        """The regression of the coordinates on the combination."""
+        estimate, basis = self._fit._estimate, self._fit._problem.coordinates.basis
+        root = np.vstack([np.linalg.lstsq(basis, estimate.root)[0], estimate.mixed.root])
+        return root @ (self._along @ root) / max(self._error, 1e-12) ** 2
 
     @property
     def gain(self) -> float:
@@ -75,7 +88,7 @@ class Profile:
         """Search from the nearest point found so far, and afresh if a coordinate may be stuck at its limit."""
         nearest = sorted(self._known, key=lambda held: abs(held.place - place))[:1]
         found: list[Held] = []
-        for guess in (*(held.theta for held in nearest), self._start):
+        for guess in (*(held.theta + (place - held.place) * held.tangent for held in nearest), self._start):
             try:
                 held, firm = self._search(place, guess)
             except LostError:
@@ -97,14 +110,17 @@ class Profile:
                     self._surface = walled(problem, inner, self._start)
                 plane = _Slice(self._surface, origin, self._across)
                 end, converged, *_ = minimise(plane, guess @ self._across)
-                theta = plane.lift(end.theta)
-                point = self._surface.surface(theta, True)
         except TooWideError:
             raise LostError from None
+        theta, value, gradient, hessian, *_ = plane.whole(end)
         if not converged or end.hessian is None:
             raise LostError
-        firm = np.linalg.eigvalsh(end.hessian).min(initial=1) > _FLAT
-        return Held(place, theta, point.value + self._fit.loglik, float(point.gradient @ self._along)), bool(firm)
+        fall = value - float(self._surface.walls.penalty(theta)) + self._fit.loglik
+        held = Held(place, theta, fall, float(gradient @ self._along))
+        if np.linalg.eigvalsh(end.hessian).min(initial=1) < _FLAT:
+            return held, False
+        tangent = -self._across @ np.linalg.solve(end.hessian, self._along @ hessian @ self._across)
+        return held._replace(tangent=tangent), True
 
     def inside(self, fall: float) -> Held:
         """A point within `fall` of the maximum: the estimate, or if that is at a limit, the first on the way to it."""

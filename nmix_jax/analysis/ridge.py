@@ -59,7 +59,7 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
     link = fit.model.quantities()["detection"].link
     table = [
         [np.exp(profile.scale * place + level), float(link.invert(row @ theta[: len(row)] + base)), fit.loglik - fall]
-        for place, theta, fall, _ in sorted(points, key=lambda held: held.place)
+        for place, theta, fall, *_ in sorted(points, key=lambda held: held.place)
     ]
     return pd.DataFrame(table, columns=["abundance", "detection", "loglik"])
 
@@ -67,13 +67,13 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
 def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
     """At average covariates, λp and log(p/λ): exp(φ₁) and φ₂ of Goldstein and de Valpine (2022).
 
-    None if detection is not a chance or a rate for each animal.
+    None unless abundance is a number of animals, and detection a chance or a rate for each.
     """
     model = fit.model
     detection = next(parameter for parameter in model.parameters if parameter.name == "detection")
-    if detection.link is not LOGIT and detection != RATE:
+    if model.parameters[0].name != "abundance" or (detection.link is not LOGIT and detection != RATE):
         return None
-    present = model.in_plot() if isinstance(model, CountedPopulation) else model.quantities()[model.parameters[0].name]
+    present = model.in_plot() if isinstance(model, CountedPopulation) else model.quantities()["abundance"]
     names = (*present.parameters, "detection")
 
     def log_detection(values: Values) -> np.ndarray:

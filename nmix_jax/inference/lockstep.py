@@ -26,6 +26,7 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
     here = _parts(surfaces(np.arange(count), starts.copy()))
     theta, value, gradient, hessian = here
     radius, polishing, going = np.ones(count), np.zeros(count, int), np.flatnonzero(_finite(here))
+    previous = np.zeros_like(starts)
     outcomes: list[Outcome | None] = [None] * count
     for steps in range(_MOST_STEPS):
         tolerance = np.maximum(1e-9, 1e-14 * np.abs(value))
@@ -39,7 +40,9 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
             break
         step = _newton(gradient[going], hessian[going], radius[going])
         length, ceiling = np.linalg.norm(step, axis=1), (value + 0.1 * tolerance)[going]
-        trial = _parts(surfaces(going, theta[going] + step))
+        alike = np.linalg.norm(step - previous[going], axis=1) < 0.05 * length
+        stride = np.where(alike & (length > 0.3) & (length < 0.9 * radius[going]), 3, 1)
+        trial, previous[going] = _parts(surfaces(going, theta[going] + stride[:, None] * step)), step
         for _ in range(_CORRECTIONS):
             astray = _finite(trial) & (trial[1] > ceiling)
             if astray.any():

@@ -197,3 +197,9 @@ def test_an_interrupted_bootstrap_resumes(fit, tmp_path, monkeypatch, seed):
 def test_refusals(fit, call, message):
     with pytest.raises(nm.InputError, match=message):
         call(fit)
+
+
+def test_sites_that_are_tied_together_are_not_resampled():
+    survey = nm.Survey.from_arrays(counts(1, sites=3, abundance=20))
+    with pytest.raises(nm.InputError, match="uses the site's label"):
+        bootstrap(nm.fit(nm.GLMM("~ factor(site)"), survey), method="sites")
