@@ -1,9 +1,21 @@
 """N-mixture models in JAX: abundance from repeated, imperfect counts."""
 
 from nmix_jax import kernels
+from nmix_jax.analysis.average import model_average
+from nmix_jax.analysis.bootstrap import bootstrap
 from nmix_jax.analysis.closure import closure_test
+from nmix_jax.analysis.compare import compare
+from nmix_jax.analysis.compare_nested import likelihood_ratio_test
+from nmix_jax.analysis.cross_validate import cross_validate
+from nmix_jax.analysis.derived import derived_interval
+from nmix_jax.analysis.diagnose import diagnose
+from nmix_jax.analysis.gof import goodness_of_fit
 from nmix_jax.analysis.information import fisher_information
+from nmix_jax.analysis.intervals import profile_intervals
+from nmix_jax.analysis.power import power
 from nmix_jax.analysis.predictive import posterior_check, prior_check
+from nmix_jax.analysis.select import forward_selection
+from nmix_jax.analysis.select_family import nmixture_vs_glmm
 from nmix_jax.analysis.trends import forecast, growth_rates
 from nmix_jax.data.distances import bin_distances
 from nmix_jax.data.read import read_survey
@@ -11,6 +23,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import FitWarning, InputError
 from nmix_jax.inference.example import example_survey
 from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.many import fit_many
 from nmix_jax.inference.maximum_likelihood import fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.pure import log_likelihood
@@ -27,6 +40,9 @@ from nmix_jax.models.observations.removal import Removal
 from nmix_jax.models.open.model import Open
 from nmix_jax.models.spatial.epidemic import Epidemic
 from nmix_jax.models.spatial.metapopulation import Metapopulation
+from nmix_jax.output import plot
+from nmix_jax.output.reporting.report import report
+from nmix_jax.output.storage import load, save
 
 __version__ = "0.1.0"
 
@@ -48,17 +64,34 @@ __all__ = [
     "Survey",
     "TemporaryEmigration",
     "bin_distances",
+    "bootstrap",
     "closure_test",
+    "compare",
+    "cross_validate",
+    "derived_interval",
+    "diagnose",
     "example_survey",
     "fisher_information",
     "fit",
+    "fit_many",
     "forecast",
+    "forward_selection",
+    "goodness_of_fit",
     "growth_rates",
     "kernels",
+    "likelihood_ratio_test",
+    "load",
     "log_likelihood",
+    "model_average",
+    "nmixture_vs_glmm",
+    "plot",
     "posterior_check",
+    "power",
     "prior_check",
+    "profile_intervals",
     "read_survey",
+    "report",
     "sample",
+    "save",
     "simulate",
 ]

@@ -17,9 +17,12 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's own line, however deep it was raised."""
-    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    package, frame, depth, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1, 1
+    while frame is not None:
+        depth += 1
+        if frame.f_code.co_filename.startswith(package):
+            level = depth
+        frame = frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)
 
 

@@ -80,16 +80,16 @@ class Rows:
         self._predictors = {parameter: design.predictors[parameter] for parameter in self.quantity.parameters}
         self._own, self._effects = newdata is None, effects
         first = self._predictors[self.quantity.parameters[0]]
-        _, level, split = first.request
+        (_, level, split), held = first.request, dict(self.quantity.held)
         if newdata is None:
             self.index = unit_index(survey, level)
             self.frames = {
-                name: unit_frame(survey, Request(predictor.request.formula, level, split))
+                name: unit_frame(survey, Request(predictor.request.formula, level, split)).assign(**held)
                 for name, predictor in self._predictors.items()
             }
             repeated = (first.copies or 1) > 1
         else:
-            frame = as_frame(newdata)
+            frame = as_frame(newdata).assign(**held)
             absent = set(first.encoding.columns) - set(frame.columns)
             repeated = split is not None and bool(absent & set(split.copies(survey).columns))
             self.index = frame.index

@@ -55,6 +55,8 @@ class CountedPopulation(Model):
             found["density"] = Quantity(
                 animals.parameters, animals.link, lambda x: animals.combine(x) - np.log(area.size)
             )
+        elif area is not None and area.column is not None:
+            found["density"] = animals._replace(held=((area.column, 1 / area.size),))
         return found
 
     def in_plot(self) -> Quantity:

@@ -64,13 +64,15 @@ class Parameter(NamedTuple):
 class Quantity(NamedTuple):
     """Something that `predict` can give: `link.invert(combine(values of the parameters))`.
 
-    The first of `parameters` sets the units for which it is predicted by default.
+    The first of `parameters` sets the units for which it is predicted by default. `held` gives columns one
+    value, as density is the abundance on a line of unit area.
     """
 
     parameters: tuple[str, ...]
     link: Link
     combine: Callable[[Values], np.ndarray]
     is_parameter: bool = False
+    held: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def of(cls, parameter: Parameter) -> "Quantity":

@@ -136,6 +136,8 @@ def test_lines_of_100_and_200_metres_at_3_a_hectare_hold_3_and_6(units, metre):
     fit = nm.fit(nm.Closed(observation=observation), survey)
     assert np.exp(fit.coef.tolist()) == pytest.approx([3], rel=1e-6)
     assert fit.predict("abundance")["estimate"].tolist() == pytest.approx([3, 6], rel=1e-6)
+    assert fit.predict("density")["estimate"].tolist() == pytest.approx([3, 3], rel=1e-6)
+    assert fit.predict("density", {}).iloc[0, :2].tolist() == pytest.approx([3, 1], rel=1e-6)
     assert fit.latent()["mean"].tolist() == pytest.approx([4, 5])
 
 

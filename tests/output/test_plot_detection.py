@@ -3,7 +3,7 @@ import pytest
 
 import nmix_jax as nm
 from nmix_jax.models.observations.distance import Distance
-from nmix_jax.output.plot_detection import detection_function
+from nmix_jax.output.plot.detection import detection_function
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 

@@ -3,8 +3,8 @@
 from nmix_jax.output.plot.abundance import site_abundance, trajectory
 from nmix_jax.output.plot.checks import frequencies, residuals, ridge
 from nmix_jax.output.plot.covariates import effect
+from nmix_jax.output.plot.detection import detection_function
 from nmix_jax.output.plot.maps import site_map
-from nmix_jax.output.plot_detection import detection_function
 
 __all__ = [
     "detection_function",

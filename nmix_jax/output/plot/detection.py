@@ -11,11 +11,11 @@ from nmix_jax.inference.prediction import NewData, as_frame
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.distance import TRANSECTS, Distance
+from nmix_jax.output.plot.canvas import MOST_CURVES, axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_CURVES = 12
 _POINTS = 400
 _MOST_ROWS = 2000  # The mean curve of a larger survey is that of so many rows, evenly spread.
 
@@ -37,10 +37,7 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
     frame = None if newdata is None else as_frame(newdata)
     if frame is not None and not 0 < len(frame) <= MOST_CURVES:
         raise InputError(f"newdata needs from 1 to {MOST_CURVES} rows, one for each curve, and has {len(frame):,}.")
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    ax = axes(ax)
 
     near, far = observation.breaks[0], observation.breaks[-1]
     x = near + (far - near) * (np.arange(_POINTS) + 0.5) / _POINTS
@@ -95,7 +92,7 @@ def _draw_counts(ax: "Axes", fit: Any, observation: Distance, found: float) -> N
 def _draw_curve(
     ax: "Axes", observation: Distance, x: np.ndarray, curve: np.ndarray, scale: pd.Series | None, label: str
 ) -> None:
-    (line,) = ax.plot(x, curve, label=label)
+    (line,) = ax.plot(x, curve, label=literal(label))
     if scale is not None:
         low, high = _curves(observation, x, [scale[["lower", "upper"]].to_numpy(float)], 2)
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
