@@ -8,7 +8,6 @@ import pandas as pd
 from harness import HERE, print_table
 
 import nmix_jax as nm
-from nmix_jax.inference.many import fit_many
 
 SITES = 20
 PUBLISHED = 1000  # The replicates behind each row of the paper's tables.
@@ -27,7 +26,7 @@ def replicates(scenario, count, rng):
     products = (y.sum(2) ** 2).sum(1) - squares
     template = nm.Survey.from_arrays(y[0])
     model = nm.Closed(mixture="poisson" if dispersion is None else "negbin")
-    fits = fit_many(model, [template.with_counts(counts.ravel()) for counts in y])
+    fits = nm.fit_many(model, [template.with_counts(counts.ravel()) for counts in y])
     estimates = np.exp([fit.coef.to_numpy() for fit in fits])
     return pd.DataFrame(
         {
