@@ -12,6 +12,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.result import Result
 from nmix_jax.models.model import Model
+from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.observations.multinomial import Multinomial
 from nmix_jax.models.spatial.epidemic import Epidemic
 
@@ -56,8 +57,8 @@ def _labels(results: Sequence[Result]) -> list[str]:
         model = result.model
         options = {
             name: f"{value}" if isinstance(value, str) else f"{name}={value}"
-            for name, value in model.options().items()
-            if isinstance(value, str | int | float)
+            for name, option in model.options().items()
+            if isinstance(value := option.title if isinstance(option, Observation) else option, str | int | float)
         }
         formulas = {name: f"{name} {text}" for name, text in model.formulas.items()}
         fixed = {name: f"{name}={value:g}" for name, value in result.fixed.items()}

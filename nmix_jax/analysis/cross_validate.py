@@ -17,7 +17,8 @@ from nmix_jax.data.formula_syntax import quote
 from nmix_jax.data.levels import Request, unit_frame
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import position_of, surface_for
+from nmix_jax.inference.maximum_likelihood import position_of
+from nmix_jax.inference.parts import surface_for
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.search import accurate
 from nmix_jax.inference.simulation import Seed, generator

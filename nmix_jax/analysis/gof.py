@@ -89,21 +89,22 @@ def goodness_of_fit(
         raise InputError("This fit did not converge, so there is no fitted model to test. See its warnings.")
     reference = Reference(fit, rng)
     residuals = _residuals(reference)
-    observed = pd.Series(statistics(reference, residuals, neighbours))
+    observed = statistics(reference, residuals, neighbours)
 
     def measure(replicate: Fit) -> np.ndarray:
         own = Reference(replicate, rng)
-        found = statistics(own, _residuals(own, "observation" in residuals), neighbours)
-        return np.array([found.get(name, np.nan) for name in observed.index])
+        return (
+            statistics(own, _residuals(own, "observation" in residuals), neighbours).reindex(observed.index).to_numpy()
+        )
 
-    kept = refitted(fit, count, rng, measure) if count else []
-    simulated = pd.DataFrame(kept, columns=observed.index, dtype=float)
-    each, overall = bootstrap_p_values(observed, simulated)
-    tests = pd.DataFrame({"statistic": observed, "expected": simulated.mean(), "p": each}).rename_axis("test")
-    expected = float(tests["expected"].iloc[0])
-    c_hat = float(observed.iloc[0]) / expected if expected > 0 else np.nan
+    kept = np.reshape(refitted(fit, count, rng, measure) if count else [], (-1, *observed.shape))
+    simulated, scores = (pd.DataFrame(part, columns=observed.index) for part in np.moveaxis(kept, -1, 0))
+    each, overall = bootstrap_p_values(observed["score"], scores)
+    tests = observed[["statistic"]].assign(expected=simulated.mean(), p=each).rename_axis("test")
+    chi_square, expected, _ = tests.to_numpy()[0]
+    c_hat = float(chi_square / expected) if expected > 0 else np.nan
     return GoodnessOfFit(
-        _verdict(tests["p"], (observed - simulated.mean()) / simulated.std(), overall, len(kept), c_hat),
+        _verdict(each, (observed["score"] - scores.mean()) / scores.std(), overall, len(kept), c_hat),
         overall,
         tests,
         c_hat,

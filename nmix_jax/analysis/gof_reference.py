@@ -119,6 +119,12 @@ class Reference:
         below = np.append(0, self._exact.of_counts.sum(0).cumsum())
         return np.maximum(np.diff(below, append=len(self.design.rows)), 0)
 
+    def simulate(self) -> np.ndarray:
+        """New counts for the rows."""
+        if self.design.effects:
+            return draw(self.result.model, self.design, self._coefficients, self._factors, self.rng).counts
+        return self.result.model.sample(self.design, self._values, self.rng)
+
     def tally(self, counts: np.ndarray) -> np.ndarray:
         """The number of counts in each class."""
         return np.bincount(np.searchsorted(self.edges, counts, "right") - 1, minlength=len(self.edges))
@@ -143,14 +149,11 @@ class Reference:
 
     @cached_property
     def _simulated(self) -> tuple[np.ndarray, Step, Step, np.ndarray]:
-        model, design = self.result.model, self.design
+        design = self.design
         counts, sums = Ranks(design.counts), Ranks(self.sums)
         total, tally = np.zeros(len(design.rows)), np.zeros(len(self.edges))
         for _ in range(SIMULATIONS):
-            if design.effects:
-                drawn = draw(model, design, self._coefficients, self._factors, self.rng).counts
-            else:
-                drawn = model.sample(design, self._values, self.rng)
+            drawn = self.simulate()
             counts.add(drawn)
             sums.add(self._by_site(drawn))
             total += drawn

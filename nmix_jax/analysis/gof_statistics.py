@@ -30,20 +30,38 @@ MEANINGS = {
 
 def statistics(
     reference: Reference, residuals: Mapping[str, np.ndarray], neighbours: np.ndarray | None
-) -> dict[str, float]:
+) -> pd.DataFrame:
+    """Each test's `statistic`, and the `score` by which surveys are ranked.
+
+    The size of a discrepancy depends on the parameters, which were fitted to the same counts. Ranked as it is,
+    its p-values would crowd around a half, so its score is its ratio to its mean under the survey's own fit.
+    """
+    counts = np.array([reference.design.counts, *(reference.simulate() for _ in range(_scaling_draws(reference)))])
+    found = {name: (x[0], x[0] / max(x[1:].mean(), 1e-12)) for name, x in _discrepancies(reference, counts).items()}
+    found |= {f"KS {kind}": (distance_from_normal(values),) * 2 for kind, values in residuals.items()}
+    if neighbours is not None:
+        found["Moran's I"] = (morans_i(residuals["site_sum"], neighbours),) * 2
+    return pd.DataFrame(list(found.values()), list(found), ["statistic", "score"])
+
+
+def _scaling_draws(reference: Reference) -> int:
+    """Fewer for a very large survey, to bound the memory. That costs power, but not validity."""
+    return int(np.clip(2**22 // len(reference.design.rows), 4, 40))
+
+
+def _discrepancies(reference: Reference, counts: np.ndarray) -> dict[str, np.ndarray]:
+    """For each row of `counts`, which is a whole survey."""
     design, mean = reference.design, np.maximum(reference.mean, 1e-12)
     found = {
-        "chi-square": (np.square(design.counts - mean) / mean).sum(),
-        "Freeman-Tukey": np.square(np.sqrt(design.counts) - np.sqrt(mean)).sum(),
+        "chi-square": (np.square(counts - mean) / mean).sum(1),
+        "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)).sum(1),
     }
-    occasion = design.site * len(design.survey.seasons) + design.season
-    if np.bincount(occasion).max() > 1:
-        shared = mean * np.bincount(occasion, design.counts)[occasion] / np.bincount(occasion, mean)[occasion]
-        found["within-site chi-square"] = (np.square(design.counts - shared) / np.maximum(shared, 1e-12)).sum()
-    found |= {f"KS {kind}": distance_from_normal(values) for kind, values in residuals.items()}
-    if neighbours is not None:
-        found["Moran's I"] = morans_i(residuals["site_sum"], neighbours)
-    return {name: float(value) for name, value in found.items()}
+    starts = np.diff(design.site * len(design.survey.seasons) + design.season, prepend=-1) != 0
+    if not starts.all():
+        firsts, occasion = np.flatnonzero(starts), starts.cumsum() - 1
+        shared = mean * (np.add.reduceat(counts, firsts, 1) / np.add.reduceat(mean, firsts))[:, occasion]
+        found["within-site chi-square"] = (np.square(counts - shared) / np.maximum(shared, 1e-12)).sum(1)
+    return found
 
 
 def distance_from_normal(values: np.ndarray) -> float:
