@@ -62,6 +62,18 @@ def process_seconds(command, repeats=5, **options):
     return sorted(times)[repeats // 2]
 
 
+def best_time(function, *arguments, repeats=5):
+    """The shortest time of a JAX function, once compiled."""
+    import jax
+
+    times = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
 def duration(seconds):
     if seconds is None:
         return "not run"

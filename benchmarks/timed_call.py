@@ -6,27 +6,36 @@ they are not for the peers.
 """
 
 import json
-import resource
+import re
 import statistics
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import nmix_jax as nm
 
 
+def peak_gigabytes():
+    """Linux's high-water mark for this process. `getrusage` would include the parent's."""
+    status = Path("/proc/self/status")
+    return int(re.search(r"VmHWM:\s+(\d+)", status.read_text())[1]) * 1024 / 1e9 if status.exists() else float("nan")
+
+
 def main(table, expression, repeats):
     warnings.simplefilter("ignore")
+    start = time.perf_counter()
     names = {"nm": nm, "survey": nm.read_survey(table)}
-    times = []
+    reading, times = time.perf_counter() - start, []
     for _ in range(1 + int(repeats)):
         start = time.perf_counter()
         result = eval(expression, names)
         times.append(time.perf_counter() - start)
     report = {
+        "reading": reading,
         "first": times[0],
         "compiled": statistics.median(times[1:]) if times[1:] else None,
-        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "gigabytes": peak_gigabytes(),
         "loglik": getattr(result, "loglik", None),
         "status": getattr(result, "status", None),
     }

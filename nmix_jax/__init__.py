@@ -14,6 +14,7 @@ from nmix_jax.analysis.information import fisher_information
 from nmix_jax.analysis.intervals import profile_intervals
 from nmix_jax.analysis.power import power
 from nmix_jax.analysis.predictive import posterior_check, prior_check
+from nmix_jax.analysis.ridge import ridge_profile
 from nmix_jax.analysis.select import forward_selection
 from nmix_jax.analysis.select_family import nmixture_vs_glmm
 from nmix_jax.analysis.trends import forecast, growth_rates
@@ -23,8 +24,8 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import FitWarning, InputError
 from nmix_jax.inference.example import example_survey
 from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.fitting import fit
 from nmix_jax.inference.many import fit_many
-from nmix_jax.inference.maximum_likelihood import fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.pure import log_likelihood
 from nmix_jax.inference.sampling import sample
@@ -91,6 +92,7 @@ __all__ = [
     "profile_intervals",
     "read_survey",
     "report",
+    "ridge_profile",
     "sample",
     "save",
     "simulate",

@@ -11,7 +11,13 @@ def require_result(value: object) -> Result:
     return value
 
 
+def require_whole(result: Result) -> None:
+    if result.n_sites != len(result._design.surveyed):
+        raise InputError("This is one process's part of a distributed fit, and that needs the whole survey.")
+
+
 def require_fit(value: object) -> Fit:
     if not isinstance(value, Fit):
         raise InputError(f"Expected a maximum-likelihood fit, from fit(), not {type(value).__name__}.")
+    require_whole(value)
     return value

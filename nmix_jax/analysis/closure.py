@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -60,7 +61,7 @@ def closure_test(fit: Fit) -> ClosureTest:
         raise InputError(
             "The test of closure needs recruitment and survival estimated with '~ 1', and no random effects."
         )
-    formulas = {name: text for name, text in model.formulas.items() if name not in model.dynamics.reads}
+    formulas: dict[str, Any] = {name: text for name, text in model.formulas.items() if name not in model.dynamics.reads}
     options = {name: value for name, value in model.options().items() if name != "dynamics"}
     null = Closed(**formulas, **options)
     problem = Problem.of(null, null.design(design.with_counts(design.counts).survey), fit.fixed)

@@ -7,7 +7,8 @@ from nmix_jax.analysis.findings import Finding, Severity
 from nmix_jax.analysis.information import scaled_information
 from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import position_of, surface_for
+from nmix_jax.inference.maximum_likelihood import position_of
+from nmix_jax.inference.parts import surface_for
 from nmix_jax.inference.search import accurate
 from nmix_jax.inference.spread import spreads_of
 

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import position_of, starts, surface_for, walled
+from nmix_jax.inference.maximum_likelihood import position_of, starts, walled
+from nmix_jax.inference.parts import surface_for
 from nmix_jax.inference.search import minimise
 from nmix_jax.inference.surface import Point
 from nmix_jax.inference.wall import Walled

@@ -11,7 +11,7 @@ from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_json_option, check_output, show
 from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import fit
+from nmix_jax.inference.fitting import fit
 from nmix_jax.inference.prediction import tail
 from nmix_jax.output.tables import write_table
 

@@ -22,7 +22,7 @@ from nmix_jax.inference.lockstep import minimise_each
 from nmix_jax.inference.maximum_likelihood import better, conclude, maximise, sharp, starts
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.simulation import draw
-from nmix_jax.inference.surface import Point, _derivatives
+from nmix_jax.inference.surface import Point, block_derivatives
 from nmix_jax.inference.wall import Walls
 from nmix_jax.models.closed.stack import stack, stackable_block
 
@@ -128,7 +128,7 @@ class _Surfaces:
 
     def __call__(self, which: np.ndarray, thetas: np.ndarray) -> Point:
         size = thetas.shape[1]
-        pending = [_derivatives(self.shape, True, self.leaves[i], x) for i, x in zip(which, thetas, strict=True)]
+        pending = [block_derivatives(self.shape, True, self.leaves[i], x) for i, x in zip(which, thetas, strict=True)]
         by_site, slopes = (-np.array([np.asarray(result[part]) for result in pending]) for part in (0, 1))
         points = Point(thetas, by_site.sum(1), slopes[:, :size], slopes[:, size:].reshape(-1, size, size), ())
         return self.walls.take(which).added_to(points)

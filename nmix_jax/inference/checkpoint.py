@@ -91,5 +91,5 @@ def _fingerprint(problem: Problem, settings: tuple[Any, ...]) -> str:
     digest = hashlib.sha256(repr((model, model.options(), problem.fixed, settings)).encode())
     arrays = [design.counts, design.site, design.season, *(effects.codes for effects in design.effects.values())]
     for array in (*arrays, *(x for predictor in design.predictors.values() for x in predictor.fitted())):
-        digest.update(np.ascontiguousarray(array))
+        digest.update(array.tobytes())
     return digest.hexdigest()

@@ -1,51 +1,28 @@
-"""Maximum likelihood."""
+"""The maximum of a likelihood: where to start, when to stop, and what to check at the end."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError, warn
+from nmix_jax.errors import InputError
 from nmix_jax.inference.coordinates import AT_LIMIT
 from nmix_jax.inference.estimate import Estimate
-from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.laplace.marginal import Marginal
+from nmix_jax.inference.parts import agreed, surface_for
 from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.search import Outcome, accurate, minimise
 from nmix_jax.inference.spread import initial_numbers
 from nmix_jax.inference.surface import Point, Surface
+from nmix_jax.inference.team import current_team
 from nmix_jax.inference.verdict import judge
 from nmix_jax.inference.wall import Walled, Walls
 from nmix_jax.models.blocks import TooWideError
-from nmix_jax.models.model import Model, design_for, whole_number
+from nmix_jax.models.model import whole_number
 
 _LARGE_COUNT = 10_000
 _MOST_POINTS = 100
-
-
-def fit(model: Model, survey: Survey, *, fixed: Mapping[str, float] | None = None, quadrature: int = 1) -> Fit:
-    """Fit a model by maximum likelihood.
-
-    Args:
-        model: Such as `Closed(abundance="~ elev")`.
-        survey: The counts and covariates.
-        fixed: Parameters to hold at one value, on their natural scales: `{"detection": 0.6}`.
-        quadrature: Random effects are integrated out by the Laplace approximation. For one scalar effect, more
-            than 1 here asks for adaptive Gauss-Hermite quadrature with that many points instead.
-
-    Returns:
-        The fit. Check its `status`: anything but "converged" comes with a `FitWarning` that says why.
-    """
-    problem = Problem.of(model, design_for(model, survey), fixed)
-    points = quadrature_points(problem, quadrature)
-    with Progress("Fitting") as progress:
-        estimate = maximise(problem, lambda point: progress.advance(1, f"log L {-point.value:.3f}"), points)
-    for doubt in estimate.doubts:
-        warn(doubt)
-    return Fit(problem, estimate)
 
 
 def quadrature_points(problem: Problem, quadrature: int) -> int:
@@ -79,7 +56,17 @@ def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndar
     if near is not None:
         yield near
     for levels in problem.model.initial(problem.design):
-        yield np.append(problem.coordinates.start(levels), initial_numbers(problem.design))
+        yield current_team().agree(np.append(problem.coordinates.start(levels), initial_numbers(problem.design)))
+
+
+def rough_maximum(problem: Problem, report: Callable[[Point], None]) -> np.ndarray | None:
+    """Where a search in float32 settles, if it does."""
+    if problem.design.effects:
+        raise InputError("search='float32' does not apply to random effects, whose integral needs float64.")
+    start = next(starts(problem))
+    outcome = minimise(walled(problem, surface_for(problem, start, dtype=np.float32), start), start, report)
+    # Far from the start it may be on a plateau, where only the whole path shows which limit it is heading for.
+    return outcome.point.theta if outcome.converged and np.abs(outcome.point.theta - start).max(initial=0) < 4 else None
 
 
 def better(earlier: Estimate | None, found: Estimate) -> Estimate:
@@ -99,20 +86,15 @@ def _merit(estimate: Estimate) -> float:
     return float(np.nan_to_num(estimate.loglik, nan=-np.inf)) - 1e-3 * (estimate.status == "not_converged")
 
 
-def surface_for(problem: Problem, near: np.ndarray, points: int = 1) -> Surface | Marginal:
-    """The surface over θ and the numbers of any random effects' spreads."""
-    return Marginal(problem, near, points) if problem.design.effects else Surface(problem, near)
-
-
 def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
-    """Where on that surface an estimate lies."""
+    """Where on `surface_for`'s surface an estimate lies."""
     return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
 
 
 def walled(problem: Problem, surface: Surface | Marginal, start: np.ndarray) -> Walled:
     """The surface, closed off where abundance is as good as infinite."""
     reach = min(block.likelihood.reach for block in surface.blocks)
-    return Walled(surface, Walls.of(problem, reach, problem.design.counts.mean(), start))
+    return Walled(surface, current_team().agree(Walls.of(problem, reach, problem.design.counts.mean(), start)))
 
 
 def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls) -> Estimate:
@@ -133,7 +115,7 @@ def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None]
         found = _with_effects(surface, found, end.theta)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
     error = sum(float(missed.sum()) for missed in end.missed)
-    return replace(found, largest_n=max(bounds, default=None), truncation_error=error, quadrature=points)
+    return agreed(replace(found, largest_n=max(bounds, default=None), truncation_error=error, quadrature=points))
 
 
 def _with_effects(surface: Marginal, estimate: Estimate, position: np.ndarray) -> Estimate:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,18 +72,22 @@ class SummedSurface(Surface):
         own = super().__call__(theta, curvature)
         values, gradients, hessians, errors = zip(*self.team.gather((*own[1:4], own.error)), strict=True)
         # The other processes' worst error goes with this one's, so that all widen together.
-        hessian, missed = sum(hessians) if curvature else None, (*own.missed, np.array([max(errors)]))
-        return own._replace(value=sum(values), gradient=sum(gradients), hessian=hessian, missed=missed)
+        hessian, missed = np.sum(hessians, 0) if curvature else None, (*own.missed, np.array([max(errors)]))
+        return own._replace(value=sum(values), gradient=np.sum(gradients, 0), hessian=hessian, missed=missed)
 
 
-def agreed(estimate: Estimate, team: Team) -> Estimate:
+def agreed(estimate: Estimate) -> Estimate:
     """The first process's verdict."""
+    team = current_team()
     if team.size == 1:
         return estimate
-    fields = team.agree(vars(estimate) | {"doubts": json.dumps(estimate.doubts), "largest_n": estimate.largest_n or 0})
-    return Estimate(
-        **fields | {"doubts": tuple(json.loads(fields["doubts"])), "largest_n": fields["largest_n"] or None}
-    )
+    fields: dict[str, Any] = vars(estimate) | {
+        "doubts": json.dumps(estimate.doubts),
+        "largest_n": estimate.largest_n or 0,
+    }
+    fields = team.agree(fields)
+    fields.update(doubts=tuple(json.loads(fields["doubts"])), largest_n=fields["largest_n"] or None)
+    return Estimate(**fields)
 
 
 def surface_for(problem: Problem, near: np.ndarray, points: int = 1, dtype: type = np.float64) -> Surface | Marginal:

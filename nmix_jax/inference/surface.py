@@ -70,7 +70,7 @@ class Surface:
 
     def _each(self, theta: np.ndarray, curvature: bool) -> list[list[np.ndarray]]:
         with jax.enable_x64(self._double):
-            pending = [_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
+            pending = [block_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
         return [[np.asarray(x, float) for x in result] for result in pending]
 
     def by_site(self, theta: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class Surface:
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array, Array]:
+def block_derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array, Array]:
     """One block's site log-likelihoods, its gradient and Hessian end to end, and each site's missed share."""
     inputs = jax.tree.unflatten(shape, leaves)
 

@@ -33,7 +33,8 @@ class Walls(NamedTuple):
         for row, (normal, _) in zip(normals, means, strict=True):
             row[: len(normal)] = normal
         known_detection = min(problem.fixed.get("detection") or 1, 1)
-        farthest = np.log(reach * np.maximum(mean_count, 0.1) / known_detection)
+        categories = max(len(problem.design.survey.categories), 1)  # They share out one sample's animals.
+        farthest = np.log(reach * np.maximum(mean_count * categories, 0.1) / known_detection)
         return cls(normals, np.maximum(farthest[..., None] - [level for _, level in means], start @ normals.T + 3))
 
     def take(self, which: np.ndarray | int) -> "Walls":

@@ -86,7 +86,7 @@ def _cumulants(order: int, ratios: Array, spare: Array, log_z: Array) -> tuple[A
     return tuple(found)
 
 
-@_cumulants.defjvp
+@_cumulants.defjvp  # type: ignore[arg-type]
 def _cumulants_slope(order: int, at: tuple[Array, ...], along: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
     found = _cumulants(order + 1, *at)
     return found[:-1], tuple(slope * along[2][:, None] for slope in found[1:])

@@ -27,7 +27,7 @@ def forward(
     `inputs` is a tree of arrays with a leading axis of steps. Cost: one `step` for each.
     """
 
-    def advance(message: Message, given: Any) -> tuple[Message, tuple[Array, Message]]:
+    def advance(message: Message, given: Any) -> tuple[Message, Any]:
         following, log_factor = step(message, given)
         return following, (log_factor, message)
 

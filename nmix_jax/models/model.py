@@ -40,6 +40,8 @@ class Plan(NamedTuple):
 class Model(eqx.Module):
     """Named parameters, each with a formula, and a likelihood of their values."""
 
+    __getattribute__ = object.__getattribute__  # equinox makes each bound method a module, at 0.1 ms a call.
+
     formulas: dict[str, str] = eqx.field(static=True)
     independent_sites: ClassVar[bool] = True
     """Whether a site's likelihood is free of the other sites' counts and parameters."""

@@ -1,7 +1,7 @@
 """Keeping a fit or a posterior in a file, and getting it back."""
 
 import nmix_jax
-from nmix_jax.analysis.arguments import require_result
+from nmix_jax.analysis.arguments import require_result, require_whole
 from nmix_jax.files import PathLike
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
@@ -20,7 +20,7 @@ def save(result: Fit | Posterior, path: PathLike) -> None:
         result: From `fit` or `sample`.
         path: Such as "mallard.nmix". A file of that name is replaced only once the new one is complete.
     """
-    require_result(result)
+    require_whole(require_result(result))
     require_path(path)
     record = {
         "written_by": nmix_jax.__version__,

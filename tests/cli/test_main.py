@@ -5,12 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import arviz
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import nmix_jax as nm
 from nmix_jax.cli.main import main
+from tests import direct_open
 
 FIT = ["fit", "counts.csv", "--abundance", "~ forest + habitat", "--detection", "~ wind"]
 
@@ -79,3 +81,31 @@ def test_a_mistake_is_one_line(arguments, cause, capsys):
 def test_the_process_exits_without_a_traceback():
     done = subprocess.run([sys.executable, "-m", "nmix_jax", "fit", "absent.csv"], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+
+
+def test_an_open_model_with_all_its_results(tmp_path, capsys):
+    truth = {"abundance": 1.5, "recruitment": 0.5, "survival": 0.8, "detection": 0.5}
+    survey, path = nm.simulate(nm.Open(), direct_open.design(60, 5, 2), truth, seed=4), tmp_path / "counts.csv"
+    survey.to_frame().to_csv(path, index=False)
+    wanted = ["--total", "--growth-rates", "--forecast", "2", "--closure-test", "--seed", "1", "--json"]
+    assert main(["fit", str(path), "--dynamics", "constant", *wanted, "--save", str(tmp_path / "fit.nmix")]) == 0
+    printed, fit = json.loads(capsys.readouterr().out), nm.load(tmp_path / "fit.nmix")
+    assert printed["loglik"] == fit.loglik == pytest.approx(nm.fit(nm.Open(), survey).loglik)
+    assert [row["season"] for row in printed["forecast"]] == [6, 7]
+    assert (len(printed["total"]), len(printed["growth_rates"])) == (5, 4)
+    assert printed["closure_test"]["p_value"] < 1e-6
+
+
+def test_sample_takes_priors_and_writes_netcdf(tmp_path, capsys):
+    path, output = tmp_path / "counts.csv", tmp_path / "draws.nc"
+    nm.example_survey().select_sites(range(30)).to_frame().to_csv(path, index=False)
+    options = ["--prior", "detection[(Intercept)]=Normal(0.3, 0.01)", "--chains", "1", "--seed", "1", "--json"]
+    assert main(["sample", str(path), *options, "--output", str(output)]) == 0
+    printed, draws = json.loads(capsys.readouterr().out), arviz.from_netcdf(output)["posterior"]["detection"]
+    assert (
+        printed["coef"]["detection"]["(Intercept)"]
+        == pytest.approx(float(draws.mean()))
+        == pytest.approx(0.3, abs=0.01)
+    )
+    assert main(["sample", str(path), "--prior", "detection=Normal(0, -1)"]) == 2
+    assert "not a valid Normal" in capsys.readouterr().err

@@ -10,10 +10,11 @@ import nmix_jax as nm
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.surface import Surface
 from nmix_jax.models.closed import layout
-from nmix_jax.models.closed.likelihood import KFree, Summed
+from nmix_jax.models.closed.likelihood import KFree, Summed, Tallied
 from tests import direct
 
-CASES = [(*variant, Summed) for variant in direct.VARIANTS] + [(*variant, KFree) for variant in direct.VARIANTS[:3]]
+CASES = [(*variant, kernel) for variant in direct.VARIANTS[:3] for kernel in (KFree, Tallied)]
+CASES += [(*variant, Summed) for variant in direct.VARIANTS[3:]]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: f"{case[0]}-{case[1]}-{case[2].__name__}")
@@ -122,7 +123,7 @@ def test_the_kernel_is_chosen_site_by_site():
     model = nm.Closed()
     problem = Problem.of(model, model.design(nm.Survey.from_arrays([[1, 2], [4100, 3950]])))
     blocks = Surface(problem, np.zeros(2)).blocks
-    assert [(type(b.likelihood), b.sites[b.sites >= 0].tolist()) for b in blocks] == [(KFree, [0]), (Summed, [1])]
+    assert [(type(b.likelihood), b.sites[b.sites >= 0].tolist()) for b in blocks] == [(KFree, [0]), (Tallied, [1])]
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,8 @@ def _by_name(problem: Problem, priors: Mapping[Any, Any] | None) -> dict[str, An
     """For each name, one distribution or a mapping of terms to distributions."""
     if not isinstance(priors, Mapping | None):
         raise InputError(f"priors must map parameters to numpyro distributions, not be a {type(priors).__name__}.")
-    names, given = [*problem.design.predictors, *problem.design.effects], {}
+    names = [*problem.design.predictors, *problem.design.effects]
+    given: dict[str, list[Any]] = {}
     for key, value in (priors or {}).items():
         name, value = (key[0], {key[1]: value}) if isinstance(key, tuple) and len(key) == 2 else (key, value)
         if name not in names:

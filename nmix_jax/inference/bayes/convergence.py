@@ -40,14 +40,15 @@ def doubts(labels: Sequence[str], r_hat: np.ndarray, ess: np.ndarray, diverging:
         )
     if np.isnan(r_hat).all():
         return [*found, "The chains are too short, or too stuck, to tell whether they have converged. Take more draws."]
+    worst, rarest = labels[int(np.nanargmax(r_hat))], labels[int(np.nanargmin(ess))]
     if np.nanmax(r_hat) > _R_HAT:
         found.append(
-            f"The chains disagree: R-hat is {np.nanmax(r_hat):.3f} for {labels[np.nanargmax(r_hat)]}, and should be "
+            f"The chains disagree: R-hat is {np.nanmax(r_hat):.3f} for {worst}, and should be "
             f"under {_R_HAT}. Take more draws and a longer warmup."
         )
     if np.nanmin(ess) < needed:
         found.append(
-            f"The draws of {labels[np.nanargmin(ess)]} are worth only {np.nanmin(ess):.0f} independent ones (the "
+            f"The draws of {rarest} are worth only {np.nanmin(ess):.0f} independent ones (the "
             f"effective sample size), and {needed} are wanted. Take more draws."
         )
     return found

@@ -36,7 +36,7 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
         rng = np.random.default_rng(0)
         counts = [replicate(problem, draws, i, rng).counts for i in range(len(pointwise))]
         by_draw["posterior_predictive"] = {"count": np.array(counts, np.int64)}
-    groups = {
+    groups: dict[str, Any] = {
         group: {name: values.reshape(*chains.shape, *values.shape[1:]) for name, values in variables.items()}
         for group, variables in by_draw.items()
     }
@@ -44,9 +44,10 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
     if chains.statistics:
         kinds: dict[str, type] = {"diverging": bool, "n_steps": int}
         groups["sample_stats"] = {name: x.astype(kinds.get(name, float)) for name, x in chains.statistics.items()}
+    build: Any = arviz.from_dict
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+        return build(**groups, coords=coords, dims=dims)
+    return build(groups, coords=coords, dims=dims)
 
 
 def _labels(labels: Any) -> np.ndarray:

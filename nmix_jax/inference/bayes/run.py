@@ -50,7 +50,7 @@ def run(
     prior, described = team.agree(prior), dict(zip(described, team.agree(list(described.values())), strict=True))
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
         rng, (leaves, structure) = (
-            np.random.default_rng(team.agree(checkpoint.generator(rng).integers(2**63))),
+            np.random.default_rng(team.agree(int(checkpoint.generator(rng).integers(2**63)))),
             jax.tree.flatten(find_frame(problem, prior)),
         )
         frame = jax.tree.unflatten(structure, checkpoint.settle("frame", leaves))

@@ -169,7 +169,7 @@ class Marginal:
         )
         by_node = shares * (slopes * factor - nodes)
         by_factor = (shares * slopes * nodes).sum(keepdims=True)
-        return totals.sum(), by_theta, by_factor, by_node.sum(0), 1 + (by_node * (nodes - mode)).sum(0)
+        return totals.sum(), np.asarray(by_theta), by_factor, by_node.sum(0), 1 + (by_node * (nodes - mode)).sum(0)
 
     def effects_at(self, position: np.ndarray) -> np.ndarray:
         return scale_effects(self.spreads, position[self.problem.coordinates.size :], self.mode(position).standard)

@@ -9,7 +9,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.kernels import k_free, summation
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import Block, capacity, pad, power_of_two, rows_of, runs
-from nmix_jax.models.closed.likelihood import KFree, Summed
+from nmix_jax.models.closed.likelihood import KFree, Summed, Tallied
 from nmix_jax.models.mixtures import Mixture
 from nmix_jax.models.observations.base import Observation, Records, Thinning
 
@@ -19,6 +19,7 @@ MOST_TERMS = 2**24
 _ROWS = 8192
 _TERMS = 2**16
 _WIDEST = 1024
+_TALLIED_SITES = 128
 _EXPANSION_BUDGET = 2e7  # Expanding this many squared widths takes about as long as compiling the sum.
 
 
@@ -46,7 +47,9 @@ def closed_blocks(
             f"max_abundance={bound:,} is too large for memory: with {design.rows_per_site.max()} visits to a "
             f"site the limit is {MOST_TERMS // design.rows_per_site.max() - 1:,}. Leave it out to have no bound."
         )
-    if len(sites):
+    if len(sites) and bound is None and isinstance(observation, Thinning):
+        blocks += _tallied_blocks(design, mixture, observation, records, sites, tight)
+    elif len(sites):
         room = None if tight else capacity(design, power_of_two(_TERMS / nodes))
         for _, members, rows, part in runs(design, records, sites, room):
             blocks.append(Block(Summed(mixture, observation, part, bound), members, rows))
@@ -68,3 +71,20 @@ def _k_free_blocks(
             np.ascontiguousarray(pad(log_coefficient.T[own], tiles, IMPOSSIBLE).T),
         )
         yield Block(KFree(mixture, observation, chosen, None, expansion), members, rows)
+
+
+def _tallied_blocks(
+    design: Design, mixture: Mixture, observation: Thinning, records: Records, sites: np.ndarray, tight: bool
+) -> Iterator[Block]:
+    rows, position = rows_of(design, sites)
+    span = int(records.total[rows].max()) + 1
+    distinct, repeats = np.unique(position * span + records.total[rows].astype(np.int64), return_counts=True)
+    owner, total = np.divmod(distinct, span)
+    tallies, needs = Records(repeats * 1.0, total * 1.0, owner, {}, len(sites)), np.bincount(owner)
+    most_sites, most_rows = capacity(design, _ROWS)
+    room = None if tight else (min(most_sites, _TALLIED_SITES), most_rows)
+    size = power_of_two(int(needs.max()), 4 * room[0]) if room else len(owner)
+    for part, members, rows, chosen in runs(design, records, sites, room, (needs, size)):
+        own = pad(np.arange(*np.searchsorted(owner, [part.start, part.stop])), size)
+        part_tallies = tallies.take(own, owner[own] - part.start, len(members))
+        yield Block(Tallied(mixture, observation, chosen, None, part_tallies), members, rows)

@@ -134,7 +134,8 @@ class Grid(Chain):
         rates = {name: x[:-1, :, None] for name, x in self.seasons.rates(eta).items()}
 
         def matrix(rates: Eta) -> Array:
-            return build(*dynamics.rates_at(rates, n), self.size)
+            survival, log_gains = dynamics.rates_at(rates, n)
+            return build(survival, log_gains, self.size)
 
         if self.sharing == "all":
             shared = matrix({name: x[0, 0] for name, x in rates.items()})

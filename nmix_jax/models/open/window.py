@@ -62,7 +62,9 @@ class Window(Chain):
         _, shares, (n, probability, spacing) = self._mix(eta, one)
         weighted = jnp.where(shares[:, None, :, None] > 0, probability * shares[:, None, :, None], 0)
         n, weighted, spacing = (jnp.concatenate(list(x), -1).swapaxes(0, 1) for x in (n, weighted, spacing))
-        return jax.lax.sort((n, weighted, spacing), num_keys=1) if len(shares) > 1 else (n, weighted, spacing)
+        if len(shares) > 1:
+            n, weighted, spacing = jax.lax.sort((n, weighted, spacing), num_keys=1)
+        return n, weighted, spacing
 
     def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
         def one(empty: Array) -> tuple[Array, Array]:
@@ -139,9 +141,13 @@ class Window(Chain):
             level = jnp.maximum(mean, 1e-3)
             return given[0] / level, (given[1] - given[0] * mean) / level
 
-        start = (jnp.where(empty, 0, x) for x in (jnp.exp(eta["abundance"]), seasons.mixture.base_variance(eta)))
-        advance = lambda mean, given: seasons.dynamics.moments(given[2], mean)  # noqa: E731
-        mean, variance = smooth(kalman_filter(*start, observe, advance, (*sums, rates)))
+        def advance(mean: Array, given: Any) -> tuple[Array, Array, Array]:
+            return seasons.dynamics.moments(given[2], mean)
+
+        mean, variance = (
+            jnp.where(empty, 0, x) for x in (jnp.exp(eta["abundance"]), seasons.mixture.base_variance(eta))
+        )
+        mean, variance = smooth(kalman_filter(mean, variance, observe, advance, (*sums, rates)))
         n = jnp.clip(jnp.nan_to_num(mean), self._lowest()[0], seasons.bound or 1e15)
         later, (survival, gains) = jnp.roll(n, -1, 0), seasons.dynamics.flows(rates, n)
         spread = n * survival * (1 - survival)
@@ -189,5 +195,7 @@ class Window(Chain):
 
         mean, variance = self._guess(eta, empty)
         first = around(mean, self._spacing(mean, variance))
-        placement, _, missed, _ = jax.lax.while_loop(moving, move, (first, first, jnp.ones_like(first.spacing), 0))
+        placement, _, missed, _ = jax.lax.while_loop(
+            moving, move, (first, first, jnp.ones_like(first.spacing), jnp.array(0))
+        )
         return placement, missed

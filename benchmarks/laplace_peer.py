@@ -1,0 +1,41 @@
+"""Laplace fits beside unmarked's, and their growth with the number of sites."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from closed_peer import FRAME, LARGE, large_survey
+from harness import against, duration, ours, print_table, real_survey, unmarked
+
+import nmix_jax as nm
+
+WITH_SITES = FRAME.replace("site_covs", "cbind(site_covs, site = factor(seq_len(nrow(y))))")
+
+
+def main():
+    mallard, abundance = real_survey("mallard.csv"), "~ elev + forest + (1|site)"
+    peer = unmarked(mallard, WITH_SITES, f"pcount(~ date {abundance}, frame)")
+    fit = ours(mallard, f"nm.fit(nm.Closed({abundance!r}, '~ date'), survey).se")
+    rows = [
+        against(f"Mallard with (1\\|site), {when}", fit[key], peer, 1)
+        for when, key in (("first fit", "first"), ("compiled", "compiled"))
+    ]
+    print_table(["Case", "nmix_jax", "unmarked", "Ratio", "Target"], rows)
+
+    formulas, times = (LARGE[0] + " + (1|site)", LARGE[1]), []
+    with tempfile.TemporaryDirectory() as folder:
+        for sites in (3_000, 30_000):
+            coef, table = {"abundance": [1.0, 0.5, -0.3], "detection": [-0.2, 0.5, -0.3]}, Path(folder) / "sites.csv"
+            survey = nm.simulate(nm.Closed(*formulas), large_survey(sites), coef, sd={"abundance|site": 0.5}, seed=1)
+            survey.to_frame().to_csv(table, index=False)
+            timed = ours(table, f"nm.fit(nm.Closed(*{formulas}), survey).se", 1)
+            times.append([timed["first"], timed["compiled"]])
+    rows = [
+        [when, *map(duration, pair), f"{pair[1] / pair[0]:.1f}×", "15×"]
+        for when, pair in zip(("First fit", "Compiled"), np.transpose(times), strict=True)
+    ]
+    print_table(["Site effects", "3,000 sites", "30,000 sites", "Growth", "At most"], rows)
+
+
+if __name__ == "__main__":
+    main()

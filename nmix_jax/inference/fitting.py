@@ -1,0 +1,55 @@
+"""Fitting by maximum likelihood."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import warn
+from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.maximum_likelihood import maximise, quadrature_points, rough_maximum
+from nmix_jax.inference.parts import shared_problem
+from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.surface import Point
+from nmix_jax.inference.team import working_together
+from nmix_jax.models.model import Model, choose, design_for
+
+
+def fit(
+    model: Model,
+    survey: Survey,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    quadrature: int = 1,
+    search: str = "float64",
+    distributed: bool = False,
+) -> Fit:
+    """Fit a model by maximum likelihood.
+
+    Args:
+        model: Such as `Closed(abundance="~ elev")`.
+        survey: The counts and covariates.
+        fixed: Parameters to hold at one value, on their natural scales: `{"detection": 0.6}`.
+        quadrature: Random effects are integrated out by the Laplace approximation. For one scalar effect, more
+            than 1 here asks for adaptive Gauss-Hermite quadrature with that many points instead.
+        search: "float32" does most of the search in single precision, which suits GPUs. It is finished in float64.
+        distributed: Whether `survey` is this process's part of one that is divided between the processes of
+            `jax.distributed`, all of which make this call.
+
+    Returns:
+        The fit. Check its `status`: anything but "converged" comes with a `FitWarning` that says why.
+    """
+    single = choose("search", search, {"float64": False, "float32": True})
+    with working_together(distributed) as team, Progress("Fitting") as progress:
+
+        def report(point: Point) -> None:
+            progress.advance(1, f"log L {-point.value:.3f}")
+
+        problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
+        points, near = quadrature_points(problem, quadrature), rough_maximum(problem, report) if single else None
+        result = Fit(problem, maximise(problem, report, points, near))
+        result.n_sites = int(np.sum(team.gather(result.n_sites)))
+    for doubt in result.warnings:
+        warn(doubt)
+    return result
