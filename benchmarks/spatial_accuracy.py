@@ -46,11 +46,11 @@ def enumeration_row(sites, size, label):
     model = nm.Metapopulation(neighbours=np.kron(np.eye(SURVEYS), chain), max_abundance=63)
     counts = simulated(model, SURVEYS * sites, rates, 1)[0]
     with jax.enable_x64(True):
-        ours = np.reshape(nm.log_likelihood(model, nm.Survey.from_arrays(counts))(linked(rates)), (SURVEYS, -1)).sum(1)
+        ours = np.asarray(nm.log_likelihood(model, nm.Survey.from_arrays(counts))(linked(rates)))
     # A survey with larger counts gets a larger grid.
     surveys = [(y, size + 2 * int(y.max() / rates["detection"] / 2)) for y in np.split(counts, SURVEYS)]
     exact = np.array([enumerated(y, chain / chain.sum(0), room, **rates) for y, room in surveys])
-    error = ours - exact
+    error = ours.reshape(SURVEYS, -1).sum(1) - exact
     figures = (error.mean(), np.abs(error).mean(), np.abs(error).max())
     return [sites, label, f"{exact.mean():.1f}", *(f"{x:.2f}" for x in figures)]
 
