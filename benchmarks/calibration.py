@@ -33,7 +33,7 @@ def ranks(model, shape, normals, rng):
     return (posterior.draws.to_numpy()[::THINNING] < list(truth.values())).sum(0)
 
 
-def main(count=300):
+def main(count=200):
     warnings.simplefilter("ignore", nm.FitWarning)
     rows, rng = [], np.random.default_rng(1)
     for label, study in STUDIES.items():

@@ -12,7 +12,7 @@ from scipy import stats
 import nmix_jax as nm
 
 
-def main(count=400):
+def main(count=200):
     warnings.simplefilter("ignore", nm.FitWarning)
     design = pd.DataFrame(itertools.product(range(128), range(4), range(2)), columns=["site", "season", "visit"])
     surveys = (

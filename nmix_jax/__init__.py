@@ -14,6 +14,7 @@ from nmix_jax.analysis.information import fisher_information
 from nmix_jax.analysis.intervals import profile_intervals
 from nmix_jax.analysis.power import power
 from nmix_jax.analysis.predictive import posterior_check, prior_check
+from nmix_jax.analysis.residuals import quantile_residuals
 from nmix_jax.analysis.ridge import ridge_profile
 from nmix_jax.analysis.select import forward_selection
 from nmix_jax.analysis.select_family import nmixture_vs_glmm
@@ -90,6 +91,7 @@ __all__ = [
     "power",
     "prior_check",
     "profile_intervals",
+    "quantile_residuals",
     "read_survey",
     "report",
     "ridge_profile",

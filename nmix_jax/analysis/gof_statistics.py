@@ -82,7 +82,7 @@ def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
     """For each surveyed site, the positions among them of its nearest others."""
     from scipy.spatial import KDTree
 
-    points = _points(design, coordinates)[design.surveyed]
+    points = site_points(design, coordinates)[design.surveyed]
     lacking = ~np.isfinite(points).all(1)
     if lacking.any():
         raise InputError(f"Site {design.survey.sites[design.surveyed[lacking.argmax()]]} has no coordinates.")
@@ -95,7 +95,7 @@ def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
     return np.take_along_axis(nearest, itself_last[:, :count], 1)
 
 
-def _points(design: Design, coordinates: Locations) -> np.ndarray:
+def site_points(design: Design, coordinates: Locations) -> np.ndarray:
     survey, table = design.survey, coordinates
     if isinstance(table, list | tuple) and len(table) == 2 and all(isinstance(name, str) for name in table):
         for name in table:

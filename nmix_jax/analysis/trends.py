@@ -80,6 +80,8 @@ def forecast(
     known = np.isfinite(paths[0, :, -1]).reshape(len(fit.survey.sites), -1).all(1)
     for _, offset, _ in encoded.values():
         known &= np.isfinite(offset).reshape(len(known), -1).all(1)
+    if not (known.all() or fit.model.independent_sites):
+        raise InputError("Linked sites can be forecast only if every one has its covariates. Give them in newdata.")
 
     spreads, futures = spreads_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))
     for i, n in enumerate(np.nan_to_num(paths[:, :, -1]).astype(np.int64)):

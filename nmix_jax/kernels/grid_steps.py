@@ -71,11 +71,11 @@ def propagate(message: Rate, logit_survival: Rate | None, log_gains: Rate) -> Ra
     return staircase(joint, 1).sum(-2)
 
 
-def normal_transition_matrix(logit_survival: Rate, log_gains: Rate, size: int) -> Matrix:
+def normal_transition_matrix(logit_survival: Rate, log_gains: Rate, size: int, rows: int) -> Matrix:
     """The approximation of Parker and others to `transition_matrix` (their equation 5).
 
     It is exact where it would otherwise fail (a = 0, ω = 0, ω = 1 or μ = 0), and in the triangle of small a
-    where it errs most. Cost: O(K²), and the triangle's convolution.
+    where it errs most. That has a < 3μ/8, which `rows` must cover. Cost: O(K² · rows).
     """
     a, b = jnp.arange(size)[:, None], jnp.arange(size)
     all_live, all_die = (sign * logit_survival[..., None] > _DEGENERATE for sign in (1, -1))
@@ -91,7 +91,6 @@ def normal_transition_matrix(logit_survival: Rate, log_gains: Rate, size: int) -
     density = jnp.exp(-0.5 * (mean + mean_gains - b) ** 2 / total) / jnp.sqrt(2 * jnp.pi * total)
     approximate = density * side * (ndtr(side * upper) - ndtr(side * lower))
 
-    rows = 3 * size // 8 + 1  # The triangle has a < 3μ/8.
     exact = transition_matrix(logit_survival[..., :rows], log_gains[..., :rows], size)
     exact = jnp.pad(exact, [*[(0, 0)] * (exact.ndim - 2), (0, size - rows), (0, 0)])
     triangle = (a < rows) & ((a == 0) | ((2 * a < b - 0.25 * mean_gains) & (2 * a < 1.75 * mean_gains - b)))

@@ -27,7 +27,10 @@ def launch(*roles):
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     command = [sys.executable, Path(member.__file__)]
     processes = [
-        subprocess.Popen([*command, *role], stdout=subprocess.PIPE, text=True, env=environment) for role in roles
+        subprocess.Popen(
+            [*command, *role], stdout=subprocess.PIPE, text=True, env=environment | {"PYTHONHASHSEED": str(seed)}
+        )
+        for seed, role in enumerate(roles)
     ]
     try:
         outputs = [process.communicate(timeout=600)[0] for process in processes]

@@ -30,7 +30,7 @@ def test_normal_transitions_follow_parker(survival, gains, x64):
     with np.errstate(divide="ignore"):
         logit, log_gains = (np.full(32, np.clip(x, -690, 690)) for x in (special.logit(survival), np.log(gains)))
     wanted = [[parker_step(a, b, survival, gains) for b in range(32)] for a in range(32)]
-    np.testing.assert_allclose(normal_transition_matrix(logit, log_gains, 32), wanted, atol=1e-13)
+    np.testing.assert_allclose(normal_transition_matrix(logit, log_gains, 32, 8), wanted, atol=1e-13)
 
 
 def normal_counts(coef, x, seasons=4):

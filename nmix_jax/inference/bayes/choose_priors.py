@@ -114,7 +114,7 @@ def _by_name(problem: Problem, priors: Mapping[Any, Any] | None) -> dict[str, An
 def _pieces(name: str, terms: tuple[str, ...], start: int, chosen: Any, described: Described) -> list[Entries]:
     groups = [((term,), prior) for term, prior in chosen.items()] if isinstance(chosen, dict) else [(terms, chosen)]
     pieces = []
-    for covered, prior in groups:
+    for covered, prior in (group for group in groups if group[0]):
         for term in set(covered) - set(terms):
             raise unknown(f"term of {name} in priors", term, terms)
         if not isinstance(prior, dist.Distribution) or prior.is_discrete:

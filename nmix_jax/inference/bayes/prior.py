@@ -18,7 +18,7 @@ from nmix_jax.inference.spread import Spread
 
 
 class Entries(eqx.Module):
-    """A distribution for some entries of the vector, whose shape it has or broadcasts to."""
+    """A distribution for consecutive entries of the vector, whose shape it has or broadcasts to."""
 
     distribution: Distribution
     where: tuple[int, ...] = eqx.field(static=True)
@@ -30,10 +30,12 @@ class Entries(eqx.Module):
 
     def apply(self, vector: Array) -> tuple[Array, Array]:
         """The vector with these entries taken into the support, and their log-density with its Jacobian."""
-        where, bijection = np.array(self.where), biject_to(self.distribution.support)
+        where, bijection = slice(self.where[0], self.where[-1] + 1), biject_to(self.distribution.support)
         value = bijection(vector[where])
-        log_density = self.distribution.log_prob(value).sum()
-        return vector.at[where].set(value), log_density + bijection.log_abs_det_jacobian(vector[where], value).sum()
+        log_density = (
+            self.distribution.log_prob(value).sum() + bijection.log_abs_det_jacobian(vector[where], value).sum()
+        )
+        return jnp.concatenate([vector[: where.start], value, vector[where.stop :]]), log_density
 
     def sample(self, key: Array, draws: int) -> np.ndarray:
         batch = () if self.distribution.event_shape else (len(self.where),)

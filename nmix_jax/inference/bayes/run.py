@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ from nmix_jax.models.compiling import quick_jit
 _ALLOWED = 1e-6  # The share of a site's likelihood that the range of N may miss at a draw.
 _CHECKED = 500
 _ATTEMPTS = 4
+_FRAME = ("centre", "root", "effects", "follow", "scales")
 _POOR_APPROXIMATION = 1.0
 
 _unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
@@ -47,13 +49,14 @@ def run(
     """Sample (chains, draws) by NUTS, or with no `settings` from the variational approximation."""
     team = current_team()
     prior, described = choose_priors(problem, priors)
-    prior, described = team.agree(prior), dict(zip(described, team.agree(list(described.values())), strict=True))
+    # numpyro orders a distribution's arrays differently in each process, so only plain arrays are sent or saved.
+    rows, means, sds, words = team.agree((prior.rows, prior.means, prior.sds, list(described.values())))
+    prior, described = replace(prior, rows=rows, means=means, sds=sds), dict(zip(described, words, strict=True))
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
-        rng, (leaves, structure) = (
-            np.random.default_rng(team.agree(int(checkpoint.generator(rng).integers(2**63)))),
-            jax.tree.flatten(find_frame(problem, prior)),
-        )
-        frame = jax.tree.unflatten(structure, checkpoint.settle("frame", leaves))
+        rng = np.random.default_rng(team.agree(int(checkpoint.generator(rng).integers(2**63))))
+        found = find_frame(problem, prior)
+        arrays = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
+        frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
         coverage = _first_coverage(problem, frame)
         for attempt in range(_ATTEMPTS):
             target = Target(frame, coverage.whole, team if team.size > 1 else None)

@@ -46,13 +46,13 @@ class Grid(Chain):
         ways: From `log_ways`.
         size: K, a multiple of 8.
         sharing: Which steps can share a matrix.
-        normal: Whether to use Parker's approximate transitions.
+        normal: For Parker's approximate transitions, the rows of them that can be exact; otherwise 0.
     """
 
     ways: Any
     size: int = eqx.field(static=True)
     sharing: Sharing = eqx.field(static=True)
-    normal: bool = eqx.field(static=True)
+    normal: int = eqx.field(static=True)
 
     @property
     def largest_n(self) -> int:
@@ -65,6 +65,10 @@ class Grid(Chain):
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
         first, step, inputs, log_factor = self._chain(eta, probe, tilt)
         last, log_factors, _ = forward(first, step, inputs)
+        if 0 < self.normal < 3 * self.size // 8:
+            rates = {name: x[..., None] for name, x in self.seasons.rates(eta).items()}
+            gains = self.seasons.dynamics.flows(rates, jnp.linspace(0, self.size, 9))[1][:-1].max((0, 2))
+            log_factor += probe * 1e-3 * (3 * gains / 8 > self.normal)  # Asks for a new layout, with more rows.
         return log_factor + log_factors + jnp.log(last.sum(-1))
 
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
@@ -130,12 +134,13 @@ class Grid(Chain):
     def _whole(self, eta: Eta, n: Array) -> tuple[Move, Any]:
         """The transition is built whole: once, once a season, or once for each site and season."""
         dynamics = self.seasons.dynamics
-        build = grid_steps.normal_transition_matrix if self.normal else grid_steps.transition_matrix
         rates = {name: x[:-1, :, None] for name, x in self.seasons.rates(eta).items()}
 
         def matrix(rates: Eta) -> Array:
             survival, log_gains = dynamics.rates_at(rates, n)
-            return build(survival, log_gains, self.size)
+            if self.normal:
+                return grid_steps.normal_transition_matrix(survival, log_gains, self.size, self.normal)
+            return grid_steps.transition_matrix(survival, log_gains, self.size)
 
         if self.sharing == "all":
             shared = matrix({name: x[0, 0] for name, x in rates.items()})

@@ -41,7 +41,7 @@ class Layout:
 
     def __init__(self, model: CountedPopulation, dynamics: Dynamics, normal: bool, design: Design, plan: Plan) -> None:
         self.model, self.dynamics, self.normal, self.design, self.plan = model, dynamics, normal, design, plan
-        self.records, self.sharing = model.records(design), _sharing(dynamics, design)
+        self.records, self.sharing = model.records(design), sharing_of(dynamics, design)
         if plan.values is None and "abundance" in dynamics.reads:
             self.sharing = "none"  # The caller may give each site an offset.
         self.shares_matrix = self.sharing != "none" or (dynamics.staged and not normal)
@@ -125,7 +125,17 @@ class Layout:
         return Window(seasons, kind.size) if kind.window else self._grid(seasons, kind.size)
 
     def _grid(self, seasons: Seasons, size: int) -> Grid:
-        return Grid(seasons, log_ways(seasons, size), size, self.sharing, self.normal)
+        return Grid(seasons, log_ways(seasons, size), size, self.sharing, self._exact_rows(size) if self.normal else 0)
+
+    def _exact_rows(self, size: int) -> int:
+        """Rows for Parker's triangle at gains several times those planned for."""
+        gains, values = float(size), self.plan.values
+        if values is not None:
+            rates = {
+                name: np.nan_to_num(values[name]).reshape(len(self.reached), -1, 1) for name in self.dynamics.reads
+            }
+            gains = self.dynamics.expected(rates, np.linspace(0, size, 9))[1].max()
+        return min(power_of_two(gains, 16), 3 * size // 8 + 1)
 
     def _guarded(self, room: Room) -> Iterator[Block]:
         """For unknown parameters: a generous grid where it is cheap, and behind it generous windows."""
@@ -158,7 +168,7 @@ def _until_last_count(design: Design) -> np.ndarray:
     return np.arange(len(design.survey.seasons)) <= last[:, None]
 
 
-def _sharing(dynamics: Dynamics, design: Design) -> Sharing:
+def sharing_of(dynamics: Dynamics, design: Design) -> Sharing:
     varying = [design.predictors[name] for name in dynamics.reads if design.predictors[name].varies]
     for predictor in varying:
         if predictor.level != "step" or predictor.encoding.formula.random:

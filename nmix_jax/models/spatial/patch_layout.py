@@ -8,7 +8,7 @@ from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan
 from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.grid import log_ways
-from nmix_jax.models.open.layout import _sharing
+from nmix_jax.models.open.layout import sharing_of
 from nmix_jax.models.parameter import Values
 from nmix_jax.models.spatial.landscape import Landscape
 from nmix_jax.models.spatial.movement import Movement
@@ -25,7 +25,7 @@ def patch_block(
 ) -> Block:
     sites, seasons = len(design.survey.sites), len(design.survey.seasons)
     ((_, members, rows, records),) = runs(design, model.records(design), np.arange(sites), None)
-    counted, sharing = np.zeros((seasons, sites), bool), _sharing(movement, design)
+    counted, sharing = np.zeros((seasons, sites), bool), sharing_of(movement, design)
     counted[design.season, design.site] = True
     affordable = _SIZES[sites * _SIZES * np.maximum(seasons, _SIZES * (sharing == "none")) <= _MOST_TERMS]
     size = _size(model, design, plan, int(affordable.max(initial=_SIZES[0])))

@@ -35,7 +35,7 @@ def site_map(
         season: Which season, if the values change. By default, the last.
         ax: Where to draw. By default, a new figure.
     """
-    points = gof_statistics._points(require_result(fit)._design, coordinates)
+    points = gof_statistics.site_points(require_result(fit)._design, coordinates)
     (x, y), placed = points.T, np.isfinite(points).all(1)
     if not placed.any():
         raise InputError("No site has both of its coordinates.")
