@@ -36,6 +36,8 @@ def simulate(
             terms or their covariance matrix.
         seed: The same seed gives the same survey.
     """
+    if isinstance(design, Survey):
+        design = design.with_counts(0 * design.counts)  # Its own counts need not suit this model.
     encoded = design_for(model, Survey.from_design(design) if isinstance(design, pd.DataFrame) else design)
     return draw(model, encoded, coefficient_vectors(encoded, coef), given_factors(encoded, sd), generator(seed)).survey
 

@@ -55,7 +55,7 @@ def run(
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
         rng = np.random.default_rng(team.agree(int(checkpoint.generator(rng).integers(2**63))))
         found = find_frame(problem, prior)
-        arrays = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
+        arrays: list[Any] = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
         frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
         coverage = _first_coverage(problem, frame)
         for attempt in range(_ATTEMPTS):
