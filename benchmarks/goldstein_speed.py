@@ -15,6 +15,17 @@ SITES, VISITS, BOUNDS = 5000, 5, (100, 500, 2000)
 AT = {"abundance": np.log(10), "detection": 0.0, "precision": 2.0, "dispersion": 1.0}
 
 
+def log_beta_binomial(y, n, a, b):
+    """From log-gamma functions, as `jax.scipy.stats.betabinom` is good to only six digits."""
+
+    def log_beta(u, v):
+        return special.gammaln(u) + special.gammaln(v) - special.gammaln(u + v)
+
+    missed = jnp.maximum(n - y, 0)
+    ways = -jnp.log1p(n) - log_beta(y + 1, missed + 1)
+    return jnp.where(y <= n, ways + log_beta(y + a, missed + b) - log_beta(a, b), -jnp.inf)
+
+
 def naive(counts, bound, at):
     n, mean, p = jnp.arange(bound + 1.0), jnp.exp(at["abundance"]), special.expit(at["detection"])
     prior = stats.poisson.logpmf(n, mean)
@@ -25,7 +36,7 @@ def naive(counts, bound, at):
     def site(y):
         if "precision" in at:
             size = jnp.exp(at["precision"])
-            return special.logsumexp(prior + stats.betabinom.logpmf(y[:, None], n, p * size, (1 - p) * size).sum(0))
+            return special.logsumexp(prior + log_beta_binomial(y[:, None], n, p * size, (1 - p) * size).sum(0))
         return special.logsumexp(prior + stats.binom.logpmf(y[:, None], n, p).sum(0))
 
     return jax.lax.map(site, counts, batch_size=50)
