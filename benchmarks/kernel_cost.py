@@ -54,6 +54,10 @@ def cases():
     yield "Metapopulation", model, survey, steps(lambda grid: 2 * grid.size**2)
 
 
+def rounded(number, digits):
+    return f"{float(f'{number:.{digits}g}'):,g}"
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     rows = []
@@ -78,9 +82,9 @@ def main():
             [
                 label,
                 f"{terms / sites:,.0f}",
-                f"{value / sites * 1e6:.3g} µs",
-                f"{value / plain:.2g}×",
-                f"{both / plain:.2g}×",
+                f"{rounded(value / sites * 1e6, 3)} µs",
+                f"{rounded(value / plain, 2)}×",
+                f"{rounded(both / plain, 2)}×",
             ]
         )
     print_table(["Kernel", "Terms a site", "Time a site", "Value ÷ exp", "With gradient ÷ exp"], rows)
