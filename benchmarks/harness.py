@@ -74,10 +74,14 @@ def best_time(function, *arguments, repeats=5):
     return min(times[1:])
 
 
+def rounded(number, digits=3):
+    return f"{float(f'{number:.{digits}g}'):,g}"
+
+
 def duration(seconds):
     if seconds is None:
         return "not run"
-    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{float(f'{seconds:.3g}'):,g} s"
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{rounded(seconds)} s"
 
 
 def against(label, our_seconds, peer, target):
@@ -87,7 +91,7 @@ def against(label, our_seconds, peer, target):
         return [label, duration(our_seconds), "not run", "", wanted]
     ratio = peer["seconds"] / our_seconds
     verdict = wanted + " (missed)" * (ratio < (target or 0))
-    return [label, duration(our_seconds), duration(peer["seconds"]), f"{float(f'{ratio:.3g}'):,g}×", verdict]
+    return [label, duration(our_seconds), duration(peer["seconds"]), f"{rounded(ratio)}×", verdict]
 
 
 def print_table(header, rows):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from closed_peer import LARGE, large_survey
-from harness import best_time, print_table
+from harness import best_time, print_table, rounded
 from parker_simulation import parker_survey
 from scale import OPEN, open_survey
 
@@ -52,10 +52,6 @@ def cases():
     coef = {"abundance": 1, "survival": 0.5, "recruitment": -1, "emigration": -1, "detection": 0}
     survey = nm.simulate(model, design.query("category == 'a'").drop(columns="category"), coef, seed=1)
     yield "Metapopulation", model, survey, steps(lambda grid: 2 * grid.size**2)
-
-
-def rounded(number, digits):
-    return f"{float(f'{number:.{digits}g}'):,g}"
 
 
 def main():

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 from harness import against, ours, print_table, real_survey
-from sampler_harness import CHAINS, HEADER, jags, versus
+from sampler_harness import HEADER, jags, our_sampler, versus
 
 FROGS = "nm.Multistate(states=['healthy', 'infected'])"
 STAGES = {"first_year": "juvenile", "second_year": "juvenile", "adult": "adult"}
@@ -48,13 +48,6 @@ CASES = [
 ]
 
 
-def nuts(table, model, draws):
-    """As `our_sampler`, with a warm-up in proportion to the draws."""
-    priors = f"dict.fromkeys({model}.formulas, __import__('numpyro').distributions.Normal(0, 2.5))"
-    lengths = f"draws={draws}, warmup={min(draws // 2, 400)}, chains={CHAINS}"
-    return ours(table, f"nm.sample({model}, survey, {lengths}, seed=1, priors={priors})", 0)
-
-
 def main(scale=1.0):
     samplers, fits = [], []
     for label, name, model, categories, start, iterations, draws in CASES:
@@ -62,7 +55,8 @@ def main(scale=1.0):
         data = jags_data(table, categories)
         rates = ["abundance", "survival", "recruitment", "detection", "transition" if model == FROGS else "immigration"]
         peer = jags(label.lower(), data, start(data["y"]), rates, length // 10, length)
-        samplers.append(versus(label, "JAGS", nuts(table, model, max(int(draws * scale), 10)), peer, 10))
+        kept = max(int(draws * scale), 10)
+        samplers.append(versus(label, "JAGS", our_sampler(table, model, kept, min(kept // 2, 400)), peer, 10))
         to_400 = peer and {"seconds": peer["seconds"] * 400 / peer["ess"]}
         fits.append(against(label, ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400, 20))
     print_table(HEADER, samplers)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import HERE, duration, has_r_package, json_lines, ours
+from harness import HERE, duration, has_r_package, json_lines, ours, rounded
 
 CHAINS = 2
 HEADER = ["Case", "Peer", "Our time", "Our ESS", "Its time", "Its ESS", "Ratio of ESS/s", "Target"]
@@ -53,10 +53,11 @@ def jags(model, data, inits, monitor, warmup, draws):
     return r_chains("jags.R", HERE / "peers" / f"{model}.jags", **job)
 
 
-def our_sampler(table, model, draws):
+def our_sampler(table, model, draws, warmup=400):
     """Sample the expression `model` in a fresh process, with Normal(0, 2.5) on every coefficient."""
     priors = "dict.fromkeys(model.formulas, __import__('numpyro').distributions.Normal(0, 2.5))"
-    call = f"(lambda model: nm.sample(model, survey, draws={draws}, chains={CHAINS}, seed=1, priors={priors}))({model})"
+    lengths = f"draws={draws}, warmup={warmup}, chains={CHAINS}"
+    call = f"(lambda model: nm.sample(model, survey, {lengths}, seed=1, priors={priors}))({model})"
     return ours(table, call, 0)
 
 
@@ -66,4 +67,4 @@ def versus(label, name, mine, peer, target):
         return [*row, "not run", "", "", f"{target}×"]
     ratio = mine["ess"] / mine["first"] / (peer["ess"] / peer["seconds"])
     verdict = f"{target}×" + " (missed)" * (ratio < target)
-    return [*row, duration(peer["seconds"]), f"{peer['ess']:,.0f}", f"{float(f'{ratio:.3g}'):,g}×", verdict]
+    return [*row, duration(peer["seconds"]), f"{peer['ess']:,.0f}", f"{rounded(ratio)}×", verdict]
