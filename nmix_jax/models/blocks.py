@@ -61,6 +61,11 @@ class Likelihood(eqx.Module):
         return False
 
     @property
+    def work(self) -> float:
+        """Roughly the multiply-adds of one evaluation, where they can be enough to change how it is best used."""
+        return 0.0
+
+    @property
     def largest_n(self) -> int | None:
         """The bound on N, if one was fixed in advance."""
         return None
