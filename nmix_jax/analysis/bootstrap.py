@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts
 from nmix_jax.analysis.layouts import undetermined_formula
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
@@ -14,10 +15,12 @@ from nmix_jax.inference import display
 from nmix_jax.inference.batch import FailedFit, attempt
 from nmix_jax.inference.estimate import Status
 from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.latent import latent_index, total_index
 from nmix_jax.inference.many import Refits, refit_replicates, warm_start
 from nmix_jax.inference.maximum_likelihood import position_of
 from nmix_jax.inference.mixed import spread_index
 from nmix_jax.inference.prediction import COLUMNS, tail
+from nmix_jax.inference.problem import Draws
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.inference.spread import natural_spread
 from nmix_jax.models.model import choose, whole_number
@@ -40,7 +43,9 @@ class Bootstrap:
         statuses = ["failed" if record is None else _STATUSES[int(record[0])] for record in records]
         self.status = pd.Series(statuses, pd.RangeIndex(len(records), name="replicate"), name="status")
         table, size = np.array([record for record in records if record is not None]), len(fit._estimate.values)
-        self._coef, self._values, self._outward, self._numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
+        self._coef, values, self._outward, numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
+        effects = fit._estimate.mixed.effects  # A replicate's groups are new ones, so its own effects are no use.
+        self._draws = Draws(values, numbers, np.broadcast_to(effects, (len(table), len(effects))))
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -55,8 +60,32 @@ class Bootstrap:
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The same for the standard deviations and correlations of the random effects."""
         design, numbers = self.fit._design, self.fit._estimate.mixed.numbers
-        replicates = natural_spread(design, self._numbers)
+        replicates = natural_spread(design, self._draws.numbers)
         return percentiles(natural_spread(design, numbers), replicates, level, spread_index(design))
+
+    def latent(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
+        """The true N at each site (and season): estimate, se and percentile limits, from one draw for each replicate.
+
+        Args:
+            level: The coverage.
+            given_counts: True draws N given the survey's counts, at each replicate's coefficients. False simulates
+                it from a spatial model at the fit's estimates, whatever was counted (Brintz and others 2021).
+        """
+        return percentiles(*self._abundance(given_counts), level, latent_index(self.fit.model, self.fit.survey))
+
+    def total(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
+        """The same for the sum of those draws over the sites in each season, with the number of sites included."""
+        (estimate, draws), index = self._abundance(given_counts), total_index(self.fit.model, self.fit.survey)
+        every = np.vstack([estimate, draws]).reshape(len(draws) + 1, -1, len(index))
+        sites = (~np.isnan(every[0])).sum(0)
+        totals = np.where(sites > 0, np.nansum(every, 1), np.nan)
+        return percentiles(totals[0], totals[1:], level, index).assign(sites=sites)
+
+    def _abundance(self, given_counts: bool) -> tuple[np.ndarray, np.ndarray]:
+        if not given_counts:
+            return from_the_model(self.fit, len(self.status))
+        fitted = self.status[self.status != "failed"]
+        return given_the_counts(self.fit, self._draws, (fitted == "unbounded").to_numpy())
 
     def _page(self) -> display.Page:
         facts = [f"{_METHODS[self.method]}, {len(self.status):,} replicates: {_tally(self.status)}"]
@@ -114,7 +143,7 @@ def _resampled_sites(fit: Fit) -> Refits:
     design, near = fit._design, warm_start(fit)
     instead = "Use method='parametric'."
     if not fit.model.independent_sites:
-        raise InputError(f"The sites of a {type(fit.model).__name__} model interact, so cannot be resampled. {instead}")
+        raise InputError(f"In {type(fit.model).__name__} the sites interact, so cannot be resampled. {instead}")
     for name, term in design.effects.items():
         if "site" not in term.grouping.columns:
             raise InputError(f"The random effect {name} ties sites together, so they cannot be resampled. {instead}")

@@ -124,9 +124,8 @@ def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
 
 def _replicates(result: Bootstrap, measure: _Measure) -> np.ndarray:
     """Where a replicate ran to a limit, a quantity that is still changing on the way there is infinite."""
-    effects = np.broadcast_to(measure.origin.effects, (len(result._values), measure.origin.effects.shape[1]))
-    draws, limited = Draws(result._values, result._numbers, effects), np.flatnonzero(result._outward.any(1))
-    values = measure.each(draws)
-    change = measure.each(draws._replace(coefficients=result._values + result._outward).take(limited)) - values[limited]
+    draws, limited = result._draws, np.flatnonzero(result._outward.any(1))
+    values, further = measure.each(draws), draws._replace(coefficients=draws.coefficients + result._outward)
+    change = measure.each(further.take(limited)) - values[limited]
     values[limited] = np.where(np.abs(change) > NOTICEABLE, np.copysign(np.inf, change), values[limited])
     return values

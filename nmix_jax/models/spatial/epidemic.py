@@ -105,12 +105,12 @@ class Epidemic(LinkedPopulation):
         cases = Cases(records, self._neighbourhood(design.survey), self._people(design.survey), proven, complete)
         return [Block(cases, members, rows)]
 
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         neighbourhood, people = self._neighbourhood(design.survey), self._people(design.survey)
         n = [draw_poisson(np.exp(values["prevalence"]) * people[0], rng)]
         for season, population in enumerate(people[:-1]):
             n.append(_step(neighbourhood, population, step_values(design, values, season), n[-1], rng))
-        return self._observe(design, values, np.column_stack(n), rng)
+        return np.column_stack(n)
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A step beyond the survey, with its last season's populations."""

@@ -19,7 +19,7 @@ DISPERSAL = Parameter(
     "dispersal", LOG, "site", at_limits=("emigrants seem to reach the nearest patch only", "distance seems no barrier")
 )
 NORMALISATIONS = {"source": "", "destination": "weights normalised by destination", "none": "weights as given"}
-MOST_LINKS = 4_000_000
+_MOST_LINKS = 4_000_000
 
 
 class Landscape(eqx.Module):
@@ -81,9 +81,9 @@ def _within(points: np.ndarray, reach: float) -> Links:
     from scipy.spatial import KDTree
 
     tree = KDTree(points)
-    if (count := tree.count_neighbors(tree, reach) - len(points)) > MOST_LINKS:
+    if (count := tree.count_neighbors(tree, reach) - len(points)) > _MOST_LINKS:
         raise InputError(
-            f"These {len(points):,} patches have {count:,} links, and the limit is {MOST_LINKS:,}. Give "
+            f"These {len(points):,} patches have {count:,} links, and the limit is {_MOST_LINKS:,}. Give "
             f"{'a smaller ' * (reach < np.inf)}max_distance, or neighbours, to link only the patches within reach."
         )
     one, other = tree.query_pairs(reach, output_type="ndarray").T

@@ -126,18 +126,14 @@ class Metapopulation(LinkedPopulation):
         self._check_bound(design, self.records(design))
         return [patch_block(self, self.dynamics, self._landscape(design.survey), design, plan)]
 
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        landscape = self._landscape(design.survey)
-        n = np.empty((len(design.survey.seasons), landscape.sites), np.int64)
-        n[0] = self._first_abundance(design, values, rng)
-        for season in range(1, len(n)):
-            n[season] = self._step(landscape, step_values(design, values, season - 1), n[season - 1], rng)
-        return self._observe(design, values, n.T, rng)
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        n = [self._first_abundance(design, values, rng)]
+        for season in range(len(design.survey.seasons) - 1):
+            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
+        return np.column_stack(n)
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self._step(self._landscape(design.survey), rates, n, rng)
-
-    def _step(self, landscape: Landscape, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        landscape = self._landscape(design.survey)
         with jax.enable_x64(True):
             shares = np.asarray(_shares(landscape, {"dispersal": rates.get("dispersal")}))
         staying, emigrants = self.dynamics.split(rates, n, rng)
