@@ -8,7 +8,7 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.compare_refits import refitted
-from nmix_jax.analysis.gof_frequencies import frequency_table
+from nmix_jax.analysis.gof_frequencies import frequency_table, in_few_classes
 from nmix_jax.analysis.gof_reference import Reference
 from nmix_jax.analysis.gof_statistics import MEANINGS, Locations, nearest_sites, statistics
 from nmix_jax.analysis.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
@@ -21,7 +21,6 @@ from nmix_jax.models.model import whole_number
 
 LEVEL = 0.05
 FEWEST_REPLICATES = 19  # With fewer replicates, no p-value can reach the level.
-_ROWS_SHOWN = 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,11 +49,7 @@ class GoodnessOfFit:
         facts = fill(self.verdict, 100).splitlines()
         if self.replicates:
             facts.append(f"c-hat {self.c_hat:.2f}, from {self.replicates:,} simulated surveys")
-        shown = self.frequencies.iloc[:_ROWS_SHOWN].rename(index=str)
-        if len(self.frequencies) > _ROWS_SHOWN:
-            rest = self.frequencies.iloc[_ROWS_SHOWN:].assign(count=f"{self.frequencies.index[_ROWS_SHOWN]}+")
-            shown = pd.concat([shown, rest.reset_index(drop=True).groupby("count").sum()])
-        tests = self.tests.dropna(axis=1, how="all")
+        tests, shown = self.tests.dropna(axis=1, how="all"), in_few_classes(self.frequencies)
         sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
         return display.Page("Goodness of fit", facts, (), sections)
 

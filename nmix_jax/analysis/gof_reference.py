@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nmix_jax.analysis.gof_exact import Compound
+from nmix_jax.data.design import Design
 from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import draw
 from nmix_jax.inference.spread import split_numbers, spreads_of
@@ -53,13 +54,15 @@ def simulated_step(observed: np.ndarray, simulate: Callable[[], np.ndarray]) -> 
     return ranks.step()
 
 
-def share_found(result: Result, values: Values) -> np.ndarray:
+def visit_values(model: CountedPopulation, design: Design, values: Values) -> dict[str, np.ndarray]:
+    """The observation model's parameters for each row."""
+    return {p.name: design.at_rows(p.name, values[p.name]) for p in model.observation.parameters}
+
+
+def share_found(model: CountedPopulation, design: Design, values: Values) -> np.ndarray:
     """Each row's expected count for each animal present."""
-    model, design = result.model, result._design
-    assert isinstance(model, CountedPopulation)
-    eta = {p.name: design.at_rows(p.name, values[p.name]) for p in model.observation.parameters}
     with jax.enable_x64(True):
-        return np.asarray(_share_found(model.observation, eta, model.records(design)))
+        return np.asarray(_share_found(model.observation, visit_values(model, design, values), model.records(design)))
 
 
 _share_found = quick_jit(lambda observation, eta, records: observation.count_moments(eta, records)[0])
@@ -97,7 +100,7 @@ class Reference:
         if not (model.observation.independent_counts or isinstance(model.observation, Thinning)):
             return self._simulated[0]
         abundance = np.exp(model.mixture.expected().combine(self._values))
-        return abundance[self.design.site] * share_found(self.result, self._values)
+        return abundance[self.design.site] * share_found(model, self.design, self._values)
 
     @property
     def marginal(self) -> Step:
@@ -145,7 +148,7 @@ class Reference:
             samples = np.arange(len(design.rows))
         else:
             return None
-        return Compound(design, model.mixture, self._values, share_found(self.result, self._values), samples)
+        return Compound(design, model.mixture, self._values, share_found(model, design, self._values), samples)
 
     @cached_property
     def _simulated(self) -> tuple[np.ndarray, Step, Step, np.ndarray]:

@@ -13,6 +13,7 @@ from nmix_jax.data.formula import parse_formula
 from nmix_jax.data.formula_syntax import quote
 from nmix_jax.data.levels import Request, unit_frame
 from nmix_jax.errors import InputError, unknown
+from nmix_jax.models.multistate.base import StructuredPopulation
 
 Locations: TypeAlias = Sequence[str] | pd.DataFrame | ArrayLike
 _NEIGHBOURS = 8
@@ -56,10 +57,11 @@ def _discrepancies(reference: Reference, counts: np.ndarray) -> dict[str, np.nda
         "chi-square": (np.square(counts - mean) / mean).sum(1),
         "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)).sum(1),
     }
-    starts = np.diff(design.site * len(design.survey.seasons) + design.season, prepend=-1) != 0
-    if not starts.all():
-        firsts, occasion = np.flatnonzero(starts), starts.cumsum() - 1
-        shared = mean * (np.add.reduceat(counts, firsts, 1) / np.add.reduceat(mean, firsts))[:, occasion]
+    unit = design.site * len(design.survey.seasons) + design.season
+    if isinstance(reference.result.model, StructuredPopulation) and len(design.survey.categories):
+        unit = unit * len(design.survey.categories) + design.survey.category_index[design.rows]  # Each has its own N.
+    if np.bincount(unit).max() > 1:
+        shared = mean * np.array([np.bincount(unit, x)[unit] for x in counts]) / np.bincount(unit, mean)[unit]
         found["within-site chi-square"] = (np.square(counts - shared) / np.maximum(shared, 1e-12)).sum(1)
     return found
 

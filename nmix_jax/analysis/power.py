@@ -74,11 +74,11 @@ def power(
     if isinstance(model, Fit):
         truth = _from_fit(model, coef, design, sd, fixed)
     else:
-        truth = _from_model(model, coef, _plain_design(plans) if design is None else design, sd, fixed)
+        truth = _from_model(model, coef, _plain_design(model, plans) if design is None else design, sd, fixed)
     problem, tables = truth.problem, {}
     if sites is not None and not problem.model.independent_sites:
         name = type(problem.model).__name__
-        raise InputError(f"The sites of a {name} model interact, so sites= cannot vary them. Pass each map as design=.")
+        raise InputError(f"In {name} the sites interact, so sites= cannot vary them. Pass each map as design=.")
     state = None if seed is None else rng.bit_generator.state
     settings = "power", plans, count, truth.values.tolist(), [x.tolist() for x in truth.factors.values()], state
     with (
@@ -106,7 +106,11 @@ def _sizes(argument: str, given: Sizes) -> list[Any]:
     return list(dict.fromkeys(whole_number(argument, size) for size in several))
 
 
-def _plain_design(plans: list[tuple[Any, Any]]) -> pd.DataFrame:
+def _plain_design(model: Model, plans: list[tuple[Any, Any]]) -> pd.DataFrame:
+    if isinstance(model, Model) and any(parameter.level in ("step", "season") for parameter in model.parameters):
+        raise InputError(
+            f"{type(model).__name__} needs seasons. Give design=, a table of the sites, seasons and visits."
+        )
     if None in plans[0]:
         raise InputError("Give both sites= and visits=, or a design= or a fit to take them from.")
     return pd.DataFrame({"site": [1], "visit": [1]})

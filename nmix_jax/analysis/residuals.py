@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.analysis.gof_reference import Reference, Step, share_found, simulated_step
+from nmix_jax.analysis.gof_reference import Reference, Step, share_found, simulated_step, visit_values
+from nmix_jax.data.design import Design
 from nmix_jax.data.levels import unit_index
 from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
@@ -12,10 +13,14 @@ from nmix_jax.inference.mixed import conditional_noise
 from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.emigration.available import by_season, draw_available
+from nmix_jax.models.emigration.model import TemporaryEmigration
 from nmix_jax.models.glmm import GLMM
 from nmix_jax.models.model import choose
+from nmix_jax.models.multistate.base import StructuredPopulation
+from nmix_jax.models.multistate.processes import share_out
 from nmix_jax.models.observations.base import Thinning
-from nmix_jax.models.parameter import Values
+from nmix_jax.models.parameter import Values, expit
 
 KINDS = ("marginal", "site_sum", "observation")
 _TAIL = 1e-10
@@ -38,12 +43,8 @@ def quantile_residuals(fit: Result, kind: str, seed: Seed = None) -> pd.Series:
 
 def why_no_observation_residuals(result: Result) -> str:
     """The reason in words, or "" if there are such residuals."""
-    model = result.model
-    if isinstance(model, GLMM):
-        return ""
-    if not isinstance(model, CountedPopulation) or "availability" in model.formulas:
-        return f"a visit does not sample one N in this model ({model.title})"
-    return "abundance has no finite estimate" if isinstance(result, Fit) and result.status == "unbounded" else ""
+    unbounded = isinstance(result, Fit) and result.status == "unbounded" and not isinstance(result.model, GLMM)
+    return "abundance has no finite estimate" if unbounded else ""
 
 
 def labelled(result: Result, kind: str, values: np.ndarray) -> pd.Series:
@@ -64,18 +65,47 @@ def residual_values(reference: Reference, kind: str) -> np.ndarray:
 def _given_latent(result: Result, rng: np.random.Generator) -> Step:
     """With N drawn given the counts, the pair has its joint distribution, so the counts are ordinary draws given N."""
     model, design, values = result.model, result._design, _with_drawn_effects(result, rng)
-    if not isinstance(model, CountedPopulation):
+    if not isinstance(model, CountedPopulation | StructuredPopulation):
         return simulated_step(design.counts, lambda: model.sample(design, values, rng))
     result._latent.cover(values)
-    drawn = np.nan_to_num(result._latent.draw(values, rng)).ravel()
     # A Gaussian likelihood draws real numbers, which may lie below the counts.
-    n = np.maximum(np.rint(drawn), model.proven(design).ravel()).astype(np.int64)
-    if not isinstance(model.observation, Thinning):
-        return simulated_step(design.counts, lambda: model._observe(design, values, n, rng))
+    drawn = np.rint(np.nan_to_num(result._latent.draw(values, rng)))
+    n = np.maximum(drawn, model.proven(design).reshape(drawn.shape)).astype(np.int64)
+    if isinstance(model, StructuredPopulation):
+        return _given_states(model, design, values, n, rng)
+    return _given_abundance(model, design, values, n.ravel(), rng)
+
+
+def _given_abundance(
+    model: CountedPopulation, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator
+) -> Step:
+    observation, records, eta = model.observation, model.records(design), visit_values(model, design, values)
+    if isinstance(model, TemporaryEmigration):
+        seasons, share = len(design.survey.seasons), expit(np.nan_to_num(values["availability"]))
+        records = by_season(records, seasons)
+        n = draw_available(observation, eta, records, n.repeat(seasons), share, rng)
+    if isinstance(observation, Thinning):
+        return _binomial_step(design.counts, n[records.unit], np.minimum(share_found(model, design, values), 1))
+    return simulated_step(design.counts, lambda: observation.sample(eta, records, n, rng))
+
+
+def _given_states(
+    model: StructuredPopulation, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator
+) -> Step:
+    """A count is a sum of binomials, one for each state. Without misclassification they share their chance."""
+    sheet = model.sheet(design)
+    tally, made = sheet.tally, sheet.tally.made
+    recorded, order = tally.recorded(sheet.arranged(design, values)), np.argsort(sheet.rows[made])
+    if tally.mistakes:
+        return simulated_step(design.counts, lambda: share_out(n[:, :, None], recorded, rng)[made][order])
+    present = np.maximum(n @ tally.membership, tally.count.max(2))[:, :, None]
+    return _binomial_step(design.counts, (present * made)[made][order], recorded.max(-2)[made][order])
+
+
+def _binomial_step(counts: np.ndarray, present: np.ndarray, chance: np.ndarray) -> Step:
     from scipy.stats import binom
 
-    present, chance = n[model.records(design).unit], np.minimum(share_found(result, values), 1)
-    return Step(binom.cdf(design.counts - 1, present, chance), binom.cdf(design.counts, present, chance))
+    return Step(binom.cdf(counts - 1, present, chance), binom.cdf(counts, present, chance))
 
 
 def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Values:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.design import Design, Predictor
-from nmix_jax.errors import InputError
+from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.posterior import summarise
 from nmix_jax.inference.prediction import COLUMNS, NewData, as_frame, encode_rows
 from nmix_jax.inference.problem import Draws
@@ -13,6 +13,7 @@ from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.inference.spread import split_effects, split_numbers, spreads_of
 from nmix_jax.models.model import choose, step_values, whole_number
+from nmix_jax.models.spatial.epidemic import Epidemic
 
 
 def growth_rates(
@@ -65,6 +66,8 @@ def forecast(
         seed: The same seed gives the same result.
     """
     by_site, rng = choose("by", by, {"season": False, "site": True}), generator(seed)
+    if newdata is not None:
+        _check_columns(require_result(fit), as_frame(newdata).columns)
     parameters, paths = _paths(fit, draws, rng)
     design, problem, past = fit._design, fit._problem, fit.survey.seasons
     ahead = np.arange(1, whole_number("seasons", seasons) + 1)
@@ -115,6 +118,16 @@ def _paths(fit: Result, draws: int, seed: Seed) -> tuple[Draws, np.ndarray]:
     if not any(parameter.level == "step" for parameter in fit.model.parameters):
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
     return fit._paths(whole_number("draws", draws), generator(seed))
+
+
+def _check_columns(fit: Result, columns: pd.Index) -> None:
+    """Some columns look like covariates of a step, but are the model's own."""
+    model = fit.model
+    for split in (p.split for p in model.parameters if p.split and p.level == "step"):
+        for name in columns.intersection(list(split.supplies(fit.survey))):
+            raise InputError(f"A forecast covers every {name}, so newdata cannot have a {name!r} column.")
+    if isinstance(model, Epidemic) and model.population in columns:
+        warn(f"A forecast keeps the last season's populations. Only formulas see {model.population!r} in newdata.")
 
 
 def _future_frame(design: Design, predictor: Predictor, seasons: pd.Index, newdata: NewData) -> pd.DataFrame:

@@ -10,8 +10,13 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels import availability
 from nmix_jax.kernels.special import IMPOSSIBLE
+from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.base import Observation, Records, Thinning
 from nmix_jax.models.parameter import Eta, Values, expit
+
+_NODES = 32
+_TAIL = 1e-12
+_log_probability = quick_jit(lambda observation, eta, records, n: observation.log_probability(eta, records, n))
 
 
 def by_site(records: Records, seasons: int) -> Records:
@@ -25,6 +30,28 @@ def by_season(records: Records, seasons: int) -> Records:
     """The inverse of `by_site`. Padding stays out of range."""
     unit = records.unit * seasons + records.columns["season"]
     return Records(records.count, records.total, unit, records.columns, records.units * seasons)
+
+
+def draw_available(
+    within: Observation, eta: Values, records: Records, members: np.ndarray, share: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """How many of each unit's `members` were available, given its counts and the chance `share`.
+
+    The draw is the number whose log-probability plus Gumbel noise is largest, which can be sought a few at a time.
+    """
+    from scipy.stats import binom
+
+    first = binom.ppf(_TAIL, members, share)
+    np.maximum.at(first, records.unit, records.total)
+    drawn, best = first, np.full(len(first), -np.inf)
+    for start in range(0, int((binom.isf(_TAIL, members, share) - first).max()) + 1, _NODES):
+        n = first[:, None] + start + np.arange(_NODES)
+        with jax.enable_x64(True):
+            score = np.asarray(_log_probability(within, eta, records, n)) + rng.gumbel(size=n.shape)
+        score += binom.logpmf(n, members[:, None], share[:, None])
+        drawn = np.where(score.max(1) > best, n[:, 0] + score.argmax(1), drawn)
+        best = np.maximum(best, score.max(1))
+    return drawn.astype(np.int64)
 
 
 class Available(Observation):
