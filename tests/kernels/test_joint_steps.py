@@ -1,7 +1,6 @@
 """The factored steps against a dense matrix on small grids."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -33,25 +32,17 @@ def test_thinning_exchange_and_arrivals_equal_a_dense_matrix(sizes, sets):
         np.testing.assert_allclose(got.ravel(), message[site].ravel() @ direct.transition_matrix(sizes, *rates), 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("sizes", "floors", "immigration"),
-    [((6, 4), (0, 3), 0.4), ((4, 6, 5), (2, 1), 0.4), ((3, 4, 2, 5), (1, 3), 0), ((2, 3, 4, 2, 3), (0, 0), 0.4)],
-)
-def test_ageing_equals_a_dense_matrix(sizes, floors, immigration):
-    rng, (juniors, adults) = np.random.default_rng(2), sizes[-2:]
+@pytest.mark.parametrize("sizes", [(6, 4), (4, 6, 5), (3, 4, 2, 5), (2, 3, 4, 2, 3)])
+def test_ageing_equals_a_dense_matrix(sizes):
+    rng, order = np.random.default_rng(2), ageing.axis_order(len(sizes))
     survival, message = rng.normal(size=len(sizes)), rng.random(sizes)
 
     @jax.jit
-    def step(message, survival, births, log_immigration):
-        kept = (*sizes[1:-1], juniors)
-        growing = [joint_grid.thinning_matrix(survival[i], sizes[i], after) for i, after in enumerate(kept)]
-        before, after = floors[0] + jnp.arange(adults), floors[1] + jnp.arange(1 - juniors, adults)
-        staying = ageing.staying_matrix(survival[-1], log_immigration, before, after, max(floors) + adults)
-        return ageing.age(message, growing, jnp.ones(juniors), staying, ageing.birth_matrix(births, before, sizes[0]))
+    def step(message, survival, births, immigration):
+        growing = [joint_grid.thinning_matrix(survival[i], *sizes[i : i + 2]) for i in range(len(sizes) - 2)]
+        maturing = ageing.maturing_matrices(survival[-2:], immigration, *sizes[-2:])
+        return ageing.age(message, growing, maturing, ageing.birth_matrix(births, sizes[-1], sizes[0]))
 
-    whole = np.zeros((*sizes[:-1], max(floors) + adults))
-    whole[..., floors[0] : floors[0] + adults] = message
-    matrix = direct.transition_matrix(whole.shape, *direct.ageing(expit(survival), 0.7, immigration))
-    want = (whole.ravel() @ matrix).reshape(whole.shape)[..., floors[1] : floors[1] + adults]
-    got = step(message, survival, np.log(0.7), np.log(immigration) if immigration else None)
-    np.testing.assert_allclose(got, want, 1e-12)
+    matrix = direct.transition_matrix(sizes, *direct.ageing(expit(survival), 0.7, 0.4))
+    want = (message.ravel() @ matrix).reshape(sizes).transpose(order)
+    np.testing.assert_allclose(step(message.transpose(order), survival, np.log(0.7), np.log(0.4)), want, 1e-12)

@@ -131,7 +131,9 @@ class StructuredPopulation(Model):
         return np.cumsum(unknown_steps, 1) == unknown_steps
 
     def proven(self, design: Design) -> np.ndarray:
-        return self.sheet(design).tally.proven.ravel()
+        tally = self.sheet(design).tally
+        alone = tally.membership & (tally.membership.sum(0) == 1) & (not tally.mistakes)
+        return (tally.count.max(2) @ alone.T).ravel()
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         category, kinds = category_numbers(design.survey, self.categories)[design.rows], len(self.categories)

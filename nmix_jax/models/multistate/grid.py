@@ -19,7 +19,7 @@ from nmix_jax.models.blocks import Likelihood, Table
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.multistate.processes import Process, switching
 from nmix_jax.models.multistate.tally import Tally, seasonal
-from nmix_jax.models.multistate.weights import ByState, category_factors, weigh_by, weigh_mistaken
+from nmix_jax.models.multistate.weights import category_factors, weigh_by, weigh_mistaken
 from nmix_jax.models.parameter import Eta
 
 _KEPT = 2**22  # With more nodes than this in all, the gradient goes through each chunk twice rather than store it.
@@ -55,12 +55,7 @@ class JointGrid(Likelihood):
 
     @property
     def largest_n(self) -> int:
-        return int((self.floor.max((0, 1)) + self.grids[-1]).max()) - 1
-
-    @property
-    def floor(self) -> Any:
-        """The N at which each axis starts, shaped (sites, seasons, states)."""
-        return self.tally.proven * self.process.lifted
+        return max(self.grids[-1]) - 1
 
     @property
     def work(self) -> float:
@@ -81,28 +76,28 @@ class JointGrid(Likelihood):
         return self._on_grid(self.grids[0], eta, probe, tilt, shared)
 
     def marginals(self, eta: Eta) -> Float[Array, "sites seasons states nodes"]:
-        """The distribution of each N given all the counts, from its floor."""
-        shape = (*self.tally.count.shape[:2], self.process.states, max(self.grids[-1]))
+        """The distribution of each N given all the counts."""
+        shape = (*self.tally.count.shape[:2], self.process.states, self.largest_n + 1)
         return jax.grad(lambda tilt: self(eta, 0.0, tilt).sum())(jnp.zeros(shape))
 
     def moments(self, eta: Eta) -> tuple[Array, Array]:
-        probability, n = self.marginals(eta), np.arange(max(self.grids[-1]))
+        probability, n = self.marginals(eta), np.arange(self.largest_n + 1)
         mean = (probability * n).sum(-1)
-        return self.floor + mean, (probability * (n - mean[..., None]) ** 2).sum(-1)
+        return mean, (probability * (n - mean[..., None]) ** 2).sum(-1)
 
     def distribution(self, eta: Eta) -> Table:
         probability = np.asarray(_marginals(self, eta))
-        return Table(self.floor[..., None] + np.arange(probability.shape[-1], dtype=float), probability)
+        return Table(np.broadcast_to(np.arange(self.largest_n + 1.0), probability.shape), probability)
 
     def path(self, eta: Eta, uniforms: Float[Array, "sites seasons"]) -> Float[Array, "sites seasons states"]:
         """A joint draw of N, from uniform numbers."""
-        sizes = self.grids[-1]
+        sizes, order = self.grids[-1], self.process.order
         shared = self._constant_matrices(eta, sizes)
 
         def draw(part: JointGrid, eta: Eta, uniforms: Array) -> Array:
             chain = part._chain(sizes, shared, eta, jnp.zeros(self.chunk), None)
-            nodes = jnp.unravel_index(sample_backward(*chain[:3], uniforms.T, False).T, sizes)
-            return (part.floor + jnp.stack(nodes, -1)) * 1.0
+            nodes = jnp.unravel_index(sample_backward(*chain[:3], uniforms.T, False).T, [sizes[i] for i in order])
+            return jnp.stack(nodes, -1)[..., np.argsort(order)] * 1.0
 
         return self._each_chunk(draw, eta, uniforms)
 
@@ -150,23 +145,22 @@ class JointGrid(Likelihood):
         """The matrices that serve every site and season."""
         reads = self.process.reads | ({"mistakes": ("misclassification",)} if self.tally.mistakes else {})
         rates = {name: x[:1, 0] for name, x in seasonal(self.tally.shaped(eta)).items()}
-        varying = self.by_site | self.by_season | {"floors"}
-        return {name: self._matrix(name, rates, sizes) for name in reads if varying.isdisjoint(reads[name])}
+        constant = [name for name in reads if (self.by_site | self.by_season).isdisjoint(reads[name])]
+        return {name: self._matrix(name, rates, sizes) for name in constant}
 
-    def _log_weights(self, numbers: ByState, eta: Eta, probe: Array, tilt: Array | None) -> ByState:
-        """At each state's `numbers`: the first season's prior, and terms whose value is zero."""
+    def _log_weights(self, sizes: Sizes, eta: Eta, probe: Array, tilt: Array | None) -> list[Array]:
+        """For each state, by site, season and N: the first season's prior, and terms whose value is zero."""
         seasons = self.tally.count.shape[1]
         slope = jnp.pad(eta["abundance"][:, None], [(0, 0), (0, seasons - 1), (0, 0)])
         if slopes := self.process.slopes({name: x[:, :-1] for name, x in seasonal(eta).items()}):
             taken = 1 if self.reached is None else self.reached[:, 1:, None]
             slope += sum(jnp.pad(x * taken, [(0, 0), (i, 1 - i), (0, 0)]) for i, x in enumerate(slopes))
-        weights, first = [], np.arange(seasons)[:, None] == 0
-        for state, n in enumerate(numbers):
-            size = n.shape[-1]
-            table = jnp.asarray(log_factorials(self.process.highest + size), slope.dtype)
+        weights = []
+        for state, size in enumerate(sizes):
+            n, first = np.arange(size, dtype=slope.dtype), np.arange(seasons)[:, None] == 0
             # Where the last node is negligible, the tail beyond it is less than K/16 times its mass.
-            edge = probe[:, None, None] * (np.arange(size) == size - 1) * max(size / 16, 1)
-            own = slope[..., state, None] * n - first * table[n[:, :1]] + edge
+            edge = probe[:, None, None] * (n == size - 1) * max(size / 16, 1)
+            own = slope[..., state, None] * n - (first * log_factorials(size)).astype(n.dtype) + edge
             weights.append(own if tilt is None else own + tilt[:, :, state, :size])
         return weights
 
@@ -174,11 +168,9 @@ class JointGrid(Likelihood):
         self, sizes: Sizes, shared: dict[str, Any], eta: Eta, probe: Array, tilt: Array | None
     ) -> tuple[Message, Step, Any, Array]:
         """The first message, the step, its inputs, and the part of the log-likelihood that is outside them."""
-        process, tally, floor, shape = self.process, self.tally, self.floor, (self.chunk, *sizes)
-        starts = [floor[..., i, None] if lifted else np.zeros((1, 1, 1), int) for i, lifted in enumerate(process.lifted)]
-        numbers = [start + jnp.arange(size) for start, size in zip(starts, sizes, strict=True)]
-        own = self._log_weights(numbers, eta, probe, tilt)
-        factors, log_factor = category_factors(tally, self.ways, eta, numbers, own)
+        process, tally = self.process, self.tally
+        shape, own = (self.chunk, *(sizes[i] for i in process.order)), self._log_weights(sizes, eta, probe, tilt)
+        factors, log_factor = category_factors(tally, self.ways, eta, own, process.order)
         visits = (tally.count, tally.made, eta["detection"], eta["misclassification"]) if tally.mistakes else None
 
         def matrix(name: str, rates: Eta) -> Any:
@@ -203,7 +195,6 @@ class JointGrid(Likelihood):
 
         first, log_scale = observe(jnp.ones(shape, probe.dtype), *jax.tree.map(lambda x: x[:, 0], (factors, visits)))
         rates = {name: x[:, :-1].swapaxes(0, 1) for name, x in seasonal(eta).items()}
-        rates["floors"] = jnp.stack([floor[:, :-1], floor[:, 1:]], 2).swapaxes(0, 1)
         later = jax.tree.map(lambda x: x[:, 1:].swapaxes(0, 1), ((factors, visits), self.reached))
         return first, step, (rates, *later), log_factor + log_scale - jnp.exp(eta["abundance"]).sum(-1)
 

@@ -5,7 +5,6 @@ The first choice is a guess. Every evaluation reports what it missed, and sites 
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -40,8 +39,8 @@ class GridLayout:
         self.by_site, self.by_season = (frozenset(_varying(design, axis)) for axis in (0, 1))
         if plan.values is None and sheet.tally.mistakes:  # The caller may add offsets of its own to it.
             self.by_site |= {"misclassification"}
-        changing = (self.by_site | self.by_season) - {"recruitment", "survival"}
-        self.rebuilt = bool(changing) and not process.site_by_site
+        changing = (self.by_site | self.by_season) - {"recruitment"}
+        self.rebuilt = bool(changing if process.site_by_site else changing - {"survival"})
 
     def blocks(self) -> list[Block]:
         values, tally = self.plan.values, self.sheet.tally
@@ -64,7 +63,7 @@ class GridLayout:
 
     def _widened(self, values: Values) -> np.ndarray:
         """At least what each site had, and more for those that missed too much."""
-        need, allowed = least_room(self.process, self.sheet.tally), NEGLIGIBLE * (100 if self.plan.tight else 1)
+        need, allowed = least_room(self.sheet.tally), NEGLIGIBLE * (100 if self.plan.tight else 1)
         for block, missed in self.plan.previous:
             assert isinstance(block.likelihood, JointGrid)
             real, sizes = block.sites >= 0, np.array(block.likelihood.grids[-1])
@@ -99,8 +98,7 @@ class GridLayout:
 
     def _ladder(self) -> tuple[Sizes, ...]:
         """For unknown parameters: a grid for ordinary values, a generous one, and one between."""
-        rooms = (blind_room(self.process, self.sheet.tally, p)[self.sites] for p in (0.95, 0.5, 0.15))
-        least, ordinary, generous = rooms
+        least, ordinary, generous = (blind_room(self.sheet.tally, p)[self.sites] for p in (0.95, 0.5, 0.15))
         self._require_fit(self.sites[least.prod(1).argmax()], least.max(0))
         affordable = (_AFFORDABLE / len(self.sites) / self.seasons) ** (1 / self.process.states)
         top = np.maximum(generous.max(0), np.clip(affordable, 96, 512))
@@ -121,14 +119,12 @@ class GridLayout:
             room = chunk * chunks
         else:
             chunk = room = power_of_two(min(len(sites), (most + 1) / 2))
-        floor = self.sheet.tally.proven * self.process.lifted
-        process = replace(self.process, highest=power_of_two(floor[sites].max(), 16) * bool(self.process.lifted.any()))
         for start in range(0, len(sites), room):
             members = pad(sites[start : start + room], room)
             tally, rows = self.sheet.take(members)
             reached = None if self.reached[self.sites].all() else self.reached[members]
-            ways, guarded = log_ways(tally, grids[-1], tally.proven * process.lifted), self.plan.values is None
-            grid = JointGrid(process, tally, ways, reached, grids, guarded, chunk, self.by_site, self.by_season)
+            ways, guarded = log_ways(tally, grids[-1]), self.plan.values is None
+            grid = JointGrid(self.process, tally, ways, reached, grids, guarded, chunk, self.by_site, self.by_season)
             yield Block(grid, members, rows)
 
     def _nodes(self, sizes: np.ndarray | Sizes) -> float:

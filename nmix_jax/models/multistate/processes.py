@@ -48,29 +48,23 @@ def switching(logit_leave: Any, log_odds: Any = None) -> Any:
 
 
 class Process(eqx.Module):
-    """Animals that survive, move and breed independently of each other.
-
-    Attributes:
-        states: How many there are.
-        highest: No axis of the grid starts above this N.
-    """
+    """Animals that survive, move and breed independently of each other."""
 
     states: int = eqx.field(static=True)
-    highest: int = eqx.field(static=True, default=0, kw_only=True)
     site_by_site: ClassVar[bool] = False
     """Whether `move` takes one site at a time."""
     breeds: ClassVar[bool] = False
     """Whether gains depend on N, which gives N a longer tail than a Poisson's."""
 
     @property
-    def lifted(self) -> np.ndarray:
-        """Whether each state's axis starts at the least N that the season's counts allow, its floor, or at 0."""
-        return np.zeros(self.states, bool)
+    def order(self) -> tuple[int, ...]:
+        """The state on each axis of the grid."""
+        return tuple(range(self.states))
 
     @property
     @abc.abstractmethod
     def reads(self) -> dict[str, tuple[str, ...]]:
-        """The matrices of a step, each with the rates that it depends on. "floors" are those before and after."""
+        """The matrices of a step, each with the parameters that it depends on."""
 
     @abc.abstractmethod
     def flows(self, rates: Mapping[str, Any]) -> Flows:
@@ -138,17 +132,13 @@ class Ageing(Process):
     breeds = True
 
     @property
-    def lifted(self) -> np.ndarray:
-        return np.arange(self.states) == self.states - 1
+    def order(self) -> tuple[int, ...]:
+        return ageing.axis_order(self.states)
 
     @property
     def reads(self) -> dict[str, tuple[str, ...]]:
-        return {
-            "growing": ("survival",),
-            "maturing": ("survival",),
-            "staying": ("survival", "immigration", "floors"),
-            "births": ("recruitment", "floors"),
-        }
+        maturing = ("survival", "immigration")[: 1 + self.immigrants]
+        return {"growing": ("survival",), "maturing": maturing, "births": ("recruitment",)}
 
     def flows(self, rates: Mapping[str, Any]) -> Flows:
         xp, stage = rates["survival"].__array_namespace__(), np.eye(self.states, dtype=rates["survival"].dtype)
@@ -158,29 +148,24 @@ class Ageing(Process):
         return Flows(moves, births, arriving * stage[-1])
 
     def matrix(self, name: str, rates: Eta, sizes: Sizes) -> Any:
-        survival, held = rates["survival"][0], jax.lax.stop_gradient(rates["survival"][0])
-        juniors, adults = sizes[-2:]
-        if name == "growing":
-            return [thinning_matrix(held[i], sizes[i], after) for i, after in enumerate((*sizes[1:-1], juniors))]
-        if name == "maturing":  # They have no axis in the next season, so their slope is applied within the step.
-            return jnp.exp(Survive(survival[-2]).tilt(held[-2])[1] * jnp.arange(juniors))
-        floor, next_floor = rates["floors"][0, :, -1]
-        before = floor + jnp.arange(adults)
         if name == "births":
-            return ageing.birth_matrix(jax.lax.stop_gradient(rates["recruitment"][0, 0]), before, sizes[0])
-        immigration, after = rates["immigration"][0, 0] if self.immigrants else None, jnp.arange(1 - juniors, adults)
-        return ageing.staying_matrix(survival[-1], immigration, before, next_floor + after, self.highest + adults)
+            return ageing.birth_matrix(jax.lax.stop_gradient(rates["recruitment"][0, 0]), sizes[-1], sizes[0])
+        if name == "growing":
+            held = jax.lax.stop_gradient(rates["survival"][0])
+            return [thinning_matrix(held[i], sizes[i], sizes[i + 1]) for i in range(self.states - 2)]
+        immigration = rates["immigration"][0, 0] if self.immigrants else None
+        return ageing.maturing_matrices(rates["survival"][0, -2:], immigration, *sizes[-2:])
 
     def move(self, message: Array, matrices: Mapping[str, Any]) -> Array:
         return ageing.age(message[0], **matrices)[None]
 
     def largest_matrix(self, sizes: Sizes) -> int:
-        return max(sizes[-1] ** 2 * sizes[-2], (sizes[-1] + sizes[-2]) * (sizes[-1] + self.highest))
+        return sizes[-1] ** 2 * sizes[-2]
 
     def slopes(self, rates: Eta) -> tuple[Array, Array]:
-        growing, births = Survive(rates["survival"][..., :-1]), Grow(rates["recruitment"])
+        growing, births = Survive(rates["survival"][..., :-2]), Grow(rates["recruitment"])
         (young, older, _), (parents, born, zero) = (x.tilt(jax.lax.stop_gradient(x.rate)) for x in (growing, births))
-        return jnp.concatenate([young, parents], -1), jnp.concatenate([born, older[..., :-1], zero], -1)
+        return jnp.concatenate([young, zero, parents], -1), jnp.concatenate([born, older, zero], -1)
 
 
 def share_out(n: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How many values of N each site needs for each state, from its floor. Needs are shaped (sites, states)."""
+"""How many values of N each site needs for each state. Needs are shaped (sites, states)."""
 
 import jax
 import numpy as np
@@ -15,16 +15,15 @@ def _covering(mean: np.ndarray) -> np.ndarray:
     return mean + 6.5 * np.sqrt(mean) + 7
 
 
-def least_room(process: Process, tally: Tally) -> np.ndarray:
-    """Enough for the animals of each count to have been there since the first season."""
-    lowest = np.minimum.accumulate(tally.proven * process.lifted, 1)
-    return (tally.count.max(2)[..., list(tally.counted_as)] - lowest).max(1) + 2
+def least_room(tally: Tally) -> np.ndarray:
+    """Enough to hold the counts themselves."""
+    return tally.count.max((1, 2))[:, list(tally.counted_as)] + 2
 
 
-def blind_room(process: Process, tally: Tally, detection: float) -> np.ndarray:
+def blind_room(tally: Tally, detection: float) -> np.ndarray:
     """For unknown parameters: what would do if the largest count had found this share of the animals."""
-    found = tally.count.max((1, 2))[:, list(tally.counted_as)] + 1
-    return found + _covering(found * (1 / detection - 1)) - tally.proven.min(1) * process.lifted
+    found = least_room(tally) - 1
+    return found + _covering(found * (1 / detection - 1))
 
 
 def guessed_room(process: Process, tally: Tally, eta: Values, reached: np.ndarray) -> np.ndarray:
@@ -34,15 +33,15 @@ def guessed_room(process: Process, tally: Tally, eta: Values, reached: np.ndarra
     visits = tally.made.sum(2)
     # Two visits together find more animals than the larger of their counts, hence the power below 1.
     unseen = ((1 - (chance(eta["detection"]) * tally.made).sum(2) / np.maximum(visits, 1)) ** visits**0.7)[..., states]
+    certain = (together.sum(0) == 1) & (not tally.mistakes)
     capped = {name: np.minimum(x, 30) for name, x in eta.items()}
-    mean, need = np.exp(capped["abundance"]), least_room(process, tally)
-    margin, proven = 1.5 if process.breeds else 1, tally.proven
+    mean, need = np.exp(capped["abundance"]), least_room(tally)
+    margin = 1.5 if process.breeds else 1
     for season in range(reached.shape[1]):
         share = (mean + 1e-9) / ((mean + 1e-9) @ together)
         mean = largest[:, season] * share + mean * unseen[:, season]
-        known = proven[:, season]
-        room = known * ~process.lifted + _covering(np.maximum(mean - known, 0) * margin)
-        need = np.maximum(need, reached[:, season, None] * room)
+        known = largest[:, season] * certain
+        need = np.maximum(need, reached[:, season, None] * (known + _covering(np.maximum(mean - known, 0) * margin)))
         moves, births, arrivals = process.flows({name: x[:, season] for name, x in seasonal(capped).items()})
         mean = np.minimum((mean[..., None] * (moves + births)).sum(1) + arrivals, 1e12)
     return need
@@ -70,5 +69,5 @@ def measured_room(grid: JointGrid, eta: Eta, missed: np.ndarray | None, allowed:
     # A tail falls ever faster, so its last slope errs on the safe side.
     beyond = np.minimum(excess / np.maximum(np.log(earlier / last) / 2, 0.1), sizes)
     # A state's axis also holds its mistaken counts, which can exceed its N.
-    least = np.maximum(least_room(grid.process, grid.tally) * grid.tally.mistakes, 4)
+    least = np.maximum(least_room(grid.tally) * grid.tally.mistakes, 4)
     return np.maximum(np.where(excess > 0, sizes + np.ceil(beyond), within), least)

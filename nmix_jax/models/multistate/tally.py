@@ -31,12 +31,6 @@ class Tally(eqx.Module):
         """Whether each state is counted as each category."""
         return np.array(self.counted_as)[:, None] == np.arange(self.count.shape[-1])
 
-    @property
-    def proven(self) -> Any:
-        """The least N that each season's counts allow, shaped (sites, seasons, states)."""
-        alone = self.membership & (self.membership.sum(0) == 1) & (not self.mistakes)
-        return (self.count.max(2)[..., None, :] * alone).sum(-1).astype(np.int32)
-
     def shaped(self, eta: Mapping[str, Any]) -> dict[str, Any]:
         """`eta` with detection shaped as the counts, abundance (sites, states), the rest (sites, seasons, copies)."""
         sites, seasons = self.count.shape[:2]

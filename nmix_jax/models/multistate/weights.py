@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float
 
 from nmix_jax.kernels.forward import UNDERFLOW
 from nmix_jax.kernels.grid_steps import log_factorials
@@ -14,45 +14,40 @@ from nmix_jax.kernels.special import IMPOSSIBLE, softplus
 from nmix_jax.models.multistate.tally import Tally
 from nmix_jax.models.parameter import Eta
 
-ByState = list[Shaped[Array, "#sites #seasons _nodes"]]
+ByState = list[Float[Array, "sites seasons _nodes"]]
 
 
-def log_ways(tally: Tally, sizes: Sizes, floor: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each category, log Π C(n, count) over a season's visits, which is free of parameters.
-
-    Each is shaped (sites, seasons, n), with n starting at the `floor` of the category's states.
-    """
+def log_ways(tally: Tally, sizes: Sizes) -> tuple[np.ndarray, ...]:
+    """For each category, log Π C(n, count) over a season's visits as (sites, seasons, n). It is free of parameters."""
     if tally.mistakes:
         return ()
     tables = []
     for count, members in zip(np.moveaxis(tally.count, -1, 0), tally.membership.T, strict=True):
-        least, nodes = floor @ members, members @ (np.array(sizes) - 1) + 1
-        n, seen = np.arange(least.max() + nodes), np.arange(int(count.max()) + 1)[:, None]
+        n, seen = np.arange(members @ (np.array(sizes) - 1) + 1), np.arange(int(count.max()) + 1)[:, None]
         table = log_factorials(max(len(n), len(seen)))
         choose = np.where(n >= seen, table[n] - table[seen] - table[np.abs(n - seen)], IMPOSSIBLE)
-        tables.append(choose[count.astype(int)[..., None], least[..., None, None] + np.arange(nodes)].sum(2))
+        tables.append(choose[count.astype(int)].sum(2))
     return tuple(tables)
 
 
 def category_factors(
-    tally: Tally, ways: tuple[Array, ...], eta: Eta, numbers: ByState, log_weights: ByState
+    tally: Tally, ways: tuple[Array, ...], eta: Eta, log_weights: ByState, order: tuple[int, ...]
 ) -> tuple[list[Array], Float[Array, " sites"]]:
     """A factor for each category, with axes of sites and seasons first, and the log of what was scaled out.
 
-    `numbers` has N at each state's nodes. The factors include each state's own `log_weights`, and with mistakes
-    hold nothing else.
+    The factors include each state's own `log_weights`. With mistakes they are all that the factors hold.
     """
-    logit_p, axes = eta["detection"], tuple(range(2, 2 + len(numbers)))
+    logit_p, axes = eta["detection"], tuple(range(2, 2 + len(order)))
     log_miss = -(softplus(logit_p) * tally.made).sum(2)
     factors, log_scale = [], (tally.count * logit_p).sum((1, 2, 3)) * (not tally.mistakes)
     for category, members in enumerate(tally.membership.T):
         terms, total = jnp.zeros((), logit_p.dtype), np.zeros((), int)
         for state in np.flatnonzero(members):
-            own, shape = log_weights[state], [-1 if other == state else 1 for other in range(len(numbers))]
+            own, shape = log_weights[state], [-1 if other == state else 1 for other in order]
+            n = np.arange(own.shape[-1])
             if not tally.mistakes:
-                own = own + log_miss[..., category, None] * numbers[state]
-            terms = terms + own.reshape(*own.shape[:2], *shape)
-            total = total + np.arange(own.shape[-1]).reshape(shape)
+                own = own + log_miss[..., category, None] * n
+            terms, total = terms + own.reshape(*own.shape[:2], *shape), total + n.reshape(shape)
         if not tally.mistakes:
             table = jnp.asarray(ways[category])
             terms += table[..., total] if members.sum() > 1 else table[..., : total.size].reshape(terms.shape)
