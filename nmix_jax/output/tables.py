@@ -1,16 +1,22 @@
 """Results as spreadsheets and as JSON."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.source import show
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing, writable
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_BEFORE_FORMULA = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r])")
+"""Where a formula could start. In many locales a spreadsheet splits a CSV file at semicolons."""
+_SHEET_ROWS = 2**20 - 1
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
@@ -19,20 +25,37 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
     suffix = writable(path).suffix.lower()
     with replacing(path) as temporary:
         if suffix == ".xlsx":
-            with pd.ExcelWriter(temporary, engine="openpyxl") as book:
-                flat.to_excel(book, index=False)
-                for row in book.book.active.iter_rows():
-                    for cell in row:
-                        if isinstance(cell.value, str):
-                            cell.data_type = "s"
+            _write_workbook(flat, temporary, path)
         else:
             guarded = flat.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_as_text))
             guarded.rename(columns=_as_text).to_csv(temporary, index=False, sep="\t" if suffix == ".tsv" else ",")
 
 
+def write_survey(survey: Survey, path: PathLike) -> None:
+    """Write the long table, with its counts as whole numbers."""
+    write_table(survey.to_frame().astype({"count": "Int64"}), path)
+
+
+def _write_workbook(table: pd.DataFrame, temporary: PathLike, path: PathLike) -> None:
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    if len(table) > _SHEET_ROWS:
+        raise InputError(f"Cannot write {path}: {len(table):,} rows do not fit on a sheet. Write a .csv file.")
+    with pd.ExcelWriter(temporary, engine="openpyxl") as book:
+        try:
+            table.to_excel(book, index=False)
+        except IllegalCharacterError as problem:
+            text = str(problem).removesuffix(" cannot be used in worksheets.")
+            raise InputError(f"Cannot write {path}: {text!r} has a control character. Write a .csv file.") from None
+        for row in book.book.active.iter_rows():
+            for cell in row:
+                if isinstance(cell.value, str):
+                    cell.data_type = "s"
+
+
 def _as_text(value: Any) -> Any:
-    """An apostrophe stops a spreadsheet from running a cell as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+    """An apostrophe stops a spreadsheet from running a cell. A bare carriage return would be written unquoted."""
+    return re.sub(r"\r\n?", "\n", _BEFORE_FORMULA.sub("'", value)) if isinstance(value, str) else value
 
 
 def plain(value: Any) -> Any:
@@ -46,6 +69,10 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [plain(item) for item in value]
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, pd.Timestamp):
+        return show(value)
     if isinstance(value, np.generic):
         return plain(value.item())
     if isinstance(value, float):

@@ -185,3 +185,14 @@ def test_the_ridge_peaks_at_the_estimate_and_crosses_the_line_on_both_sides(exam
 def test_mistakes_are_named(example_fit, call, message):
     with pytest.raises(nm.InputError, match=message):
         call(example_fit)
+
+
+@pytest.mark.parametrize("pair", [(1001.1, 1001.2), ("North " * 8 + "1", "North " * 8 + "2")])
+def test_sites_with_similar_labels_each_get_a_line(seasons, ax, pair):
+    frame = seasons.survey.to_frame()
+    labels = [*pair, *map(type(pair[0]), range(2, len(seasons.survey.sites)))]
+    survey = nm.Survey.from_long(frame.assign(site=np.array(labels)[seasons.survey.site_index]))
+    fit = nm.fit(seasons.model, survey, fixed=seasons.fixed)
+    assert len(set(legend(plot.trajectory(fit, pair, ax=ax)))) == 2
+    with pytest.raises(nm.InputError, match="Unknown site"):
+        plot.trajectory(fit, 1001, ax=ax)

@@ -39,3 +39,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_json_has_no_infinities():
     assert plain({"a": np.array([1.0, np.inf, np.nan]), "b": np.int64(2)}) == {"a": [1.0, None, None], "b": 2}
+    assert plain([pd.NA, pd.NaT, pd.Timestamp("2024-05-31")]) == [None, None, "2024-05-31"]
+
+
+def test_no_formula_starts_inside_a_cell(tmp_path):
+    write_table(pd.DataFrame({"note": ["a\r=1+1", "b;=1+1"]}), tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv")["note"].tolist() == ["a\n=1+1", "b;'=1+1"]
+
+
+@pytest.mark.parametrize(("cells", "cause"), [(["a\x1b"], "control character"), (np.zeros(2**20), "do not fit")])
+def test_what_a_workbook_cannot_hold_is_named(tmp_path, cells, cause):
+    with pytest.raises(InputError, match=cause):
+        write_table(pd.DataFrame({"note": cells}), tmp_path / "out.xlsx")
+    assert not list(tmp_path.iterdir())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.data.source import show
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.latent import latent_index
@@ -140,7 +141,7 @@ def during(season: Any) -> str:
 def _label(kind: str, given: Any, labels: pd.Index) -> Any:
     """The label that is `given`, or that is written as it is."""
     for label in labels:
-        if canvas.words(label) == canvas.words(given) and (not isinstance(given, float) or label == given):
+        if (label if isinstance(label, str) else show(label)) == (given if isinstance(given, str) else show(given)):
             return label
     raise unknown(kind, given, labels)
 

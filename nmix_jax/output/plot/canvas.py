@@ -34,8 +34,10 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def words(value: Any) -> str:
-    """A covariate's value or a label, briefly."""
+    """A covariate's value or a label, briefly. A number that is already short, such as season 2020.25, is exact."""
     if isinstance(value, float | np.floating):
+        if float(exact := f"{value:.7g}") == value and "e" not in exact:
+            return exact
         return f"{value:.4g}" if abs(float(value)) < 1e4 else f"{value:.0f}"
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
 
@@ -43,7 +45,9 @@ def words(value: Any) -> str:
 def literal(value: Any) -> str:
     """A user's text in the form that matplotlib draws as it stands: "$x$" would be read as mathematics."""
     text = "".join(letter if letter.isprintable() else " " for letter in words(value))
-    return (text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…").replace("$", r"\$")
+    if len(text) > _LONGEST_LABEL:  # Long names often differ only at one end.
+        text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"
+    return text.replace("$", r"\$")
 
 
 def heading(name: str) -> str:

@@ -11,7 +11,7 @@ from nmix_jax.inference.prediction import NewData, as_frame
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.distance import TRANSECTS, Distance
-from nmix_jax.output.plot.canvas import MOST_CURVES, axes, literal
+from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,9 +35,11 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
     if not isinstance(observation, Distance):
         raise InputError("A detection function needs a fit whose model has observation=Distance(...).")
     frame = None if newdata is None else as_frame(newdata)
-    if frame is not None and not 0 < len(frame) <= MOST_CURVES:
-        raise InputError(f"newdata needs from 1 to {MOST_CURVES} rows, one for each curve, and has {len(frame):,}.")
-    ax = axes(ax)
+    if frame is not None and not 0 < len(frame) <= canvas.MOST_CURVES:
+        raise InputError(
+            f"newdata needs from 1 to {canvas.MOST_CURVES} rows, one for each curve, and has {len(frame):,}."
+        )
+    ax = canvas.axes(ax)
 
     near, far = observation.breaks[0], observation.breaks[-1]
     x = near + (far - near) * (np.arange(_POINTS) + 0.5) / _POINTS
@@ -51,12 +53,14 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
     else:
         curves = _curves(observation, x, [table["estimate"].to_numpy() for table in tables], len(frame))
         for row, curve in enumerate(curves):
-            label = ", ".join(f"{name} = {_short(frame[name].iloc[row])}" for name in frame.columns)
+            label = ", ".join(
+                f"{canvas.literal(name)} = {canvas.literal(frame[name].iloc[row])}" for name in frame.columns
+            )
             _draw_curve(ax, observation, x, curve, tables[0].iloc[row] if len(tables) == 1 else None, label)
-    ax.set(xlabel=f"Distance ({observation.units})", ylabel="Probability of detection", xlim=(near, far))
+    ax.set_xlim(near, far)
     ax.set_ylim(0, max(1.04, ax.get_ylim()[1]))
     ax.legend(frameon=False)
-    return ax
+    return canvas.finish(ax, f"Distance ({observation.units})", "Probability of detection")
 
 
 def _rows(fit: Any, tables: list[pd.DataFrame]) -> tuple[np.ndarray, np.ndarray]:
@@ -92,14 +96,10 @@ def _draw_counts(ax: "Axes", fit: Any, observation: Distance, found: float) -> N
 def _draw_curve(
     ax: "Axes", observation: Distance, x: np.ndarray, curve: np.ndarray, scale: pd.Series | None, label: str
 ) -> None:
-    (line,) = ax.plot(x, curve, label=literal(label))
+    (line,) = ax.plot(x, curve, label=label)
     if scale is not None:
         low, high = _curves(observation, x, [scale[["lower", "upper"]].to_numpy(float)], 2)
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-
-
-def _short(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 _log_key = quick_jit(log_key, static_argnums=0)
