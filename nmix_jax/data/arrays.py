@@ -14,7 +14,7 @@ Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[str, Covariates]) -> dict[str, pd.Series]:
     """The columns of the long table for `counts`. `labels` and `covariates` are keyed by axis name."""
-    values, shape = _flatten(counts, "counts")
+    values, shape = _flatten(_aligned(counts, labels["site"]), "counts")
     extra = ["category"] if labels["category"] is not None else []
     if len(shape) - len(extra) not in (2, 3) or 0 in shape:
         raise InputError(
@@ -46,7 +46,8 @@ def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[st
             name = tidy(key)
             if name in columns or name.casefold() in ROLES:
                 raise InputError(f"The name {name!r} in {option} is already in use. Choose another.")
-            given = _aligned(given, labels["site"]) if level == "site" else given
+            if level == "site" or isinstance(given, pd.DataFrame):
+                given = _aligned(given, labels["site"])
             flat, found = _flatten(given, f"{option}[{name!r}]")
             along = next((c for c in choices if tuple(sizes[axis] for axis in c) == found), None)
             if along is None:
@@ -59,8 +60,8 @@ def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[st
 
 
 def _aligned(given: Any, sites: Any) -> Any:
-    """A Series indexed by exactly the site labels is matched by label; anything else by position."""
-    if isinstance(given, pd.Series) and sites is not None and not isinstance(given.index, pd.RangeIndex):
+    """A Series or DataFrame indexed by exactly the site labels is matched by label; anything else by position."""
+    if isinstance(given, pd.Series | pd.DataFrame) and sites is not None and not isinstance(given.index, pd.RangeIndex):
         wanted = pd.Index(sites)
         if given.index.is_unique and len(wanted) == len(given) and wanted.isin(given.index).all():
             return given.loc[wanted]

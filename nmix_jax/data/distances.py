@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.cells import read_counts
-from nmix_jax.data.source import Source
+from nmix_jax.data.source import ROLES, Source
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 
@@ -68,8 +68,7 @@ def _with_roles(argument: str, table: pd.DataFrame) -> pd.DataFrame:
     """The table, with its key columns named in lower case."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"{argument} must be a pandas DataFrame, not {type(table).__name__}.")
-    roles = ("site", "season", "visit", "category", "count")
-    table = table.rename(columns=lambda name: str(name).lower() if str(name).lower() in roles else name)
+    table = table.rename(columns=lambda name: str(name).lower() if str(name).lower() in ROLES else name)
     if "site" not in table or not table.columns.is_unique:
         raise InputError(f"{argument} needs one site column, and no two columns of the same name.")
     return table

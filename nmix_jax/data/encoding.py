@@ -48,11 +48,6 @@ class Encoding:
     _layout: Layout = field(repr=False)
 
     @property
-    def term_of_column(self) -> tuple[str, ...]:
-        """For each of `terms`, the entry of `formula.term_labels` that it comes from, or "(Intercept)"."""
-        return self._layout.owners
-
-    @property
     def levels(self) -> dict[str, tuple[str, ...]]:
         """The fitted levels of each factor, the reference first, by its text in the formula."""
         return dict(self._state.levels)
@@ -83,15 +78,12 @@ class Encoding:
         return matrix, offset
 
 
-def encode(
-    formula: Formula, frame: pd.DataFrame, *, check_rank: bool = True
-) -> tuple[Encoding, np.ndarray, np.ndarray]:
+def encode(formula: Formula, frame: pd.DataFrame) -> tuple[Encoding, np.ndarray, np.ndarray]:
     """Fit a formula's fixed terms to a table. The result depends on nothing but these two.
 
     Args:
         formula: The formula. Its random terms are ignored.
         frame: One row per unit of the parameter, with no missing values in the columns used.
-        check_rank: Whether to refuse constant and collinear columns.
 
     Returns:
         The fitted encoding, the float64 (rows, terms) matrix and the (rows,) offset.
@@ -112,7 +104,7 @@ def encode(
                     values.require_finite(column)
     except NotFiniteError as bad:
         raise formula.error(_not_finite(bad, frame)) from None
-    if check_rank and (involved := dependent_columns(matrix)):
+    if involved := dependent_columns(matrix):
         raise formula.error(_collinear(layout, matrix, involved))
     return Encoding(formula, layout.names, columns, state, layout), matrix, offset
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.formula import Formula
+from nmix_jax.data.source import KEYS
 from nmix_jax.data.split import Split
 from nmix_jax.data.survey import Survey
 
@@ -55,7 +56,7 @@ def _frame(survey: Survey, formula: Formula, level: Level, columns: list[str]) -
 def unit_index(survey: Survey, level: Level) -> pd.Index:
     """The labels of the units of `level`."""
     if level == "visit":
-        keys = [key for key in ("site", "season", "visit", "category") if key in survey.frame.columns]
+        keys = [key for key in KEYS if key in survey.frame.columns]
         return pd.MultiIndex.from_frame(survey.frame[keys])
     if level in ("season", "step"):
         return pd.MultiIndex.from_product([survey.sites, survey.seasons])

@@ -15,8 +15,8 @@ X = np.array([1.0, 4, 2, 0, 7, 3])
 TABLE = pd.DataFrame({"site": list("ABCDEF"), "visit": [1, 2, 3] * 2, "x": X, "h": ["wet", "dry"] * 3})
 
 
-def run(text, frame=TABLE, **options):
-    return encode(parse_formula(text, "detection"), frame, **options)
+def run(text, frame=TABLE):
+    return encode(parse_formula(text, "detection"), frame)
 
 
 def test_offsets_add_up_and_need_no_columns():
@@ -149,14 +149,13 @@ def test_bad_terms(text, message):
     assert "detection" in str(caught.value)
 
 
-def test_rank_check_ignores_units_and_can_be_skipped():
+def test_rank_check_ignores_units():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"year": rng.integers(2004, 2018, 9000), "elev": rng.uniform(250, 2750, 9000)})
     run("~ year + I(year^2) + I(year^3) + elev + I(elev^2) + I(elev^3)", frame)
     run("~ I(elev * 1e-200) + I(year * 1e200)", frame)
     with pytest.raises(InputError, match=re.escape("with '(Intercept)', 'year', 'I(year^2)', so")):
         run("~ year + elev + I(year^2) + I((year - 2010)^2)", frame)
-    assert run("~ x + I(2*x)", check_rank=False)[1].shape == (6, 3)
 
 
 def test_splines_survive_ties_at_a_boundary():

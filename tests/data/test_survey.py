@@ -232,3 +232,10 @@ def test_four_axes():
 def test_array_refusals(counts, options, message):
     with pytest.raises(InputError, match=message):
         Survey.from_arrays(counts, **options)
+
+
+def test_tables_labelled_by_site_are_matched_by_label():
+    table = pd.DataFrame([[1, 2], [3, 4]], index=["a", "b"])
+    frame = Survey.from_arrays(table, sites=["b", "a"], visit_covariates={"wind": 10 * table}).to_frame()
+    assert frame["site"].tolist() == ["a", "a", "b", "b"]
+    assert frame[["count", "wind"]].to_numpy().tolist() == [[1, 10], [2, 20], [3, 30], [4, 40]]
