@@ -5,11 +5,12 @@ from typing import Any
 
 from nmix_jax.analysis.gof import GoodnessOfFit, goodness_of_fit
 from nmix_jax.analysis.residuals import KINDS, why_no_observation_residuals
-from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
+from nmix_jax.cli.model_options import add_model_options, fixed_from, model_class, model_from
 from nmix_jax.cli.results import add_json_option, check_output, show
-from nmix_jax.cli.survey_options import add_survey_options, assignments, listed, survey_from
+from nmix_jax.cli.survey_options import add_survey_options, by_parameter, listed, survey_from
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.fitting import fit
+from nmix_jax.models.spatial.metapopulation import Metapopulation
 from nmix_jax.output.tables import fit_record, write_table
 
 
@@ -42,9 +43,9 @@ def check_record(check: GoodnessOfFit) -> dict[str, Any]:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    patches = (arguments.model or "").lower() == "metapopulation"
+    patches = model_class(arguments) is Metapopulation
     model = model_from(arguments if patches else argparse.Namespace(**{**vars(arguments), "coordinates": None}))
-    files = {kind.replace("-", "_"): path for kind, path in assignments("--residuals", arguments.residuals).items()}
+    files = by_parameter("--residuals", arguments.residuals)
     for kind, path in files.items():
         if kind not in KINDS:
             raise unknown("kind of residual", kind, KINDS)

@@ -4,8 +4,6 @@ import argparse
 from dataclasses import asdict
 from typing import Any
 
-import pandas as pd
-
 from nmix_jax.analysis.average import model_average
 from nmix_jax.analysis.compare import CRITERIA, compare
 from nmix_jax.analysis.compare_nested import likelihood_ratio_test
@@ -14,13 +12,19 @@ from nmix_jax.analysis.select import forward_selection
 from nmix_jax.analysis.select_family import nmixture_vs_glmm
 from nmix_jax.cli.check import add_test_options, check_record
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
-from nmix_jax.cli.results import add_json_option, check_output, show
-from nmix_jax.cli.survey_options import add_survey_options, assignments, survey_from
-from nmix_jax.data.read import read_table
+from nmix_jax.cli.results import add_json_option, check_output, show, write_predictions
+from nmix_jax.cli.survey_options import (
+    add_spelling_options,
+    add_survey_options,
+    by_parameter,
+    newdata_from,
+    survey_from,
+    values_of,
+)
 from nmix_jax.errors import InputError
 from nmix_jax.inference.display import as_lines, section
 from nmix_jax.output.storage import load, save
-from nmix_jax.output.tables import fit_record, write_table
+from nmix_jax.output.tables import fit_record
 
 
 def register(commands: Any) -> None:
@@ -36,6 +40,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--newdata", metavar="FILE", help="average for this table instead of the survey")
     parser.add_argument("--seed", type=int, help="makes the folds and the simulations repeatable")
     add_json_option(parser)
+    add_spelling_options(parser.add_argument_group("reading --newdata"))
     parser.set_defaults(run=_compare)
 
     parser = commands.add_parser("select", help="choose a model's terms by forward selection")
@@ -70,14 +75,13 @@ def _add_criterion_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _compare(arguments: argparse.Namespace) -> None:
-    averages, weighting = assignments("--average", arguments.average), _weighting(arguments)
+    averages, weighting = by_parameter("--average", arguments.average), _weighting(arguments)
     if arguments.test and len(arguments.files) != 2:
         raise InputError("--test needs two fits: the smaller model, then the larger.")
     if (arguments.replicates and not arguments.test) or (arguments.newdata and not averages):
         raise InputError("--replicates belongs with --test, and --newdata with --average.")
     for path in averages.values():
-        for file in arguments.files:
-            check_output(argparse.Namespace(file=file, newdata=arguments.newdata), path)
+        check_output(arguments, path)
     fits: dict[str, Any] = {file: load(file) for file in arguments.files}
     table = compare(fits, **weighting)
     extras: dict[str, Any] = {}
@@ -88,9 +92,9 @@ def _compare(arguments: argparse.Namespace) -> None:
         smaller, larger = map(fits.__getitem__, arguments.files)
         test = likelihood_ratio_test(smaller, larger, replicates=arguments.replicates, seed=arguments.seed)
         extras["test"] = asdict(test) if arguments.json else test
-    newdata = read_table(arguments.newdata) if arguments.newdata else None
+    newdata = newdata_from(arguments, arguments.newdata, fits[arguments.files[0]].survey)
     for name, path in averages.items():
-        write_table(pd.concat([newdata, model_average(fits, name, newdata, **weighting)], axis=1), path)
+        write_predictions(model_average(fits, name, newdata, **weighting), newdata, path)
     show(arguments, "\n".join(as_lines(section("Ranking", table))[1:]), {"ranking": table}, extras)
 
 
@@ -102,8 +106,8 @@ def _select(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
     candidates: dict[str, list[str]] = {}
     for item in arguments.candidates:
-        for name, terms in assignments("--candidates", [item]).items():
-            candidates.setdefault(name.replace("-", "_"), []).append(terms)
+        for name, terms in by_parameter("--candidates", [item]).items():
+            candidates.setdefault(name, []).append(terms)
     if arguments.save:
         check_output(arguments, arguments.save)
     survey, fixed = survey_from(arguments), fixed_from(arguments)
@@ -117,7 +121,7 @@ def _families(arguments: argparse.Namespace) -> None:
     if arguments.save:
         check_output(arguments, arguments.save)
     names = "abundance", "detection", "site_terms", "visit_terms", "replicates", "coordinates", "seed"
-    result = nmixture_vs_glmm(survey_from(arguments), **{name: getattr(arguments, name) for name in names})
+    result = nmixture_vs_glmm(survey_from(arguments), **values_of(arguments, names))
     if arguments.save:
         save(result.best, arguments.save)
     record = {

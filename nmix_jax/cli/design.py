@@ -6,18 +6,18 @@ from typing import Any
 import pandas as pd
 
 from nmix_jax.analysis.power import power
-from nmix_jax.cli.diagnose import add_command, add_replicate_options, as_text, check_before_fitting, fitted, numbers
+from nmix_jax.cli.analysis_options import add_command, add_replicate_options, check_before_fitting, fitted
 from nmix_jax.cli.model_options import fixed_from, model_from
-from nmix_jax.cli.results import show
-from nmix_jax.cli.survey_options import assignments, listed, survey_from
-from nmix_jax.data.read import read_table
+from nmix_jax.cli.results import as_text, show
+from nmix_jax.cli.survey_options import assignments, by_parameter, columns_from, listed, numbers, values_of
+from nmix_jax.data.long import long_table
+from nmix_jax.data.source import KEYS, ROLES, find
+from nmix_jax.data.survey import from_table
 from nmix_jax.errors import InputError
 from nmix_jax.inference.batch import FailedFit
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.many import fit_many
 from nmix_jax.output.tables import fit_record, write_table
-
-_READING = ("encoding", "delimiter", "decimal", "dayfirst", "missing", "text", "table")
 
 
 def register(commands: Any) -> None:
@@ -36,19 +36,18 @@ def register(commands: Any) -> None:
 
 
 def _power(arguments: argparse.Namespace) -> None:
-    def vectors(flag: str, items: list[str] | None) -> dict[str, Any] | None:
-        return {name: numbers(f"{flag} {name}", text) for name, text in assignments(flag, items).items()} or None
+    def vectors(option: str, given: dict[str, str]) -> dict[str, Any] | None:
+        return {name: numbers(f"{option} {name}", text) for name, text in given.items()} or None
 
-    options = {name: getattr(arguments, name) for name in ("replicates", "level", "seed", "checkpoint")}
+    options = values_of(arguments, ("replicates", "level", "seed", "checkpoint"))
     options |= {name: numbers(f"--{name}", getattr(arguments, name)) for name in ("sites", "visits")}
-    options |= {"coef": vectors("--coef", arguments.coef), "sd": vectors("--sd", arguments.sd)}
+    options["coef"] = vectors("--coef", by_parameter("--coef", arguments.coef))
+    options["sd"] = vectors("--sd", assignments("--sd", arguments.sd))
     if arguments.planned:
         check_before_fitting(arguments)
-        roles = {getattr(arguments, role): role for role in ("site", "season", "visit", "category")}
-        design = read_table(arguments.file, **{name: getattr(arguments, name) for name in _READING})
-        table = power(
-            model_from(arguments), design=design.rename(columns=roles), fixed=fixed_from(arguments), **options
-        )
+        columns, source = columns_from(arguments)
+        design = from_table(long_table(columns, values_of(arguments, ROLES), source, planned=True))
+        table = power(model_from(arguments), design=design, fixed=fixed_from(arguments), **options)
     else:
         table = power(fitted(arguments), **options)
     if arguments.write:
@@ -61,10 +60,14 @@ def _many(arguments: argparse.Namespace) -> None:
         raise InputError("fit-many takes its count columns from --columns. Leave out --count and --counts.")
     check_before_fitting(arguments)
     model, columns = model_from(arguments), listed(arguments.columns)
+    cells, source = columns_from(arguments, columns)
+    # One species' bad cell must not stop the others, so it is their covariate only if a formula mentions it.
+    apart = {find(column, cells) for column in columns if not any(column in text for text in model.formulas.values())}
     surveys, unread = {}, {}
     for column in columns:
+        own = {name: cells[name] for name in cells if name not in apart - {find(column, cells)}}
         try:
-            surveys[column] = survey_from(argparse.Namespace(**{**vars(arguments), "count": column}))
+            surveys[column] = from_table(long_table(own, {**values_of(arguments, KEYS), "count": column}, source))
         except InputError as error:
             unread[column] = FailedFit((str(error),))
     if not surveys:

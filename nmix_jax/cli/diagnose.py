@@ -7,12 +7,10 @@ from nmix_jax.analysis.bootstrap import bootstrap
 from nmix_jax.analysis.derived import derived_interval
 from nmix_jax.analysis.diagnose import diagnose
 from nmix_jax.analysis.intervals import profile_intervals
-from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
-from nmix_jax.cli.results import add_json_option, check_output, show
-from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
+from nmix_jax.cli.analysis_options import add_command, add_replicate_options, fitted
+from nmix_jax.cli.results import as_text, show
+from nmix_jax.cli.survey_options import listed, numbers, values_of
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.fitting import fit
-from nmix_jax.inference.prediction import tail
 from nmix_jax.output.tables import write_table
 
 
@@ -28,40 +26,6 @@ def register(commands: Any) -> None:
     parser.add_argument("--method", default="parametric", help="parametric (default) or sites")
     parser.add_argument("--total", action="store_true", help="also an interval for the expected total abundance")
     parser.add_argument("--write", metavar="FILE", help="write each replicate's coefficients")
-
-
-def add_command(commands: Any, name: str, summary: str, run: Any, level: bool = True) -> argparse.ArgumentParser:
-    """A command that reads a survey and a model."""
-    parser = commands.add_parser(name, help=summary)
-    add_survey_options(parser)
-    add_model_options(parser)
-    add_json_option(parser)
-    if level:
-        parser.add_argument("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
-    parser.set_defaults(run=run)
-    return parser
-
-
-def add_replicate_options(parser: argparse.ArgumentParser, default: int) -> None:
-    parser.add_argument("--replicates", type=int, default=default, help=f"how many (default: {default})")
-    parser.add_argument("--seed", type=int, help="makes the result repeatable")
-    parser.add_argument("--checkpoint", metavar="FILE", help="save progress here; the same command resumes")
-
-
-def numbers(flag: str, text: str | None) -> Any:
-    """The numbers in a comma-separated list, or None."""
-    return None if text is None else [number(flag, item) for item in listed(text)]
-
-
-def check_before_fitting(arguments: argparse.Namespace) -> None:
-    tail(getattr(arguments, "level", 0.95))
-    for path in filter(None, (getattr(arguments, name, None) for name in ("write", "checkpoint"))):
-        check_output(arguments, path)
-
-
-def fitted(arguments: argparse.Namespace) -> Fit:
-    check_before_fitting(arguments)
-    return fit(model_from(arguments), survey_from(arguments), fixed=fixed_from(arguments))
 
 
 def _diagnose(arguments: argparse.Namespace) -> None:
@@ -80,7 +44,7 @@ def _profile(arguments: argparse.Namespace) -> None:
 
 
 def _bootstrap(arguments: argparse.Namespace) -> None:
-    options = {name: getattr(arguments, name) for name in ("method", "seed", "checkpoint")}
+    options = values_of(arguments, ("method", "seed", "checkpoint"))
     result, level = fitted(arguments), arguments.level
     if arguments.total:
         result.total()  # A model with no total is refused before the long work.
@@ -95,7 +59,3 @@ def _bootstrap(arguments: argparse.Namespace) -> None:
     body = [f"\n{name.replace('_', ' ').capitalize()}\n{as_text(table)}" for name, table in tables.items()]
     record = {"method": found.method, "level": level, "replicates": found.status.value_counts(), **tables}
     show(arguments, "\n".join(heading + body), record, {})
-
-
-def as_text(table: Any) -> str:
-    return table.to_string(float_format="{:.3f}".format)

@@ -10,7 +10,7 @@ from nmix_jax.cli.results import add_json_option, add_result_options, check_requ
 from nmix_jax.cli.survey_options import add_survey_options, survey_from
 from nmix_jax.inference.example import DESCRIPTION, MODEL, example_survey
 from nmix_jax.inference.fitting import fit
-from nmix_jax.output.tables import fit_record, write_table
+from nmix_jax.output.tables import fit_record, write_survey
 
 
 def register(commands: Any) -> None:
@@ -46,7 +46,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _example(arguments: argparse.Namespace) -> None:
     survey = example_survey()
     if arguments.write:
-        write_table(survey.to_frame(), arguments.write)
+        write_survey(survey, arguments.write)
     result = fit(MODEL, survey)
     record = {"data": DESCRIPTION, **fit_record(result)}
     show(arguments, f"{DESCRIPTION}\n\n{result}", record, {"total": result.total()})

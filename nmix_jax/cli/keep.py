@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
-from nmix_jax.cli.survey_options import listed
-from nmix_jax.errors import InputError
+from nmix_jax.cli.survey_options import add_spelling_options, listed
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.output.reporting.report import report
@@ -21,11 +20,9 @@ def add_keep_options(group: argparse._ArgumentGroup) -> None:
 
 def check_keep(arguments: argparse.Namespace) -> None:
     """Find the mistakes in the two paths before the long work starts."""
-    paths = [path for path in (arguments.save, arguments.report) if path is not None]
-    for path in paths:
-        check_output(arguments, path)
-    if len({Path(path).expanduser().resolve() for path in paths}) < len(paths):
-        raise InputError("--save and --report name the same file. Give each its own.")
+    for path in (arguments.save, arguments.report):
+        if path is not None:
+            check_output(arguments, path)
 
 
 def keep(arguments: argparse.Namespace, result: Fit | Posterior) -> None:
@@ -40,6 +37,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("show", help="print a saved result, or write tables from it")
     parser.add_argument("file", metavar="SAVED", help="a file written by --save")
     add_result_options(parser)
+    add_spelling_options(parser.add_argument_group("reading --newdata and --future"))
     parser.set_defaults(run=_show)
 
     parser = commands.add_parser("report", help="write an HTML page about a saved result")

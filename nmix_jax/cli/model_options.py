@@ -6,8 +6,8 @@ from typing import Any
 from nmix_jax.cli.multistate_options import add_multistate_options, multistate_options_from
 from nmix_jax.cli.observation_options import add_observation_options, observation_from
 from nmix_jax.cli.spatial_options import add_spatial_options, spatial_options_from
-from nmix_jax.cli.survey_options import assignments, number
-from nmix_jax.errors import unknown
+from nmix_jax.cli.survey_options import by_parameter, flag, number, values_of
+from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.glmm import FAMILIES
 from nmix_jax.models.mixtures import MIXTURES
 from nmix_jax.models.model import Model
@@ -43,16 +43,14 @@ _CHOICES: dict[str, Any] = {"mixture": MIXTURES, "dynamics": DYNAMICS, "likeliho
 _IMPLIED = {
     "states": "multistate",
     "stages": "stage-structured",
+    **dict.fromkeys(["prevalence", "transmission", "population"], "epidemic"),
+    **dict.fromkeys(["emigration", "dispersal"], "metapopulation"),
     "dynamics": "open",
     "survival": "open",
     "recruitment": "open",
     "availability": "temporary-emigration",
     "mean": "glmm",
 }
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -71,18 +69,24 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         add(parser)
 
 
-def model_from(arguments: argparse.Namespace) -> Model:
-    options = {name: getattr(arguments, name) for name in (*_FORMULAS, *_CHOICES, "max_abundance")}
-    options |= {"observation": observation_from(arguments)}
-    options |= multistate_options_from(arguments) | spatial_options_from(arguments)
-    given = {name: value for name, value in options.items() if value is not None}
-    name = arguments.model or next((model for option, model in _IMPLIED.items() if option in given), "closed")
+def model_class(arguments: argparse.Namespace) -> type[Model]:
+    """The model that is named, or else the one that the other flags imply."""
+    implied = (model for option, model in _IMPLIED.items() if getattr(arguments, option) is not None)
+    name = arguments.model or next(implied, "closed")
+    if arguments.neighbours and not arguments.model and name not in ("metapopulation", "epidemic"):
+        raise InputError("--neighbours needs --model metapopulation or --model epidemic.")
     for known, kind in MODELS.items():
         if name.lower() in (known, kind.__name__.lower()):
-            return kind(**given)
+            return kind
     raise unknown("model", name, MODELS)
 
 
+def model_from(arguments: argparse.Namespace) -> Model:
+    kind, options = model_class(arguments), values_of(arguments, (*_FORMULAS, *_CHOICES, "max_abundance"))
+    options |= {"observation": observation_from(arguments)}
+    options |= multistate_options_from(arguments) | spatial_options_from(arguments)
+    return kind(**{name: value for name, value in options.items() if value is not None})
+
+
 def fixed_from(arguments: argparse.Namespace) -> dict[str, float]:
-    given = assignments("--fixed", arguments.fixed)
-    return {name.replace("-", "_"): number(f"--fixed {name}", text) for name, text in given.items()}
+    return {name: number(f"--fixed {name}", text) for name, text in by_parameter("--fixed", arguments.fixed).items()}

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from nmix_jax.cli.survey_options import listed
 from nmix_jax.errors import InputError
 
 
@@ -18,7 +19,7 @@ def multistate_options_from(arguments: argparse.Namespace) -> dict[str, Any]:
     """The constructor arguments that were given."""
     options: dict[str, Any] = {}
     if arguments.states is not None:
-        options["states"] = [state.strip() for state in arguments.states.split(",")]
+        options["states"] = listed(arguments.states)
         if not all(options["states"]):
             raise InputError(f"--states takes names between commas, as in healthy,infected, not {arguments.states!r}.")
     if arguments.stages is not None:

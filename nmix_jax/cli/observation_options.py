@@ -4,7 +4,7 @@ import argparse
 import contextlib
 from typing import Any
 
-from nmix_jax.cli.survey_options import listed, number
+from nmix_jax.cli.survey_options import flag, listed, numbers
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.observations import OBSERVATION_TYPES, OBSERVATIONS
 from nmix_jax.models.observations.base import Observation
@@ -40,7 +40,7 @@ def observation_from(arguments: argparse.Namespace) -> str | Observation | None:
             if (text := getattr(arguments, option)) is not None:
                 name = name or owner
                 if name != owner:
-                    raise InputError(f"--{option.replace('_', '-')} belongs to --observation {owner}, not {name}.")
+                    raise InputError(f"{flag(option)} belongs to --observation {owner}, not {name}.")
                 given[option] = _value(option, text)
     if name == "distance" and "breaks" not in given:
         raise InputError("Distance sampling needs --breaks, the edges of the bands, such as --breaks 0,25,50.")
@@ -50,7 +50,7 @@ def observation_from(arguments: argparse.Namespace) -> str | Observation | None:
 def _value(option: str, text: str) -> Any:
     """`intervals` and `length` are numbers if they can be read as such, and otherwise a column's name."""
     if option == "breaks":
-        return [number("--breaks", item) for item in listed(text)]
+        return numbers("--breaks", text)
     with contextlib.suppress(ValueError):
         if option == "intervals":
             return [float(item) for item in listed(text)]

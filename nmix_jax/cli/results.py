@@ -9,13 +9,16 @@ from typing import Any
 import pandas as pd
 
 from nmix_jax.analysis.trends import forecast, growth_rates
-from nmix_jax.cli.survey_options import assignments
-from nmix_jax.data.read import read_table
+from nmix_jax.cli.survey_options import by_parameter, flag, newdata_from
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.files import writable
 from nmix_jax.inference.display import as_lines, section
 from nmix_jax.models.model import Model
-from nmix_jax.output.tables import plain, write_table
+from nmix_jax.output.tables import plain, write_survey, write_table
+
+_INPUTS = ("file", "files", "newdata", "future", "neighbours")
+_OUTPUTS = ("save", "report", "latent", "simulate", "output", "write", "checkpoint")
+_NAMED_OUTPUTS = ("predict", "average", "residuals")
 
 
 def add_json_option(parser: argparse.ArgumentParser) -> None:
@@ -39,43 +42,67 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
 
 def check_requests(arguments: argparse.Namespace, model: Model) -> None:
     """Find the mistakes in the requests before the long work starts."""
-    predictions = assignments("--predict", arguments.predict)
+    predictions = by_parameter("--predict", arguments.predict)
     if (arguments.newdata and not predictions) or (arguments.future and arguments.forecast is None):
         raise InputError("--newdata goes with --predict, and --future with --forecast.")
     for name in predictions:
         if name not in model.quantities():
             raise unknown("quantity to predict", name, model.quantities())
+    for path in filter(None, [arguments.newdata, arguments.future]):
+        if not Path(path).expanduser().exists():
+            raise InputError(f"There is no file {path!r}. Check its name and folder.")
     for path in filter(None, [arguments.latent, arguments.simulate, *predictions.values()]):
         check_output(arguments, path)
 
 
 def check_output(arguments: argparse.Namespace, path: str) -> None:
-    """Refuse a path that cannot be written, or that is one of the inputs."""
+    """Refuse a path that cannot be written, that is one of the inputs, or that two results would share."""
+
+    def given(name: str) -> list[str]:
+        value = getattr(arguments, name, None)
+        return [value] if isinstance(value, str) else value or []
+
+    def same(other: str) -> bool:
+        place = Path(other).expanduser().resolve()
+        return place == target or (place.exists() and target.exists() and place.samefile(target))
+
     target = writable(path).resolve()
-    for source in filter(
-        None, [arguments.file, *(getattr(arguments, name, None) for name in ("newdata", "future", "neighbours"))]
-    ):
-        if target == Path(source).expanduser().resolve():
-            raise InputError(f"Will not write over the input {source}. Choose another file name.")
+    for source in filter(same, (source for name in _INPUTS for source in given(name))):
+        raise InputError(f"Will not write over the input {source}. Choose another file name.")
+    outputs = [(name, other) for name in _OUTPUTS for other in given(name)]
+    outputs += [(name, other) for name in _NAMED_OUTPUTS for other in by_parameter(flag(name), given(name)).values()]
+    if len(sharing := [flag(name) for name, other in outputs if same(other)]) > 1:
+        raise InputError(f"{sharing[0]} and {sharing[1]} name the same file, {path}. Give each its own.")
+
+
+def write_predictions(table: pd.DataFrame, newdata: pd.DataFrame | None, path: str) -> None:
+    """Write each prediction beside its row of `newdata`. A row has several if it leaves out the state."""
+    if newdata is not None:
+        rows, table = table.index.get_level_values(0), table.reset_index(table.index.names[1:])
+        table = pd.concat([newdata.loc[rows].reset_index(drop=True), table.reset_index(drop=True)], axis=1)
+    write_table(table, path)
 
 
 def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     """Write the files asked for, and return the tables to print."""
     if arguments.latent:
         write_table(result.latent(), arguments.latent)
-    newdata = read_table(arguments.newdata) if arguments.newdata else None
-    for name, path in assignments("--predict", arguments.predict).items():
-        table = result.predict(name, newdata)
-        write_table(table if newdata is None else pd.concat([newdata, table], axis=1), path)
+    newdata = newdata_from(arguments, arguments.newdata, result.survey)
+    for name, path in by_parameter("--predict", arguments.predict).items():
+        write_predictions(result.predict(name, newdata), newdata, path)
     if arguments.simulate:
-        write_table(result.simulate(seed=arguments.seed).to_frame(), arguments.simulate)
+        write_survey(result.simulate(seed=arguments.seed), arguments.simulate)
     tables = {"total": result.total()} if arguments.total else {}
     if arguments.growth_rates:
         tables["growth_rates"] = growth_rates(result, seed=arguments.seed)
     if arguments.forecast is not None:
-        future = read_table(arguments.future) if arguments.future else None
+        future = newdata_from(arguments, arguments.future, result.survey)
         tables["forecast"] = forecast(result, arguments.forecast, future, seed=arguments.seed)
     return tables
+
+
+def as_text(table: pd.DataFrame) -> str:
+    return table.to_string(float_format="{:.3f}".format)
 
 
 def show(arguments: argparse.Namespace, text: object, record: Mapping[str, Any], extras: Mapping[str, Any]) -> None:

@@ -1,36 +1,47 @@
 """The arguments that say which file to read, and how."""
 
 import argparse
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
-from nmix_jax.data.read import read_survey
-from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError
+import pandas as pd
 
-_ROLES = ("site", "season", "visit", "category", "count")
+from nmix_jax.data.newdata import read_newdata
+from nmix_jax.data.read import read_columns, read_survey
+from nmix_jax.data.source import KEYS, ROLES, Source
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import FitWarning, InputError
+
+_SPELLING = ("encoding", "decimal", "dayfirst", "missing")
+_READING = (*_SPELLING, "delimiter", "text", "table")
 
 
 def add_survey_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="the survey: CSV, TSV, xlsx, Parquet, .rds or .RData")
     group = parser.add_argument_group("reading the file")
-    for role in _ROLES:
+    for role in ROLES:
         group.add_argument(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
     group.add_argument("--counts", metavar="COLUMNS", help="a wide file's count columns (a,b,c) or their prefix")
     group.add_argument(
         "--visit-covariates", action="append", metavar="NAME=COLUMNS", help="a wide file's visit covariate; repeatable"
     )
-    group.add_argument("--encoding", help="such as cp1250, if it cannot be detected")
     group.add_argument("--delimiter", help="a character, or tab, space, comma or semicolon")
+    group.add_argument("--text", action="append", metavar="COLUMN", help="a column to keep as text; repeatable")
+    group.add_argument("--table", help="the sheet of a workbook, or the object in an .RData file")
+    add_spelling_options(group)
+
+
+def add_spelling_options(group: argparse._ArgumentGroup) -> None:
+    """How cells are written, in the survey or in a table of new covariates."""
+    group.add_argument("--encoding", help="such as cp1250, if it cannot be detected")
     group.add_argument("--decimal", help="the decimal mark: . or ,")
     group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
     group.add_argument("--missing", action="append", metavar="CODE", help="a further missing-value code; repeatable")
-    group.add_argument("--text", action="append", metavar="COLUMN", help="a column to keep as text; repeatable")
-    group.add_argument("--table", help="the sheet of a workbook, or the object in an .RData file")
 
 
 def survey_from(arguments: argparse.Namespace) -> Survey:
-    names = (*_ROLES, "encoding", "delimiter", "decimal", "dayfirst", "missing", "text", "table")
-    options: dict[str, Any] = {name: getattr(arguments, name) for name in names}
+    options = values_of(arguments, (*ROLES, *_READING))
     if arguments.counts:
         options["counts"] = _columns(arguments.counts)
     if arguments.visit_covariates:
@@ -39,8 +50,38 @@ def survey_from(arguments: argparse.Namespace) -> Survey:
     return read_survey(arguments.file, **options)
 
 
+def columns_from(arguments: argparse.Namespace, expected: Iterable[str] = ()) -> tuple[dict[str, pd.Series], Source]:
+    """The columns of a long table, for a command that makes its surveys in its own way."""
+    if arguments.counts or arguments.visit_covariates:
+        raise InputError(
+            "This needs a long table, with a row for each visit. Leave out --counts and --visit-covariates."
+        )
+    names = [*ROLES, *filter(None, values_of(arguments, ROLES).values()), *expected]
+    return read_columns(arguments.file, names, **values_of(arguments, _READING))
+
+
+def newdata_from(arguments: argparse.Namespace, path: str | None, survey: Survey) -> pd.DataFrame | None:
+    """The covariates at `path`. It may be written otherwise than the survey, so the flags settle only its doubts."""
+    if not path:
+        return None
+    given = {key: getattr(arguments, key, None) for key in KEYS}
+    try:
+        with warnings.catch_warnings(action="error", category=FitWarning):
+            return read_newdata(path, survey, given, missing=arguments.missing)
+    except (InputError, FitWarning):
+        return read_newdata(path, survey, given, **values_of(arguments, _SPELLING))
+
+
 def _columns(text: str) -> str | list[str]:
     return listed(text) if "," in text else text
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def values_of(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
 
 
 def listed(text: str) -> list[str]:
@@ -48,16 +89,32 @@ def listed(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
-def assignments(flag: str, items: list[str] | None) -> dict[str, str]:
+def assignments(option: str, items: list[str] | None) -> dict[str, str]:
     """A mapping from arguments of the form NAME=VALUE."""
+    found = {}
     for item in items or []:
-        if "=" not in item:
-            raise InputError(f"{flag} takes NAME=VALUE, not {item!r}.")
-    return {name.strip(): value.strip() for name, value in (item.split("=", 1) for item in items or [])}
+        name, _, value = (part.strip() for part in item.partition("="))
+        if not (name and value):
+            raise InputError(f"{option} takes NAME=VALUE, not {item!r}.")
+        if name in found:
+            raise InputError(f"{option} is given {name!r} twice. Keep one.")
+        found[name] = value
+    return found
 
 
-def number(flag: str, text: str) -> float:
+def by_parameter(option: str, items: list[str] | None) -> dict[str, str]:
+    """`assignments` to the package's own names, which may be spelt as their flags are: zero-inflation."""
+    parts = (item.partition("=") for item in items or [])
+    return assignments(option, [name.replace("-", "_") + sign + value for name, sign, value in parts])
+
+
+def number(option: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"{flag} needs a number, not {text!r}.") from None
+        raise InputError(f"{option} needs a number, not {text!r}.") from None
+
+
+def numbers(option: str, text: str | None) -> Any:
+    """The numbers in a comma-separated list, or None."""
+    return None if text is None else [number(option, item) for item in listed(text)]

@@ -129,9 +129,10 @@ def read_counts(column: pd.Series, source: Source, owner: Callable[[int], str]) 
 def read_covariate(column: pd.Series, source: Source) -> Any:
     """A covariate as an array of float64, booleans, dates, strings or categories."""
     if column.name in source.text:
-        return _strings(without(text_of(column), ("", "NA", *source.missing)))
+        return _strings(composed(without(text_of(column), ("", "NA", *source.missing))))
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array
+        kept = [_spell(level).strip() not in source.missing for level in column.cat.categories]
+        return column.array if all(kept) else column.cat.set_categories(column.cat.categories[kept]).array
     if column.dtype.kind == "b":
         return column.astype("boolean").array if column.hasnans else column.to_numpy(dtype=bool)
     if column.dtype.kind == "M":

@@ -46,13 +46,21 @@ def long_table(
 def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Labels]:
     """The labels of each key column present."""
     keys = {role: read_labels(roles[role], role, source) for role in KEYS if role in roles}
-    last = keys["site"].labels[keys["site"].codes[-1]]
-    if not source.typed and str(last).casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
-        raise InputError(
-            f"{source.cell(roles['site'], -1)}, which looks like a row of totals. Delete the row, or rename "
-            "the site if it is one."
-        )
+    if not source.typed and keys["site"].labels.dtype.kind == "O":
+        _refuse_totals(keys["site"], roles["site"], source)
     return keys
+
+
+def _refuse_totals(sites: Labels, column: pd.Series, source: Source) -> None:
+    """A spreadsheet's totals can stand in any row. "Sum" could be a site's code, so it counts only in the last."""
+    names = sites.labels.str.lower().str.rstrip(":")
+    totals = names.isin(["total", "totals", "subtotal", "grand total"])[sites.codes]
+    totals[-1] |= names[sites.codes[-1]] == "sum"
+    if totals.any():
+        raise InputError(
+            f"{source.cell(column, int(totals.argmax()))}, which looks like a row of totals. Delete the row, or "
+            "rename the site if it is one."
+        )
 
 
 def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wide: bool = False) -> NDArray[np.intp]:

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.read import read_table
+from nmix_jax.data.cells import read_covariate, text_of
+from nmix_jax.data.labels import read_labels
+from nmix_jax.data.read import read_columns
 from nmix_jax.data.source import ROW_NAMES, find, show, tidy
 from nmix_jax.errors import InputError
 
@@ -82,10 +84,17 @@ class Neighbours:
 
 
 def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -> Neighbours:
-    """The pairs in a file, or its matrix, whose first column is `site` and whose header holds the same labels."""
-    table = read_table(path, labels=_ENDS, encoding=encoding)
-    if table.shape[1] == 2 and not set(table.columns) <= set(_ENDS):
-        table = read_table(path, labels=list(table.columns), encoding=encoding)
+    """The pairs in a file, or its matrix, whose first column and header hold the same labels."""
+    columns, source = read_columns(path, _ENDS, encoding=encoding)
+    table, (first, *weights) = pd.DataFrame(columns), columns
+    ends = [first]
+    if len(weights) != len(table) or not _same_labels(text_of(columns[first]).to_pylist(), weights):
+        ends, weight = _pair_columns(table)
+        table, weights = table.drop(columns=ROW_NAMES, errors="ignore"), [weight] if weight else []
+    for name in ends:
+        table[name] = read_labels(columns[name], "site", source).column("site")
+    for name in weights:
+        table[name] = read_covariate(columns[name], source)
     return Neighbours.of(table)
 
 
@@ -169,7 +178,8 @@ def _from_matrix(matrix: Any) -> Neighbours:
     return Neighbours(target, source, weight, int(matrix.shape[0]))
 
 
-def _from_pairs(table: pd.DataFrame) -> Neighbours:
+def _pair_columns(table: pd.DataFrame) -> tuple[list[Any], Any]:
+    """The two columns of sites, and the column of weights or None."""
     names = {tidy(name): name for name in table.columns if name != ROW_NAMES}
     weight = names.pop(find("weight", names) or "", None)
     ends = _named_pair(table) or list(names.values())
@@ -178,6 +188,11 @@ def _from_pairs(table: pd.DataFrame) -> Neighbours:
             f"neighbours must be {_FORMS} with the same site labels on its rows and columns. This has "
             f"{len(table):,} rows and the columns {', '.join(map(show, table.columns[:6]))}."
         )
+    return ends, weight
+
+
+def _from_pairs(table: pd.DataFrame) -> Neighbours:
+    ends, weight = _pair_columns(table)
     if (gaps := table[ends].isna().any(axis=1).to_numpy()).any():
         raise InputError(f"Pair {gaps.argmax() + 1} of the neighbours lacks a site. Leave an island out of the table.")
     one, other = ([_label(value) for value in table[end]] for end in ends)

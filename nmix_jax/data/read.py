@@ -1,4 +1,4 @@
-"""Read a survey, or any other table, from a file."""
+"""Read a survey from a file, or the columns of any other table."""
 
 import io
 import os
@@ -10,15 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from nmix_jax.data.cells import read_covariate
 from nmix_jax.data.charset import damaged, load, to_utf8
 from nmix_jax.data.delimited import read_delimited
-from nmix_jax.data.labels import read_labels
 from nmix_jax.data.long import long_table
 from nmix_jax.data.rfiles import read_r
-from nmix_jax.data.source import KEYS, ROLES, ROW_NAMES, Source, as_names, columns_of, find, require
+from nmix_jax.data.source import ROLES, Source, as_names, columns_of, find, require
 from nmix_jax.data.survey import Survey, from_table
-from nmix_jax.data.wide import evident_counts, wide_table
+from nmix_jax.data.wide import evident_counts, families, wide_table
 from nmix_jax.data.workbook import read_workbook
 from nmix_jax.errors import InputError, unknown
 
@@ -67,7 +65,8 @@ def read_survey(
         decimal: The decimal mark, "." or ",". The other is then a thousands separator.
         dayfirst: Whether 03/04/2024 is the 3rd of April.
         missing: Further codes for a missing count or covariate, such as -999.
-        text: Covariates to read as names of groups, even if they look like numbers or dates.
+        text: Covariates to read as names of groups, even if they look like numbers or dates. In a wide
+            table, a prefix stands for its columns.
         table: The sheet of a workbook (its name, or its number from 1) or the data frame in an RData file.
 
     Raises:
@@ -75,8 +74,17 @@ def read_survey(
     """
     given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
     expected = [*ROLES, *(name for name in given.values() if name is not None), *as_names(counts, "counts")]
-    source = _source(decimal, dayfirst, missing, text)
-    columns, source = _read_columns(path, expected, source, encoding, delimiter, table)
+    columns, source = read_columns(
+        path,
+        expected,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        missing=missing,
+        text=text,
+        table=table,
+    )
     wide = counts is not None or visit_covariates is not None
     if wide and (count is not None or visit is not None):
         raise InputError(
@@ -90,54 +98,26 @@ def read_survey(
     return from_table(long_table(columns, given, source))
 
 
-def read_table(
+def read_columns(
     path: str | os.PathLike[str],
+    expected: Iterable[str],
     *,
-    labels: Collection[str] = (*KEYS, "neighbour", "neighbor"),
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
-    missing: str | float | Sequence[str | float] | None = None,
-    text: str | Sequence[str] | None = None,
+    missing: Any = None,
+    text: Any = None,
     table: str | int | None = None,
-) -> pd.DataFrame:
-    """Any table, such as new data or a list of neighbours, in file order and typed as a survey's would be.
+) -> tuple[dict[str, pd.Series], Source]:
+    """The columns of a file in any format, not yet typed. `expected` names help to find its header.
 
-    Columns named in `labels` are read as a survey's key columns are, so that "007" keeps its zeros, and take
-    the spelling given there. The other options are those of `read_survey`.
+    The options are those of `read_survey`.
     """
-    source = _source(decimal, dayfirst, missing, text)
-    columns, source = _read_columns(path, labels, source, encoding, delimiter, table)
-    columns.pop(ROW_NAMES, None)
-    keys = {find(label, columns): label for label in labels}
-    typed = {}
-    for name, column in columns.items():
-        if name in keys:  # No season needs an order here, so read seasons as visits are read.
-            role = {"season": "visit", "visit": "visit", "category": "category"}.get(keys[name], "site")
-            typed[keys[name]] = read_labels(column, role, source).column(role)
-        else:
-            typed[name] = read_covariate(column, source)
-    return pd.DataFrame(typed)
-
-
-def _source(decimal: str | None, dayfirst: bool | None, missing: Any, text: Any) -> Source:
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    return Source(decimal=decimal, dayfirst=dayfirst, missing=as_names(missing, "missing"), text=as_names(text, "text"))
-
-
-def _read_columns(
-    path: str | os.PathLike[str],
-    expected: Iterable[str],
-    source: Source,
-    encoding: str | None,
-    delimiter: str | None,
-    table: str | int | None,
-) -> tuple[dict[str, pd.Series], Source]:
-    """The columns of a file in any format. `expected` names help to find its header."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"path must be the name of a file, not a {type(path).__name__}. For a table in memory, "
@@ -149,12 +129,14 @@ def _read_columns(
             raise InputError(f"delimiter must be one character such as ';', or 'tab', not {delimiter!r}.")
     location = Path(os.path.expanduser(path))
     data, file = load(location), location.name
-    source = replace(source, file=file)
+    source = Source(file, decimal=decimal, dayfirst=dayfirst, missing=as_names(missing, "missing"))
     wanted = {name.casefold() for name in as_names(list(expected), "columns")}
     for signature, kind in _OTHER_FORMATS.items():
         if re.match(signature, data[:1000]):
             raise InputError(f"{file} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
 
+    if re.match(rb"(?s)PK.{28}result\.json", data):
+        raise InputError(f"{file} is a saved result, not a table. Open it with nmix_jax.load, or nmix show.")
     if data.startswith(b"PK\x03\x04"):
         frame, source = read_workbook(data, table, wanted, replace(source, typed=False))
     elif re.match(rb"RD[XA][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}", data):
@@ -167,7 +149,18 @@ def _read_columns(
         data = to_utf8(data, encoding, file)
         frame, source = read_delimited(data, delimiter, wanted, replace(source, unit="line", typed=False))
     columns = columns_of(frame, source)
-    return columns, replace(source, text=tuple(require(name, columns, "text column") for name in source.text))
+    return columns, replace(source, text=_text_columns(as_names(text, "text"), columns))
+
+
+def _text_columns(wanted: Iterable[str], names: Collection[str]) -> tuple[str, ...]:
+    """The columns that `text=` names, each in full or by the prefix of a numbered family."""
+    numbered, found = families(names), []
+    for name in wanted:
+        if find(name, names) is None and name.casefold() in numbered:
+            found += [member for _, member in numbered[name.casefold()]]
+        else:
+            found.append(require(name, names, "text column"))
+    return tuple(found)
 
 
 def _read_parquet(data: bytes, file: str) -> pd.DataFrame:

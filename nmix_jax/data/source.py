@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -61,7 +62,7 @@ def as_names(value: Any, option: str) -> tuple[str, ...]:
     """An option that takes one value or several, as a tuple of text."""
     if value is None:
         return ()
-    if isinstance(value, str | int | float):
+    if isinstance(value, str | Real):
         return (tidy(value),)
     if not isinstance(value, Iterable) or isinstance(value, Mapping | set | frozenset | pd.DataFrame):
         raise InputError(f"{option} must be a name or a list of names, not a {type(value).__name__}.")

@@ -60,7 +60,8 @@ def test_power(run, tmp_path):
     assert pd.read_csv("p.csv")[["sites", "visits", "truth"]].to_numpy().tolist() == [[30, 2, 1], [30, 2, 0]]
 
 
-def test_fit_many_reports_a_bad_column_and_fits_the_rest(run):
+def test_fit_many_reports_a_bad_column_and_fits_the_rest(run, tmp_path):
+    (tmp_path / "counts.csv").write_text((tmp_path / "counts.csv").read_text().replace(",-1", ",many", 1))
     fits = run("fit-many --columns jay,wren,count --write all.csv --json")["fits"]
     assert [fit["status"] for fit in fits.values()] == ["failed", "converged", "converged"]
     assert fits["wren"]["loglik"] == pytest.approx(fitted(counts(2)).loglik)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import nmix_jax as nm
 from nmix_jax.cli.main import main
+from nmix_jax.cli.results import write_predictions
 from tests import direct_open
 
 FIT = ["fit", "counts.csv", "--abundance", "~ forest + habitat", "--detection", "~ wind"]
@@ -36,6 +37,7 @@ def test_example_says_that_it_is_simulated(capsys):
     assert main(["example", "--write", "example.csv"]) == 0
     assert capsys.readouterr().out.startswith("Simulated data")
     assert_allclose(nm.read_survey("example.csv").counts, nm.example_survey().counts)
+    assert pd.read_csv("example.csv")["count"].dtype.kind == "i"
 
 
 def test_result_files(example_fit):
@@ -46,6 +48,22 @@ def test_result_files(example_fit):
     assert_allclose(pd.read_csv("p.csv").iloc[:, 2:], example_fit.predict("detection", {"wind": 1}))
     assert pd.read_csv("p.csv")["note"].item() == "'=1+1"
     assert_allclose(nm.read_survey("s.csv").counts, example_fit.simulate(seed=1).counts)
+
+
+def test_the_surveys_flags_settle_doubts_about_new_data(example_fit):
+    nm.save(example_fit, "fit.nmix")
+    words = ["show", "fit.nmix", "--predict", "detection=p.csv", "--newdata", "new.csv", "--decimal", ","]
+    for text in ("id;wind\n007;1,250\n008;-999\n", "id,wind\n007,1.250\n008,-999\n"):
+        Path("new.csv").write_text(text)
+        assert main([*words, "--missing", "-999"]) == 0
+        table = pd.read_csv("p.csv", dtype={"id": str}, index_col="id")
+        assert table["wind"].dropna().to_dict() == {"007": 1.25}
+
+
+def test_predictions_for_each_state_stand_beside_their_row():
+    index = pd.MultiIndex.from_product([[0, 1], ["well", "ill"]], names=[None, "state"])
+    write_predictions(pd.DataFrame({"estimate": [1, 2, 3, 4]}, index), pd.DataFrame({"x": [7, 8]}), "p.csv")
+    assert Path("p.csv").read_text().split() == ["x,state,estimate", "7,well,1", "7,ill,2", "8,well,3", "8,ill,4"]
 
 
 def test_a_warning_is_one_line_and_still_a_result(capsys):
@@ -69,6 +87,10 @@ def test_a_warning_is_one_line_and_still_a_result(capsys):
         (["fit", "counts.csv", "--colour"], "--colour"),
         (["fit", "counts.csv", "--latent", "counts.csv"], "write over the input"),
         (["fit", "counts.csv", "--latent", "absent/n.csv"], "does not exist"),
+        (["fit", "counts.csv", "--latent", "n.csv", "--predict", "abundance=./n.csv"], "same file"),
+        (["fit", "counts.csv", "--fixed", "zero-inflation=0.1", "--fixed", "zero_inflation=0.2"], "twice"),
+        (["fit", "counts.csv", "--counts", "elev", "--visit", "visit"], "On the command line: --count, --visit,"),
+        (["power", "counts.csv", "--planned", "--season", "year"], "Unknown season column 'year'"),
     ],
 )
 def test_a_mistake_is_one_line(arguments, cause, capsys):

@@ -83,8 +83,17 @@ def test_mistakes_are_named(given, message):
         ("Site;Neighbor\na;007\nb;a\n", ADJACENT),
         ('"","from","to"\n"1","007","a"\n"2","a","b"\n', ADJACENT),
         (LABELLED.rename_axis("site").to_csv(), DIRECTED),
+        (LABELLED.to_csv(), DIRECTED),
+        (LABELLED.rename_axis("plot").to_csv(), DIRECTED),
+        ("site,neighbour,note\na,007,\nb,a,ditch\n", ADJACENT),
     ],
 )
 def test_files(tmp_path, text, expected):
     (tmp_path / "pairs.csv").write_text(text)
     assert dense(read_neighbours(tmp_path / "pairs.csv")) == expected.tolist()
+
+
+def test_weighted_pairs_keep_their_labels_under_any_header(tmp_path):
+    (tmp_path / "pairs.csv").write_text("one;other;weight\n1.10;1.2;0,5\n")
+    found = dense(read_neighbours(tmp_path / "pairs.csv"), pd.Index(["1.1", "1.10", "1.2"]))
+    assert found == [[0, 0, 0], [0, 0, 0.5], [0, 0.5, 0]]

@@ -92,3 +92,15 @@ def test_damaged(tmp_path, start):
     (tmp_path / "counts").write_bytes(start + b"\0\1 cut short")
     with pytest.raises(InputError, match="cannot be read"):
         read_survey(tmp_path / "counts")
+
+
+def test_a_missing_code_applies_to_a_factor(tmp_path):
+    habitat = pd.Categorical(["wet", "unknown", "dry"], ["wet", "unknown", "dry"])
+    pd.DataFrame({"site": [1, 2, 3], "count": 0, "habitat": habitat}).to_parquet(tmp_path / "counts.parquet")
+    found = read_survey(tmp_path / "counts.parquet", missing="unknown").to_frame()["habitat"]
+    assert (found.cat.categories.tolist(), found.cat.codes.tolist()) == (["wet", "dry"], [0, -1, 1])
+
+
+def test_a_saved_result_is_named_as_one():
+    with pytest.raises(InputError, match="is a saved result"):
+        read_survey(Path(__file__).parents[1] / "output" / "fixtures" / "format1_open.nmix")

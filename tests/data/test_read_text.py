@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from nmix_jax.data import delimited
-from nmix_jax.data.read import read_survey, read_table
+from nmix_jax.data.read import read_survey
 from nmix_jax.errors import FitWarning, InputError
 
 CLEAN = """site,visit,count,elev,date
@@ -181,9 +181,16 @@ def test_bad_paths(tmp_path):
             read_survey(path)
 
 
-def test_other_tables(tmp_path):
-    path = tmp_path / "table.csv"
-    path.write_text("Site;neighbour;weight\n007;1.10;0,5\n1.10;007;2\n")
-    assert read_table(path).to_numpy().tolist() == [["007", "1.10", 0.5], ["1.10", "007", 2.0]]
-    path.write_text("elev\n1.5\n2\n")
-    assert read_table(path)["elev"].tolist() == [1.5, 2.0]
+@pytest.mark.parametrize("rows", ["Total,2,4\nb,1,2\nc,1,2", "b,1,2\nc,1,2\nTOTAL:,2,4\nMean,1,2", "b,1,2\nSum,1,2"])
+def test_a_row_of_totals_is_refused_wherever_it_stands(read, rows):
+    with pytest.raises(InputError, match="row of totals"):
+        read(f"site,y1,y2\n{rows}\n")
+
+
+def test_text_takes_the_prefix_of_a_visit_covariate(read):
+    survey = read("site,y1,y2,who1,who2\na,1,2,01,e\u0301\nb,3,4,1,\u00e9\n", text="who")
+    assert survey.to_frame()["who"].tolist() == ["01", "\u00e9", "1", "\u00e9"]
+
+
+def test_a_missing_code_may_be_a_numpy_number(read):
+    assert_array_equal(read("site,count\na,-9\nb,1\n", missing=np.int64(-9)).counts, [np.nan, 1])

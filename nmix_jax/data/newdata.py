@@ -1,0 +1,68 @@
+"""Read a file of covariates to predict for."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.cells import MISSING_TEXT, read_covariate, text_of
+from nmix_jax.data.labels import read_labels
+from nmix_jax.data.numerals import matches
+from nmix_jax.data.read import read_columns
+from nmix_jax.data.source import KEYS, ROW_NAMES, Source, find
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError
+
+_IDENTIFIER = r"^(?:0\d+|\d{16,})$"
+"""Digits that a number would not keep."""
+
+
+def read_newdata(
+    path: str | os.PathLike[str], survey: Survey, given: Mapping[str, str | None], **options: Any
+) -> pd.DataFrame:
+    """The table in file order, with the survey's covariates typed as they are there.
+
+    `given` names the survey's key columns, which this table need not have. `options` are those of `read_survey`.
+    """
+    columns, source = read_columns(path, [*KEYS, *filter(None, given.values()), *survey.covariates], **options)
+    columns.pop(ROW_NAMES, None)
+    roles = {find(given.get(key) or key, columns) or find(key, columns): key for key in KEYS}
+    typed = {}
+    for name, column in columns.items():
+        if name in roles:  # No season needs an order here, so read seasons as visits are read.
+            role = "visit" if roles[name] == "season" else roles[name]
+            typed[roles[name]] = read_labels(column, role, source).column(role)
+        elif name in roles.values():
+            typed[f"{name}_original"] = _carried(column, source)
+        elif name in survey.covariates:
+            typed[name] = _covariate(column, survey.frame[name], source)
+        else:
+            typed[name] = _carried(column, source)
+    return pd.DataFrame(typed)
+
+
+def _covariate(column: pd.Series, surveyed: pd.Series, source: Source) -> Any:
+    """What were names in the survey are names here, even if these few look like numbers."""
+    levels = surveyed.dropna().unique().tolist()
+    if all(isinstance(level, str) for level in levels):
+        missing = tuple(code for code in MISSING_TEXT if code not in levels)
+        source = replace(source, text=(str(column.name),), missing=source.missing + missing)
+    return read_covariate(column, source)
+
+
+def _carried(column: pd.Series, source: Source) -> Any:
+    """A column that the survey lacks, such as an identifier: numbers where that loses nothing, and else as written."""
+    if source.typed:
+        return column.array
+    text = text_of(column)
+    with contextlib.suppress(InputError):
+        values = read_covariate(column, source)
+        if values.dtype == np.float64 and not matches(text, _IDENTIFIER).any():
+            known = ~np.isnan(values)
+            if len(np.unique(values[known])) == len(text.filter(known).unique()):  # 1.1 and 1.10 would merge.
+                return pd.Series(values).convert_dtypes().array
+    return text.to_pandas().array
