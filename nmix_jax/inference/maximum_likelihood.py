@@ -109,7 +109,7 @@ def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls
 def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: int) -> Estimate:
     surface = surface_for(problem, start, points)
     closed = walled(problem, surface, start)
-    outcome = minimise(closed, start, report, costly=bool(problem.design.effects))
+    outcome = minimise(closed, start, report, costly=surface.costly)
     end, found = outcome.point, conclude(problem, outcome, start, closed.walls)
     if isinstance(surface, Marginal):
         found = _with_effects(surface, found, end.theta)

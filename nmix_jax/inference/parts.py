@@ -57,7 +57,7 @@ class SummedSurface(Surface):
 
     def __init__(self, problem: Problem, near: np.ndarray, team: Team, dtype: type = np.float64) -> None:
         super().__init__(problem, near, dtype)
-        self.team = team
+        self.team, self.costly = team, any(team.gather(self.costly))
 
     def widen(self, point: Point) -> None:
         failure = ""

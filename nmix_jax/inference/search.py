@@ -1,13 +1,14 @@
 """The search for the lowest point of a surface."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import optax
 
+from nmix_jax.inference.secant import Secant
 from nmix_jax.inference.steps import flatness, limited_memory, newton
-from nmix_jax.inference.surface import Point
+from nmix_jax.inference.surface import Point, Searchable
 from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
 
 _MOST_STEPS = 200
@@ -15,12 +16,6 @@ _MANY_COORDINATES = 40
 _CORRECTIONS = 2
 _ROUNDING = 1e3  # With counts in the millions, rounding hides gains of this many tolerances.
 _ROUGHLY = 1e-4  # The truncation error put up with on the way.
-
-
-class Searchable(Protocol):
-    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point: ...
-
-    def widen(self, point: Point) -> None: ...
 
 
 class Outcome(NamedTuple):
@@ -40,10 +35,11 @@ def tolerance(point: Point) -> float:
 def minimise(
     surface: Searchable, start: np.ndarray, report: Callable[[Point], None] = lambda point: None, costly: bool = False
 ) -> Outcome:
-    """Newton's method in a trust region, after L-BFGS if Hessians are `costly` or there are many coordinates."""
+    """Newton's method in a trust region, after a rough search if Hessians are `costly` or very large."""
     steps = 0
-    if costly or len(start) > _MANY_COORDINATES:
-        rough = _descend(surface, start, limited_memory(), False, report)
+    if (many := len(start) > _MANY_COORDINATES) or costly:
+        guide, rule = (surface, limited_memory()) if many else (Secant(surface), newton())
+        rough = _descend(guide, start, rule, not many, report)
         start, steps = rough.point.theta, rough.steps
     outcome = _descend(surface, start, newton(), True, report)
     return outcome._replace(steps=outcome.steps + steps)

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,13 @@ from jax import Array
 
 from nmix_jax.inference.inputs import block_inputs
 from nmix_jax.inference.problem import Problem
-from nmix_jax.models.blocks import Block
-from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.blocks import Block, costly
+from nmix_jax.models.compiling import cores, quick_jit
 from nmix_jax.models.model import Plan
 
 _SMALL = 4096
+_STEP = 1e-5
+_MOST_THREADS = 8  # Each holds a block's working memory.
 
 
 class Point(NamedTuple):
@@ -42,10 +45,19 @@ class Point(NamedTuple):
         return bool(np.isfinite(self.value + self.gradient.sum() + curvature))
 
 
+class Searchable(Protocol):
+    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point: ...
+
+    def widen(self, point: Point) -> None: ...
+
+
 class Surface:
     """Evaluates a model on a design, and lays the blocks out afresh when their range of N proves too narrow.
 
     Blocks are dealt out to the process's devices, which work on them at the same time.
+
+    Where the likelihood is `costly`, blocks also share the cores, and the Hessian comes from central differences
+    of the exact gradient. They are good to about eight digits, take no longer, and need nothing more compiled.
     """
 
     blocks: list[Block]
@@ -53,6 +65,7 @@ class Surface:
     def __init__(self, problem: Problem, near: np.ndarray, dtype: type = np.float64) -> None:
         self.problem, self._double = problem, dtype is np.float64
         self._lay_out(near, ())
+        self.costly = self._double and costly(self.blocks)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         (model, design, coordinates, _), devices = self.problem, jax.local_devices()
@@ -69,6 +82,9 @@ class Surface:
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
     def _each(self, theta: np.ndarray, curvature: bool) -> list[list[np.ndarray]]:
+        if self.costly:
+            with ThreadPoolExecutor(max(min(cores(), _MOST_THREADS), jax.local_device_count())) as pool:
+                return list(pool.map(lambda block: _by_differences(*block, theta, curvature), self._arguments))
         with jax.enable_x64(self._double):
             pending = [block_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
         return [[np.asarray(x, float) for x in result] for result in pending]
@@ -86,6 +102,17 @@ class Surface:
         hessian = total[size:].reshape(size, size) if curvature else None
         value = -sum(float(x.sum()) for x in by_site)
         return Point(theta, value, total[:size], hessian, missed, 1e-14 if self._double else 1e-6)
+
+
+def _by_differences(leaves: list[Array], shape: Any, theta: np.ndarray, curvature: bool) -> list[np.ndarray]:
+    def at(theta: np.ndarray) -> list[np.ndarray]:
+        with jax.enable_x64(True):
+            return [np.asarray(x) for x in block_derivatives(shape, False, leaves, theta)]
+
+    by_site, gradient, missed = at(theta)
+    steps = _STEP * np.eye(len(theta) * curvature)
+    columns = np.array([at(theta + step)[1] - at(theta - step)[1] for step in steps]) / (2 * _STEP)
+    return [by_site, np.append(gradient, (columns + columns.T) / 2), missed]
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))

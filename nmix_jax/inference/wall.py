@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.search import Searchable
-from nmix_jax.inference.surface import Point
+from nmix_jax.inference.surface import Point, Searchable
 
 _STIFFNESS = 10.0
 

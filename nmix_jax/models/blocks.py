@@ -23,6 +23,8 @@ from nmix_jax.models.parameter import Eta, Values
 NEGLIGIBLE = 1e-10
 """The share of any site's likelihood that an automatic range of N may leave out."""
 
+_COSTLY = 3e6
+
 
 class TooWideError(InputError):
     """The range of N that the parameters call for does not fit in memory."""
@@ -128,6 +130,11 @@ class Block(NamedTuple):
         part = predictor.by_copy(values).take(self.units(design, predictor.level), axis=values.ndim - 1)
         part[np.isnan(part)] = 0
         return part
+
+
+def costly(blocks: Sequence[Block]) -> bool:
+    """Whether a gradient takes milliseconds, so that it pays to go to some trouble to take fewer."""
+    return sum(block.likelihood.work for block in blocks) > _COSTLY
 
 
 def power_of_two(n: float, least: int = 1) -> int:

@@ -1,5 +1,6 @@
-"""`jax.jit` for the functions whose compilation is most of a small job."""
+"""`jax.jit` for the functions whose compilation is most of a small job, and the cores to run them on."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,3 +14,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` for calls from Python. The result cannot be called inside another `jit`."""
     return jax.jit(function, compiler_options=_OPTIONS, **options)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -5,7 +5,6 @@ The draws do not depend on where the runs end, as the random state travels with 
 """
 
 import functools
-import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +19,7 @@ from numpyro.infer.hmc import hmc
 from nmix_jax.inference.bayes.target import Target
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.progress import Progress
-from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.compiling import cores, quick_jit
 
 STATISTICS = ("diverging", "energy", "lp", "acceptance_rate", "n_steps", "step_size")
 _LONGEST_RUN = 128
@@ -71,10 +70,6 @@ def _advance(target: Target, settings: Settings, leaves: list[Array], steps: int
     rows = jnp.zeros((_LONGEST_RUN, target.frame.size + len(STATISTICS)))
     state, rows = jax.lax.fori_loop(0, steps, step, (jax.tree.unflatten(jax.tree.structure(example), leaves), rows))
     return jax.tree.leaves(state), rows
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_chains(

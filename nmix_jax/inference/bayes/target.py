@@ -15,9 +15,9 @@ from nmix_jax.inference.laplace.marginal import Marginal
 from nmix_jax.inference.laplace.slots import TooManyEffectsError
 from nmix_jax.inference.parts import add_over_processes, surface_for
 from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.search import Searchable, minimise
+from nmix_jax.inference.search import minimise
 from nmix_jax.inference.spread import Spread, initial_numbers, scale_effects, spreads_of
-from nmix_jax.inference.surface import Point
+from nmix_jax.inference.surface import Point, Searchable
 from nmix_jax.inference.team import Team, current_team
 from nmix_jax.inference.whole import Whole
 from nmix_jax.models.compiling import quick_jit
@@ -125,7 +125,7 @@ def find_frame(problem: Problem, prior: Prior) -> Frame:
     except TooManyEffectsError:
         return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads)
     penalised = _Penalised(surface, prior)
-    mode = minimise(penalised, start, costly=bool(spreads)).point
+    mode = minimise(penalised, start, costly=surface.costly).point
     if not mode.finite or mode.hessian is None:
         raise InputError("The posterior is zero where the sampler would start. Check that the priors suit the data.")
     curvatures, axes = np.linalg.eigh(mode.hessian)

@@ -39,6 +39,7 @@ class Marginal:
     """By the Laplace approximation, or with `points` above 1 by adaptive Gauss-Hermite quadrature."""
 
     blocks: list[Block]
+    costly = True
 
     def __init__(self, problem: Problem, near: np.ndarray, points: int = 1) -> None:
         self.problem, self.spreads, self.points = problem, spreads_of(problem.design), points

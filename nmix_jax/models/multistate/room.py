@@ -35,8 +35,9 @@ def guessed_room(process: Process, tally: Tally, eta: Values, reached: np.ndarra
     unseen = ((1 - (chance(eta["detection"]) * tally.made).sum(2) / np.maximum(visits, 1)) ** visits**0.7)[..., states]
     certain = (together.sum(0) == 1) & (not tally.mistakes)
     capped = {name: np.minimum(x, 30) for name, x in eta.items()}
-    mean, need = np.exp(capped["abundance"]), least_room(tally)
-    margin = 1.5 if process.breeds else 1
+    mean, margin = np.exp(capped["abundance"]), 1.5 if process.breeds else 1
+    # A search has yet to find how the first N divides between states that are counted together.
+    need = np.maximum(least_room(tally), _covering(mean @ together * unseen[:, 0] * margin))
     for season in range(reached.shape[1]):
         share = (mean + 1e-9) / ((mean + 1e-9) @ together)
         mean = largest[:, season] * share + mean * unseen[:, season]
