@@ -9,6 +9,7 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts
 from nmix_jax.analysis.layouts import undetermined_formula
+from nmix_jax.analysis.printed import Printed
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference import display
@@ -29,7 +30,7 @@ _STATUSES = get_args(Status)
 _METHODS = {"parametric": "Parametric bootstrap", "sites": "Bootstrap over sites"}
 
 
-class Bootstrap:
+class Bootstrap(Printed):
     """A fit's estimates, made again from many replicates of its survey. Made by `bootstrap`.
 
     Attributes:
@@ -93,12 +94,6 @@ class Bootstrap:
         if self.fit._design.effects:
             sections.append(display.section("Random effects (link scale)", self.variance_components()))
         return display.Page(self.fit.model.title, facts, (), sections)
-
-    def __repr__(self) -> str:
-        return display.as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._page())
 
 
 def bootstrap(

@@ -6,7 +6,7 @@ import numpy as np
 
 from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.comparable import comparable
-from nmix_jax.analysis.compare_refits import refit, refitted
+from nmix_jax.analysis.refits import refit, refitted
 from nmix_jax.data.predictor import Predictor
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.fit import Fit

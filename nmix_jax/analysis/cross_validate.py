@@ -7,15 +7,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.arguments import require_fit, site_columns
 from nmix_jax.analysis.comparable import Results, comparable
 from nmix_jax.analysis.compare_loo import error_of_sum
-from nmix_jax.analysis.compare_refits import refit
+from nmix_jax.analysis.refits import refit
 from nmix_jax.data.design import Design
-from nmix_jax.data.formula import parse_formula
-from nmix_jax.data.formula_syntax import quote
-from nmix_jax.data.levels import Request, unit_frame
-from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.maximum_likelihood import position_of
 from nmix_jax.inference.parts import surface_for
@@ -58,11 +55,9 @@ def _table(named: Mapping[str, Fit], scores: np.ndarray) -> pd.DataFrame:
 
 def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.ndarray:
     """The fold of each of the design's rows."""
-    sites, survey = len(design.surveyed), design.survey
+    sites = len(design.surveyed)
     if isinstance(folds, str):
-        if folds not in ("site", *survey.covariates):
-            raise unknown("column for folds", folds, survey.covariates)
-        values = unit_frame(survey, Request(parse_formula(quote(folds), "folds"), "site"))[folds]
+        values = site_columns(design.survey, [folds], "folds")[folds]
         fold = pd.factorize(values.iloc[design.surveyed])[0]
         if fold.min() < 0 or fold.max() < 1:
             raise InputError(f"To serve as folds, {folds!r} needs a value at every site, and at least two values.")

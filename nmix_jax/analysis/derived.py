@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmix_jax.analysis.arguments import require_maximum
 from nmix_jax.analysis.bootstrap import Bootstrap, percentiles
 from nmix_jax.errors import InputError
 from nmix_jax.inference.estimate import NOTICEABLE, Estimate, Mixed
@@ -102,8 +103,7 @@ def _as_series(value: Any) -> pd.Series:
 
 def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
     """A quantity that changes along a flat direction of the likelihood is not determined by the counts."""
-    if fit.status == "not_converged":
-        raise InputError("This fit did not converge, so it has no uncertainty to pass on. See its warnings.")
+    require_maximum(fit, "uncertainty to pass on")
     estimate, mixed = fit._estimate, fit._estimate.mixed
 
     def still(count: int) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from nmix_jax.analysis.diagnose_bound import bound_finding, checked_bounds
 from nmix_jax.analysis.diagnose_information import information_finding
 from nmix_jax.analysis.diagnose_moments import moment_findings
 from nmix_jax.analysis.diagnose_ridge import ridge_finding
-from nmix_jax.analysis.findings import Diagnosis, Finding, Severity, worst
+from nmix_jax.analysis.findings import Diagnosis, Finding, Severity, listed, worst
 from nmix_jax.analysis.layouts import visits_made
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.prediction import tail
@@ -57,9 +57,8 @@ def _verdict(fit: Fit, findings: tuple[Finding, ...]) -> str:
     if severity == "ok":
         return "The counts determine the estimates, provided that the model describes them."
     names = [finding.name for finding in findings if finding.severity == severity]
-    checks = f"{', '.join(names[:-1])} and {names[-1]} checks" if names[1:] else f"{names[0]} check"
     opening = "The estimates should not be trusted" if severity == "problem" else "Use the estimates with care"
-    return f"{opening}: see the {checks}."
+    return f"{opening}: see the {listed(names)} check{'s' * (len(names) > 1)}."
 
 
 def _convergence(fit: Fit) -> Finding:

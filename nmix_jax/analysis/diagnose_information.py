@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from nmix_jax.analysis.findings import Finding, Severity
+from nmix_jax.analysis.findings import Finding, Severity, listed
 from nmix_jax.analysis.information import scaled_information
 from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
@@ -44,9 +44,9 @@ def information_finding(fit: Fit) -> Finding | None:
         verdict = f"No parameters are confounded: the scaled {kind} information has a least eigenvalue of {least:.2g}."
         return Finding("information", "ok", verdict, "", values)
     source = "The means and covariances of the counts" if kind == "expected" else "The counts"
-    parts = [f"say nothing about {_listed(silent)} at this estimate"] if silent else []
+    parts = [f"say nothing about {listed(silent)} at this estimate"] if silent else []
     if confounded:
-        what = _listed(confounded) if confounded[1:] else f"the coefficients of {confounded[0]}"
+        what = listed(confounded) if confounded[1:] else f"the coefficients of {confounded[0]}"
         parts.append(f"{'cannot' if least < _NOTHING else 'can barely'} tell {what} apart (eigenvalue {least:.2g})")
     severity: Severity = "problem" if fit.status == "unbounded" else "caution"
     advice = "Hold one of them with fixed=, simplify the model, or collect more visits."
@@ -66,7 +66,3 @@ def _information(fit: Fit) -> tuple[np.ndarray, str]:
         except InputError:
             hessian = None
     return np.array([[np.nan]]) if hessian is None else hessian, "observed"
-
-
-def _listed(names: list[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]

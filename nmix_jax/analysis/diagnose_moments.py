@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.findings import Finding, Severity
+from nmix_jax.analysis.profile import HIGHER
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.surface import Surface
 from nmix_jax.models.closed.model import Closed
@@ -93,10 +94,10 @@ def _concentrated(fit: Fit, mean: float) -> Finding:
     curve = pd.DataFrame({"detection": expit(logits), "abundance": mean / expit(logits), "loglik": loglik})
     best = float(expit(logits[loglik.argmax()]))
     values = {"detection": best, "peaks": peaks, "curve": curve}
-    if fit.status == "unbounded" and loglik.max() <= fit.loglik + 1e-3:
+    if fit.status == "unbounded" and loglik.max() <= fit.loglik + HIGHER:
         verdict = "With abundance set to the mean count over detection, the likelihood is highest as detection nears 0."
         return Finding(name, "problem", verdict, _MORE_DATA, values | {"detection": 0.0})
-    if loglik.max() > fit.loglik + 1e-3:
+    if loglik.max() > fit.loglik + HIGHER:
         verdict = f"The likelihood is higher at a detection of {best:.3g} than at the fit's estimate."
         return Finding(name, "problem", verdict, f"Refit with fixed={{'detection': {best:.3g}}} and compare.", values)
     if peaks > 1:

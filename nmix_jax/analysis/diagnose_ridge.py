@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nmix_jax.analysis.findings import Finding
+from nmix_jax.analysis.profile import HIGHER
 from nmix_jax.analysis.ridge import abundance_profile, has_ridge, rotated
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.prediction import normal_quantile
@@ -30,7 +31,7 @@ def ridge_finding(fit: Fit, level: float) -> Finding | None:
             counted = f" The expected count there is {count:.3g} ({least:.3g} to {most:.3g})."
     subject = f"At average covariates, {name}"
 
-    if profile.gain > 1e-3:
+    if profile.gain > HIGHER:
         verdict = f"The log-likelihood is {profile.gain:.3g} higher elsewhere on the ridge, so it has another peak."
         return Finding("ridge", "problem", verdict, "Look at ridge_profile(fit), and try a simpler model.", values)
     if unbounded:

@@ -70,3 +70,7 @@ class Diagnosis:
 
 def worst(findings: tuple[Finding, ...]) -> Severity:
     return max((finding.severity for finding in findings), key=("ok", "caution", "problem").index)
+
+
+def listed(names: list[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]

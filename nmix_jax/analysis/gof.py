@@ -6,11 +6,12 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_fit
-from nmix_jax.analysis.compare_refits import refitted
+from nmix_jax.analysis.arguments import require_fit, require_maximum
 from nmix_jax.analysis.gof_frequencies import frequency_table, in_few_classes
 from nmix_jax.analysis.gof_reference import Reference
 from nmix_jax.analysis.gof_statistics import MEANINGS, Locations, nearest_sites, statistics
+from nmix_jax.analysis.printed import Printed
+from nmix_jax.analysis.refits import refitted
 from nmix_jax.analysis.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
 from nmix_jax.errors import InputError
 from nmix_jax.inference import display
@@ -24,7 +25,7 @@ FEWEST_REPLICATES = 19  # With fewer replicates, no p-value can reach the level.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GoodnessOfFit:
+class GoodnessOfFit(Printed):
     """The result of `goodness_of_fit`.
 
     Attributes:
@@ -53,12 +54,6 @@ class GoodnessOfFit:
         sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
         return display.Page("Goodness of fit", facts, (), sections)
 
-    def __repr__(self) -> str:
-        return display.as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._page())
-
 
 def goodness_of_fit(
     fit: Fit, *, replicates: int = 199, coordinates: Locations | None = None, seed: Seed = None
@@ -80,8 +75,8 @@ def goodness_of_fit(
     count, rng = whole_number("replicates", replicates, 0), generator(seed)
     design = require_fit(fit)._design
     neighbours = None if coordinates is None else nearest_sites(design, coordinates)
-    if count and fit.status == "not_converged":
-        raise InputError("This fit did not converge, so there is no fitted model to test. See its warnings.")
+    if count:
+        require_maximum(fit, "fitted model to test")
     reference = Reference(fit, rng)
     residuals = _residuals(reference)
     observed = statistics(reference, residuals, neighbours)

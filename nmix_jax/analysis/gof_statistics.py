@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nmix_jax.analysis.arguments import site_columns
 from nmix_jax.analysis.gof_reference import Reference
 from nmix_jax.data.design import Design
-from nmix_jax.data.formula import parse_formula
-from nmix_jax.data.formula_syntax import quote
-from nmix_jax.data.levels import Request, unit_frame
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError
 from nmix_jax.models.multistate.base import StructuredPopulation
 
 Locations: TypeAlias = Sequence[str] | pd.DataFrame | ArrayLike
@@ -100,11 +98,7 @@ def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
 def site_points(design: Design, coordinates: Locations) -> np.ndarray:
     survey, table = design.survey, coordinates
     if isinstance(table, list | tuple) and len(table) == 2 and all(isinstance(name, str) for name in table):
-        for name in table:
-            if name not in survey.covariates:
-                raise unknown("column in coordinates", name, survey.covariates)
-        formula = parse_formula(" + ".join(map(quote, table)), "coordinates")
-        table = unit_frame(survey, Request(formula, "site"))[list(table)]
+        table = site_columns(survey, table, "coordinates")
     elif isinstance(table, pd.DataFrame):
         table = table.set_index("site") if "site" in table.columns else table
         if not table.index.is_unique:

@@ -5,15 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_fit
-from nmix_jax.analysis.profile import Profile
-from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.analysis.arguments import require_fit, require_maximum
+from nmix_jax.analysis.profile import HIGHER, Profile
+from nmix_jax.errors import unknown, warn
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.mixed import spread_index
 from nmix_jax.inference.prediction import normal_quantile
 from nmix_jax.inference.progress import Progress
-
-_HIGHER = 1e-3
 
 
 def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -33,8 +31,7 @@ def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *
         standard deviation.
     """
     fall = normal_quantile(level) ** 2 / 2
-    if require_fit(fit).status == "not_converged":
-        raise InputError("This fit did not converge, so it has no maximum to profile from. See its warnings.")
+    require_maximum(require_fit(fit), "maximum to profile from")
     known = [*fit._design.predictors, *fit._design.effects]
     chosen = known if parameters is None else list(parameters) if isinstance(parameters, list | tuple) else [parameters]
     for name in chosen:
@@ -76,7 +73,7 @@ def _warn_of_trouble(table: pd.DataFrame, gain: float) -> None:
     lost = table.index[table[["lower", "upper"]].isna().any(axis=1)]
     if len(lost):
         warn(f"The profile of {', '.join(map(' '.join, lost))} could not be followed to its limit, which is NaN.")
-    if gain > _HIGHER:
+    if gain > HIGHER:
         warn(
             f"Profiling found a log-likelihood {gain:.3g} above the fit's, so the likelihood has another peak. "
             "Neither the estimates nor these intervals can be trusted. Try a simpler model."

@@ -13,6 +13,9 @@ from nmix_jax.inference.surface import Point
 from nmix_jax.inference.wall import Walled
 from nmix_jax.models.blocks import TooWideError
 
+HIGHER = 1e-3
+"""A log-likelihood this far above the fit's belongs to another peak."""
+
 _LONGEST_STEP = 1.0
 _FARTHEST = 30.0
 _DRIFT = 3.0  # An estimate that the data do not determine is at a limit if it lies this far from the start.

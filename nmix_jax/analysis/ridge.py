@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.arguments import require_fit, require_maximum
 from nmix_jax.analysis.profile import LostError, Profile
 from nmix_jax.errors import InputError
 from nmix_jax.inference.delta import interval
@@ -45,8 +45,7 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
     """
     if not has_ridge(require_fit(fit)):
         raise InputError(f"A ridge needs both abundance and detection to be estimated. This is: {fit.model.title}.")
-    if fit.status == "not_converged":
-        raise InputError("This fit did not converge, so it has no maximum to profile from. See its warnings.")
+    require_maximum(fit, "maximum to profile from")
     (profile, level), points = abundance_profile(fit), []
     with suppress(LostError):
         centre = profile.inside(_FALL)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.compare import checked_criterion, criteria
+from nmix_jax.analysis.printed import Printed
 from nmix_jax.analysis.select_terms import Term, Terms, new_terms, quiet_design, shared_rows, with_terms
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
@@ -20,7 +21,7 @@ from nmix_jax.models.model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Printed):
     """The result of `forward_selection`.
 
     Attributes:
@@ -37,12 +38,6 @@ class Selection:
         chosen = self.fit._page()
         added = display.section(f"Forward selection among {len(self.steps):,} models", path)
         return chosen._replace(sections=[added, *chosen.sections])
-
-    def __repr__(self) -> str:
-        return display.as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._page())
 
 
 def forward_selection(

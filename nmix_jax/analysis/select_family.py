@@ -10,6 +10,7 @@ import pandas as pd
 from nmix_jax.analysis.compare import ranking
 from nmix_jax.analysis.gof import FEWEST_REPLICATES, LEVEL, GoodnessOfFit, goodness_of_fit
 from nmix_jax.analysis.gof_statistics import Locations, nearest_sites
+from nmix_jax.analysis.printed import Printed
 from nmix_jax.analysis.select import passed_over, select
 from nmix_jax.analysis.select_screen import screened
 from nmix_jax.analysis.select_terms import Terms, new_terms, quiet_design, shared_rows
@@ -36,7 +37,7 @@ _CLEAR = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FamilyComparison:
+class FamilyComparison(Printed):
     """The result of `nmixture_vs_glmm`. Models are named for their detection and abundance, such as "BB-P".
 
     Attributes:
@@ -71,12 +72,6 @@ class FamilyComparison:
     @property
     def _widest(self) -> int:
         return max(len(text) for fit in self.fits.values() for text in fit.model.formulas.values())
-
-    def __repr__(self) -> str:
-        return display.as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._page())
 
 
 def _varying(fit: Fit) -> dict[str, str]:
@@ -129,7 +124,7 @@ def nmixture_vs_glmm(
         for doubt in passed_over(selection):
             warn(f"{name}: {doubt.removesuffix(' See `steps`.')}")
     table = ranking(fits, "aic", None).drop(columns=["aicc", "bic"])
-    table[["log_count", "log_count_se"]] = [log_expected_count(fits[name]) for name in table.index]
+    table[["log_count", "log_count_se"]] = [_log_expected_count(fits[name]) for name in table.index]
     leaders = [next(name for name in table.index if name in family) for family in (_N_MIXTURES, _GLMMS)]
     checks = {
         name: goodness_of_fit(fits[name], replicates=count, coordinates=coordinates, seed=rng)
@@ -146,7 +141,7 @@ def _joined(abundance: str, detection: str) -> str:
     return "~ " + " + ".join(dict.fromkeys([*parts, "(1 | site)"]))
 
 
-def log_expected_count(fit: Fit) -> tuple[float, float]:
+def _log_expected_count(fit: Fit) -> tuple[float, float]:
     """At average covariates, with its standard error: log(λp), or a GLMM's intercept plus half its variance."""
     coordinates, estimate, gradient = fit._problem.coordinates, fit._estimate, np.zeros(len(fit._estimate.values))
     value, more = 0.0, np.zeros(estimate.root.shape[1])
