@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_fit
+from nmix_jax.analysis.arguments import require_determined, require_fit
 from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts
 from nmix_jax.analysis.layouts import undetermined_formula
 from nmix_jax.analysis.printed import Printed
@@ -83,6 +83,7 @@ class Bootstrap(Printed):
         return percentiles(totals[0], totals[1:], level, index).assign(sites=sites)
 
     def _abundance(self, given_counts: bool) -> tuple[np.ndarray, np.ndarray]:
+        require_determined(self.fit)
         if not given_counts:
             return from_the_model(self.fit, len(self.status))
         fitted = self.status[self.status != "failed"]

@@ -22,7 +22,7 @@ def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tupl
             fit._latent.cover(values)
             draws[i] = fit._latent.draw(values, rng).ravel()
             progress.advance()
-    return mean, np.where(np.isfinite(mean), draws, mean)
+    return mean, np.where(np.isnan(mean), np.nan, draws)
 
 
 def from_the_model(fit: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_result
+from nmix_jax.analysis.arguments import require_determined, require_result
 from nmix_jax.data.design import Design, Predictor
 from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import summarise
 from nmix_jax.inference.prediction import COLUMNS, NewData, as_frame, encode_rows
 from nmix_jax.inference.problem import Draws
@@ -117,6 +118,8 @@ def _paths(fit: Result, draws: int, seed: Seed) -> tuple[Draws, np.ndarray]:
     require_result(fit)
     if not any(parameter.level == "step" for parameter in fit.model.parameters):
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
+    if isinstance(fit, Fit) and fit.status == "boundary":
+        require_determined(fit)
     return fit._paths(whole_number("draws", draws), generator(seed))
 
 

@@ -103,3 +103,12 @@ def test_what_linked_sites_cannot_do_is_refused(fit):
         nm.power(fit.model, COEF, sites=5, visits=2)
     with pytest.warns(nm.FitWarning, match="last season's populations"):
         nm.forecast(fit, newdata={"population": [1e6]}, draws=2, seed=1)
+
+
+def test_no_counts_at_all_do_not_forecast_a_certain_zero(fit):
+    with pytest.warns(nm.FitWarning):
+        empty = nm.fit(fit.model, survey_of(0 * COMPLETE))
+    assert empty.status == "boundary"
+    for draw in (lambda: nm.forecast(empty), Bootstrap(empty, "parametric", [_record(empty)] * 2).total):
+        with pytest.raises(nm.InputError, match="do not determine abundance at 5 of 5 sites"):
+            draw()
