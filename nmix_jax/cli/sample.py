@@ -13,7 +13,7 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.sampling import sample
 from nmix_jax.output.tables import posterior_record, write_netcdf
 
-_SETTINGS = ("draws", "chains", "warmup", "method", "target_accept", "checkpoint")
+_SETTINGS = ("draws", "chains", "warmup", "method", "target_accept", "emulate", "checkpoint")
 _DISTRIBUTIONS = (
     "Normal StudentT Cauchy Laplace Logistic Uniform HalfNormal HalfCauchy Exponential Gamma LogNormal Beta"
 )
@@ -29,6 +29,11 @@ def register(commands: Any) -> None:
     group.add_argument("--warmup", type=int, help="tuning draws for each chain (default: 400)")
     group.add_argument("--method", help="nuts (default) or variational")
     group.add_argument("--target-accept", type=float, help="nearer 1 for smaller steps")
+    group.add_argument(
+        "--emulate",
+        action=argparse.BooleanOptionalAction,
+        help="propose draws on a learnt stand-in for the likelihood (default: where that is costly)",
+    )
     group.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
     group.add_argument(
         "--prior",

@@ -109,7 +109,6 @@ def add_over_processes(team: Team, theta: Array, value: Array, gradient: Array) 
 
     # The numbers travel as bits, as a callback's thread may be outside the 64-bit scope and would round them.
     bits = jax.lax.bitcast_convert_type(jnp.stack([theta, jnp.full_like(theta, value), gradient]), jnp.uint32)
-    # Lowered in line with a large program, the callback can lose its type in XLA and fail to load. So it has a jit.
-    total = jax.jit(lambda own: jax.pure_callback(exchange, jax.ShapeDtypeStruct(own.shape, own.dtype), own))(bits)
+    total = jax.pure_callback(exchange, jax.ShapeDtypeStruct(bits.shape, bits.dtype), bits)
     _, values, gradients = jax.lax.bitcast_convert_type(total, jnp.float64)
     return values[0], gradients

@@ -28,6 +28,7 @@ def sample(
     fixed: Mapping[str, float] | None = None,
     method: str = "nuts",
     target_accept: float | None = None,
+    emulate: bool | None = None,
     checkpoint: PathLike | None = None,
     distributed: bool = False,
 ) -> Posterior:
@@ -46,6 +47,8 @@ def sample(
         fixed: Parameters to hold at one value, on their natural scales.
         method: "nuts", or "variational" for a normal approximation to the posterior of a very large survey.
         target_accept: NUTS takes smaller steps as this nears 1. By default 0.8, or 0.9 with random effects.
+        emulate: Whether NUTS moves on a learnt stand-in for the likelihood, with each draw accepted or rejected by
+            the exact one. The posterior is the same. By default it does where the likelihood is costly.
         checkpoint: A file to save progress in. If the run is killed, the same call resumes it.
         distributed: As for `fit`. Default priors are scaled to the first process's sites.
 
@@ -59,6 +62,8 @@ def sample(
     exact = choose("method", method, {"nuts": True, "variational": False})
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    if not isinstance(emulate, bool | None):
+        raise InputError(f"emulate must be True, False or None, not {emulate!r}.")
     if distributed and checkpoint is not None:
         raise InputError("A distributed run cannot be checkpointed, as its processes could resume at different draws.")
     with jax.enable_x64(True), working_together(distributed) as team:
@@ -68,7 +73,7 @@ def sample(
         accept = target_accept or (0.9 if problem.design.effects else 0.8)
         settings = Settings(whole_number("warmup", warmup, 0), accept) if exact else None
         number = seed if isinstance(seed, int) else None
-        posterior = run(problem, priors, settings, shape, generator(seed), checkpoint, number)
+        posterior = run(problem, priors, settings, shape, generator(seed), checkpoint, number, emulate)
     for doubt in posterior.warnings:
         warn(doubt)
     return posterior

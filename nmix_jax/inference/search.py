@@ -76,11 +76,12 @@ def _descend(
 ) -> Outcome:
     point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
     radius, polishing, steps, previous = 1.0, 0, 0, np.zeros_like(start)
+    most_polishing = 12 if isinstance(surface, Secant) else 3  # Its steps are cheap, and may save a whole Hessian.
     try:
         while point.finite and steps < _MOST_STEPS:
             settled, clear = _settled(point, radius < 1e-8)
             polishing += settled
-            if (settled and (clear or polishing > 3 or point.resolution > 1e-10)) or radius < 1e-8:
+            if (settled and (clear or polishing > most_polishing or point.resolution > 1e-10)) or radius < 1e-8:
                 if point.error <= NEGLIGIBLE or not curvature:
                     return Outcome(point, settled, steps)
                 point, radius = accurate(surface, point, NEGLIGIBLE), 1.0

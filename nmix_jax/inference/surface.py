@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
@@ -81,20 +82,29 @@ class Surface:
         """Make room for the N that `point` missed. Raises `TooWideError` when there is no more."""
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
-    def _each(self, theta: np.ndarray, curvature: bool) -> list[list[np.ndarray]]:
+    def _each(self, theta: np.ndarray, curvature: bool, which: Sequence[int] | None = None) -> list[list[np.ndarray]]:
+        which = range(len(self.blocks)) if which is None else which
         if self.costly:
             with ThreadPoolExecutor(max(min(cores(), _MOST_THREADS), jax.local_device_count())) as pool:
-                return list(pool.map(lambda block: _by_differences(*block, theta, curvature), self._arguments))
+                # The largest blocks are last. Starting with them keeps every core busy to the end.
+                jobs = {i: pool.submit(_by_differences, self._arguments[i], theta, curvature) for i in reversed(which)}
+            return [jobs[i].result() for i in which]
         with jax.enable_x64(self._double):
-            pending = [block_derivatives(shape, curvature, leaves, theta) for leaves, shape in self._arguments]
+            arguments = (self._arguments[i] for i in which)
+            pending = [block_derivatives(shape, curvature, leaves, theta) for leaves, shape in arguments]
         return [[np.asarray(x, float) for x in result] for result in pending]
 
     def by_site(self, theta: np.ndarray) -> np.ndarray:
         """Each site's log-likelihood."""
-        result = np.zeros(len(self.problem.design.survey.sites))
-        for block, (values, _, _) in zip(self.blocks, self._each(theta, False), strict=True):
-            np.add.at(result, block.sites, values)
-        return result
+        return self.at_sites(theta, np.ones(len(self.problem.design.survey.sites), bool))[0]
+
+    def at_sites(self, theta: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The log-likelihood and the share missed, a row each, at the sites that are `wanted`. The rest get 0."""
+        which = [i for i, block in enumerate(self.blocks) if wanted[block.sites[block.sites >= 0]].any()]
+        result = np.zeros((len(wanted), 2))
+        for i, (values, _, missed) in zip(which, self._each(theta, False, which), strict=True):
+            np.add.at(result, self.blocks[i].sites, np.column_stack([values, missed]))
+        return np.where(wanted, result.T, 0)
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         size, (by_site, slopes, missed) = len(theta), zip(*self._each(theta, curvature), strict=True)
@@ -104,10 +114,10 @@ class Surface:
         return Point(theta, value, total[:size], hessian, missed, 1e-14 if self._double else 1e-6)
 
 
-def _by_differences(leaves: list[Array], shape: Any, theta: np.ndarray, curvature: bool) -> list[np.ndarray]:
+def _by_differences(block: tuple[list[Array], Any], theta: np.ndarray, curvature: bool) -> list[np.ndarray]:
     def at(theta: np.ndarray) -> list[np.ndarray]:
         with jax.enable_x64(True):
-            return [np.asarray(x) for x in block_derivatives(shape, False, leaves, theta)]
+            return [np.asarray(x) for x in block_derivatives(block[1], False, block[0], theta)]
 
     by_site, gradient, missed = at(theta)
     steps = _STEP * np.eye(len(theta) * curvature)

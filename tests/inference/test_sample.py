@@ -117,7 +117,7 @@ def test_default_priors_scale_with_covariates_and_have_the_density_that_they_sam
     assert words["abundance", "elev"] == f"Normal(0, {2.5 / elev.std(ddof=0):.3g})"
     assert np.std(coefficients[:, 0] + elev.mean() * coefficients[:, 1]) == pytest.approx(2.5, rel=0.03)
     raw = np.linspace(-30, 30, 6001)
-    weights = special.softmax(jax.vmap(lambda y: prior(y)[1])(np.pad(raw[:, None], [(0, 0), (5, 0)])))
+    weights = special.softmax(jax.vmap(lambda y: prior(y)[2])(np.pad(raw[:, None], [(0, 0), (5, 0)])))
     # LKJ(2) gives one correlation the variance 1/5.
     assert weights @ (raw**2 / (1 + raw**2)) == pytest.approx(0.2, abs=1e-4)
     assert np.mean(numbers[:, 2] ** 2 / (1 + numbers[:, 2] ** 2)) == pytest.approx(0.2, abs=0.01)
@@ -147,6 +147,19 @@ def test_random_effects_equal_the_grids():
         assert abs(row["estimate"] - (weights * values).sum() / weights.sum()) < 4 * row["se"] / row["ess"] ** 0.5
     assert got.effects()["estimate"].idxmax()[1] == 4
     assert got.to_arviz()["posterior"]["mean|site"].shape == (2, 3000, 6, 1)
+
+
+@pytest.mark.filterwarnings("ignore::nmix_jax.errors.FitWarning")
+@pytest.mark.parametrize("options", [{}, {"priors": {"prevalence": dist.Normal(-2, 1)}, "method": "variational"}])
+def test_a_likelihood_that_calls_lapack_is_sampled(options):
+    model = nm.Epidemic(neighbours=np.eye(4, k=1) + np.eye(4, k=-1))
+    plan = nm.Survey.from_arrays(np.zeros((4, 4, 3)), site_covariates={"population": [900, 1500, 1200, 700]})
+    survey = nm.simulate(model, plan, {"prevalence": -2, "survival": 0, "transmission": -0.7, "detection": 0}, seed=1)
+    fixed = {"survival": 0.5, "detection": 0.5}
+    fit = nm.fit(model, survey, fixed=fixed)
+    got = nm.sample(model, survey, fixed=fixed, chains=1, draws=300, warmup=100, seed=1, **options)
+    for name in ("prevalence", "transmission"):
+        assert (np.abs(got.coef[name] - fit.coef[name]) < 0.3 * fit.se[name]).all()
 
 
 def test_the_range_of_n_is_checked_on_the_draws(monkeypatch):

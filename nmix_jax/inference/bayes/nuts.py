@@ -1,14 +1,7 @@
-"""numpyro's No-U-Turn sampler, with each chain on its own thread.
-
-A chain advances in short compiled runs. Between them it reports progress, can be interrupted, and can be saved.
-The draws do not depend on where the runs end, as the random state travels with the chain.
-"""
+"""numpyro's No-U-Turn sampler, in short compiled runs."""
 
 import functools
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +9,12 @@ import numpy as np
 from jax import Array
 from numpyro.infer.hmc import hmc
 
-from nmix_jax.inference.bayes.target import Target
-from nmix_jax.inference.checkpoint import Checkpoint
-from nmix_jax.inference.progress import Progress
-from nmix_jax.models.compiling import cores, quick_jit
+from nmix_jax.inference.bayes.target import Frame
+from nmix_jax.models.compiling import quick_jit
 
-STATISTICS = ("diverging", "energy", "lp", "acceptance_rate", "n_steps", "step_size")
-_LONGEST_RUN = 128
-_RUN_SECONDS = 0.5
+State = list[np.ndarray]
+
+LONGEST_RUN = 128
 
 
 class Settings(NamedTuple):
@@ -31,7 +22,16 @@ class Settings(NamedTuple):
     target_accept: float
 
 
-def _kernels(target: Target, settings: Settings, z: Array, key: Array) -> tuple[Any, Any]:
+class Density(Protocol):
+    """A tree of arrays that can be sampled."""
+
+    @property
+    def frame(self) -> Frame: ...
+
+    def potential(self, z: Array) -> Array: ...
+
+
+def _kernels(target: Density, settings: Settings, z: Array, key: Array) -> tuple[Any, Any]:
     """The first state and the transition. numpyro's transition works only after its set-up has been traced."""
     begin, transition = hmc(lambda z: target.potential(z), algo="NUTS")
     state = begin(
@@ -46,13 +46,13 @@ def _kernels(target: Target, settings: Settings, z: Array, key: Array) -> tuple[
 
 
 @functools.partial(quick_jit, static_argnums=1)
-def _begin(target: Target, settings: Settings, z: Array, key: Array) -> list[Array]:
+def _begin(target: Density, settings: Settings, z: Array, key: Array) -> list[Array]:
     return jax.tree.leaves(_kernels(target, settings, z, key)[0])
 
 
 @functools.partial(quick_jit, static_argnums=1)
-def _advance(target: Target, settings: Settings, leaves: list[Array], steps: int) -> tuple[list[Array], Array]:
-    """The state after `steps` transitions, and for each a row of z and then the `STATISTICS`."""
+def _advance(target: Density, settings: Settings, leaves: list[Array], steps: int) -> tuple[list[Array], Array]:
+    """The state after `steps` transitions, and for each a row of z and then `Nuts.statistics`."""
     example, transition = _kernels(target, settings, jnp.zeros(target.frame.size), jax.random.PRNGKey(0))
 
     def step(i: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -67,52 +67,32 @@ def _advance(target: Target, settings: Settings, leaves: list[Array], steps: int
         )
         return new, carried[1].at[i].set(jnp.concatenate([new.z, jnp.array(statistics, new.z.dtype)]))
 
-    rows = jnp.zeros((_LONGEST_RUN, target.frame.size + len(STATISTICS)))
+    rows = jnp.zeros((LONGEST_RUN, target.frame.size + len(Nuts.statistics)))
     state, rows = jax.lax.fori_loop(0, steps, step, (jax.tree.unflatten(jax.tree.structure(example), leaves), rows))
     return jax.tree.leaves(state), rows
 
 
-def run_chains(
-    target: Target,
-    settings: Settings,
-    shape: tuple[int, int],
-    rng: np.random.Generator,
-    checkpoint: Checkpoint,
-    name: str,
-) -> np.ndarray:
-    """The rows of `_advance` after the warm-up, shaped (chains, draws, ...)."""
-    chains, total, stop = shape[0], settings.warmup + shape[1], threading.Event()
-    # Chains start apart, so that R-hat means something, but within the bulk of the normal approximation.
-    starts, keys = rng.uniform(-1, 1, (chains, target.frame.size)), rng.integers(0, 2**32, (chains, 2), np.uint32)
-    target = target.placed()
-    states = [jax.device_get(_begin(target, settings, z, key)) for z, key in zip(starts, keys, strict=True)]
-    _advance(target, settings, states[0], 0)
+class Nuts:
+    """The kernel of a chain. It is `alone` if it needs no other process or device, so that chains can run at once."""
 
-    def chain(number: int) -> np.ndarray:
-        rows, *state = checkpoint.recall(f"{name}, chain {number}") or [
-            np.empty((0, starts.shape[1] + len(STATISTICS))),
-            *states[number],
-        ]
-        done, steps = len(rows), 1
-        rows = np.concatenate([rows, np.empty((total - done, rows.shape[1]))])
-        progress.advance(done)
-        with jax.enable_x64(True):
-            while done < total and not stop.is_set():
-                began, steps = time.perf_counter(), min(steps, total - done)
-                state, new = jax.device_get(_advance(target, settings, state, steps))
-                rows[done : done + steps], done = new[:steps], done + steps
-                checkpoint.keep(f"{name}, chain {number}", [rows[:done], *state])
-                progress.advance(steps)
-                steps = int(
-                    np.clip(steps * _RUN_SECONDS / (time.perf_counter() - began), 1, min(2 * steps, _LONGEST_RUN))
-                )
-        return rows[settings.warmup :]
+    statistics = ("diverging", "energy", "lp", "acceptance_rate", "n_steps", "step_size")
 
-    with (
-        Progress("Sampling", chains * total, "draw") as progress,
-        ThreadPoolExecutor(min(chains, cores()) if target.alone else 1) as pool,
-    ):
-        try:
-            return np.stack(list(pool.map(chain, range(chains))))
-        finally:
-            stop.set()
+    def __init__(self, target: Density, settings: Settings, alone: bool = True) -> None:
+        self._arguments, self.alone = (target, settings), alone
+        self.size, self.warmup = target.frame.size, settings.warmup
+
+    def begin(self, z: np.ndarray, key: np.ndarray) -> State:
+        state = jax.device_get(_begin(*self._arguments, z, key))
+        return self.advance(state, 0)[0]  # Compiled here, and not by every chain's thread at once.
+
+    def advance(self, state: State, steps: int) -> tuple[State, np.ndarray]:
+        """The state after up to `LONGEST_RUN` transitions, and a row for each."""
+        state, rows = jax.device_get(_advance(*self._arguments, state, steps))
+        return state, rows[:steps]
+
+    def tuned(self, z: np.ndarray, key: np.ndarray) -> State:
+        """The state after the warm-up."""
+        state = self.begin(z, key)
+        for done in range(0, self.warmup, LONGEST_RUN):
+            state, _ = self.advance(state, min(LONGEST_RUN, self.warmup - done))
+        return state

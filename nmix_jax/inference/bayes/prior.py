@@ -35,7 +35,7 @@ class Entries(eqx.Module):
         log_density = (
             self.distribution.log_prob(value).sum() + bijection.log_abs_det_jacobian(vector[where], value).sum()
         )
-        return jnp.concatenate([vector[: where.start], value, vector[where.stop :]]), log_density
+        return vector.at[where].set(value), log_density
 
     def sample(self, key: Array, draws: int) -> np.ndarray:
         batch = () if self.distribution.event_shape else (len(self.where),)
@@ -86,16 +86,20 @@ class Prior(eqx.Module):
     is_sd: Any
     defaulted: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, y: Array) -> tuple[Array, Array]:
-        """The position (θ, then the spreads' numbers) that y stands for, and the log-density of y."""
+    def __call__(self, y: Array) -> tuple[Array, Array, Array]:
+        """The θ and the spreads' numbers that y stands for, and the log-density of y.
+
+        The numbers are usually none, and must not be joined to θ and split off again. An empty slice of a
+        concatenation makes XLA leave every LAPACK call and callback in the program untyped, so that it fails to load.
+        """
         vector, total = self.basis @ y + self.shift, jnp.zeros(())
         for piece in self.pieces:
             vector, log_density = piece.apply(vector)
             total += log_density
         total -= 0.5 * (((self.rows @ vector - self.means) / self.sds) ** 2).sum()
-        coefficients, spread = jnp.split(vector, [self.to_theta.shape[1]])
+        coefficients, spread = vector[: self.to_theta.shape[1]], vector[self.to_theta.shape[1] :]
         numbers = jnp.where(self.is_sd, jnp.log(jnp.where(self.is_sd, spread, 1)), spread)
-        return jnp.concatenate([self.to_theta @ coefficients, numbers]), total
+        return self.to_theta @ coefficients, numbers, total
 
     def start(self, vector: np.ndarray, nudges: np.ndarray) -> np.ndarray:
         """A y near `vector`. An entry outside its prior's support is moved in, by its nudge if that is enough."""

@@ -1,23 +1,31 @@
 """From a problem and priors to a posterior."""
 
 import contextlib
+import functools
+import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike
 from nmix_jax.inference.bayes import convergence
+from nmix_jax.inference.bayes.chains import run_chains
 from nmix_jax.inference.bayes.choose_priors import choose_priors
-from nmix_jax.inference.bayes.nuts import STATISTICS, Settings, run_chains
+from nmix_jax.inference.bayes.emulated import MOST_COORDINATES, Corrected, emulator_doubts, train
+from nmix_jax.inference.bayes.emulator import Emulator
+from nmix_jax.inference.bayes.ladder import Ladder
+from nmix_jax.inference.bayes.nuts import Nuts, Settings
 from nmix_jax.inference.bayes.target import Frame, Target, find_frame
 from nmix_jax.inference.bayes.variational import approximate
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.mixed import spread_index
 from nmix_jax.inference.posterior import Chains, Posterior
 from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.surface import Surface
 from nmix_jax.inference.team import current_team
 from nmix_jax.inference.whole import Coverage
 from nmix_jax.models.blocks import TooWideError
@@ -30,6 +38,16 @@ _FRAME = ("centre", "root", "effects", "follow", "scales")
 _POOR_APPROXIMATION = 1.0
 
 _unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
+
+
+class _Sample(NamedTuple):
+    """`error` is the largest share of a site's likelihood that was missed at a draw."""
+
+    draws: Draws
+    statistics: dict[str, np.ndarray]
+    error: float
+    coverage: Coverage
+    misfit: float = 0.0
 
 
 def _draws(problem: Problem, frame: Frame, z: np.ndarray) -> Draws:
@@ -45,38 +63,30 @@ def run(
     rng: np.random.Generator,
     path: PathLike | None,
     seed: int | None,
+    emulate: bool | None,
 ) -> Posterior:
     """Sample (chains, draws) by NUTS, or with no `settings` from the variational approximation."""
     team = current_team()
+    may_emulate = _may_emulate(problem, settings, emulate)
     prior, described = choose_priors(problem, priors)
     # numpyro orders a distribution's arrays differently in each process, so only plain arrays are sent or saved.
     rows, means, sds, words = team.agree((prior.rows, prior.means, prior.sds, list(described.values())))
     prior, described = replace(prior, rows=rows, means=means, sds=sds), dict(zip(described, words, strict=True))
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
         rng = np.random.default_rng(team.agree(int(checkpoint.generator(rng).integers(2**63))))
-        found = find_frame(problem, prior)
+        found, surface = find_frame(problem, prior)
         arrays: list[Any] = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
         frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
-        coverage = _first_coverage(problem, frame)
-        for attempt in range(_ATTEMPTS):
-            target = Target(frame, coverage.whole, team if team.size > 1 else None)
-            if settings is None:
-                z, misfit = approximate(target, shape[0] * shape[1], rng)
-                statistics = {}
-            else:
-                rows = run_chains(target, settings, shape, rng, checkpoint, f"attempt {attempt}")
-                z = rows[..., : frame.size].reshape(-1, frame.size)
-                statistics = dict(zip(STATISTICS, np.moveaxis(rows[..., frame.size :], -1, 0), strict=True))
-            draws = _draws(problem, frame, z)
-            error, widened = _check(coverage, draws.representatives(problem, _CHECKED), attempt + 1 < _ATTEMPTS)
-            if not widened:
-                break
+        sample = None
+        if settings and may_emulate and isinstance(surface, Surface) and (emulate or surface.costly):
+            sample = _emulated(surface, frame, settings, shape, rng.spawn(1)[0], checkpoint)
+        draws, statistics, error, coverage, misfit = sample or _direct(problem, frame, settings, shape, rng, checkpoint)
     reported = np.hstack([draws.coefficients, draws.spread(problem)]).reshape(*shape, -1)
     r_hat, ess = convergence.mixing(reported)
     doubts = problem.model.doubts(problem.design, problem.linear(draws.coefficients.mean(0), draws.effects.mean(0)))
     if settings is not None:
         labels = [" ".join(label) for label in (*problem.index, *spread_index(problem.design))]
-        doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"])
+        doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"]) + emulator_doubts(statistics)
     elif not misfit < _POOR_APPROXIMATION:
         doubts.append(
             f"The variational approximation is rough: its log-density is off by {misfit:.2g} on average, so intervals "
@@ -89,6 +99,67 @@ def run(
         )
     doubts += _bound_doubts(problem, draws, coverage)
     return Posterior(problem, Chains(draws, shape, statistics, r_hat, ess, described, tuple(doubts)))
+
+
+def _may_emulate(problem: Problem, settings: Settings | None, emulate: bool | None) -> bool:
+    obstacles = {
+        "method='nuts'": settings is None,
+        "a model without random effects": problem.design.effects,
+        f"at most {MOST_COORDINATES} coefficients": problem.coordinates.size > MOST_COORDINATES,
+        "a run on one machine": current_team().size > 1,
+    }
+    needs = [need for need, lacking in obstacles.items() if lacking]
+    if emulate and needs:
+        raise InputError(f"emulate=True needs {needs[0]}.")
+    return emulate is not False and not needs
+
+
+def _emulated(
+    surface: Surface,
+    frame: Frame,
+    settings: Settings,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    checkpoint: Checkpoint,
+) -> _Sample | None:
+    """By NUTS on an emulator, unless none good enough is found, or plain NUTS has already begun."""
+    if checkpoint.recall("attempt 0, chain 0"):
+        return None
+    problem, ladder, (training, sampling) = surface.problem, Ladder(surface), rng.spawn(2)
+    saved = checkpoint.recall("emulator")
+    if not (arrays := saved or jax.tree.leaves(train(frame, ladder, settings, math.prod(shape), training))):
+        return None
+    emulator = Emulator(*checkpoint.settle("emulator", arrays))
+    coverage = Coverage(problem, _draws(problem, frame, np.zeros((1, frame.size))).values(problem, 0))
+    exact = functools.partial(ladder.value, allowed=_ALLOWED, tight=coverage.whole.placed())
+    z, statistics = run_chains(Corrected(frame, emulator, settings, exact), shape, sampling, checkpoint, "emulated")
+    error = float(statistics.pop("missed").max())
+    return _Sample(_draws(problem, frame, z), statistics, error, coverage)
+
+
+def _direct(
+    problem: Problem,
+    frame: Frame,
+    settings: Settings | None,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    checkpoint: Checkpoint,
+) -> _Sample:
+    """On the likelihood itself, and again with a wider range of N for as long as the draws call for one."""
+    team, coverage = current_team(), _first_coverage(problem, frame)
+    statistics: dict[str, np.ndarray] = {}
+    for attempt in range(_ATTEMPTS):
+        target, misfit = Target(frame, coverage.whole, team if team.size > 1 else None), 0.0
+        if settings is None:
+            z, misfit = approximate(target, shape[0] * shape[1], rng)
+        else:
+            kernel = Nuts(target.placed(), settings, target.alone)
+            z, statistics = run_chains(kernel, shape, rng, checkpoint, f"attempt {attempt}")
+        draws = _draws(problem, frame, z)
+        error, widened = _check(coverage, draws.representatives(problem, _CHECKED), attempt + 1 < _ATTEMPTS)
+        if not widened:
+            break
+    return _Sample(draws, statistics, error, coverage, misfit)
 
 
 def _first_coverage(problem: Problem, frame: Frame) -> Coverage:

@@ -17,7 +17,7 @@ from nmix_jax.inference.parts import add_over_processes, surface_for
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.search import minimise
 from nmix_jax.inference.spread import Spread, initial_numbers, scale_effects, spreads_of
-from nmix_jax.inference.surface import Point, Searchable
+from nmix_jax.inference.surface import Point, Searchable, Surface
 from nmix_jax.inference.team import Team, current_team
 from nmix_jax.inference.whole import Whole
 from nmix_jax.models.compiling import quick_jit
@@ -43,9 +43,8 @@ class Frame(eqx.Module):
 
     def __call__(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """θ, the spreads' numbers, the effects, and the prior's log-density."""
-        head, tail = jnp.split(z, [len(self.centre)])
-        position, log_prior = self.prior(self.centre + self.root @ head)
-        theta, numbers = jnp.split(position, [len(self.prior.to_theta)])
+        head, tail = z[: len(self.centre)], z[len(self.centre) :]
+        theta, numbers, log_prior = self.prior(self.centre + self.root @ head)
         standard = self.effects + self.follow @ head + self.scales * tail
         return (
             theta,
@@ -108,11 +107,15 @@ class _Penalised:
 
 @quick_jit
 def _prior_derivatives(prior: Prior, y: Array) -> tuple[Any, Any, Any]:
-    return prior(y), jax.jacfwd(lambda y: prior(y))(y), jax.jacfwd(jax.jacfwd(lambda y: prior(y)))(y)
+    def at(y: Array) -> tuple[Array, Array]:
+        *position, log_prior = prior(y)
+        return jnp.concatenate(position), log_prior
+
+    return at(y), jax.jacfwd(at)(y), jax.jacfwd(jax.jacfwd(at))(y)
 
 
-def find_frame(problem: Problem, prior: Prior) -> Frame:
-    """Find the mode, with any random effects integrated out, and the normal approximation there."""
+def find_frame(problem: Problem, prior: Prior) -> tuple[Frame, Surface | Marginal | None]:
+    """The normal approximation at the mode, with any random effects integrated out, and the surface searched."""
     design, coordinates, spreads = problem.design, problem.coordinates, spreads_of(problem.design)
     theta, numbers = current_team().agree(coordinates.start(problem.model.initial(design)[0])), initial_numbers(design)
     vector = np.concatenate([coordinates.coefficients(theta), np.where(prior.is_sd, np.exp(numbers), numbers)])
@@ -123,7 +126,7 @@ def find_frame(problem: Problem, prior: Prior) -> Frame:
     try:
         surface = surface_for(problem, np.concatenate([theta, numbers]))
     except TooManyEffectsError:
-        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads)
+        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads), None
     penalised = _Penalised(surface, prior)
     mode = minimise(penalised, start, costly=surface.costly).point
     if not mode.finite or mode.hessian is None:
@@ -136,4 +139,4 @@ def find_frame(problem: Problem, prior: Prior) -> Frame:
         follow = surface.differences(mode.theta, lambda y: surface.mode(penalised.position(y)).standard) @ root
         own = np.concatenate([np.tile(np.arange(spread.width), spread.levels) for spread in spreads])
         scales = np.sqrt(np.nan_to_num(covariances[np.arange(count), own], nan=1))
-    return Frame(prior, mode.theta, root, effects, follow, scales, spreads)
+    return Frame(prior, mode.theta, root, effects, follow, scales, spreads), surface

@@ -23,13 +23,14 @@ _optimiser = optax.apply_if_finite(optax.adam(optax.cosine_decay_schedule(0.05, 
 
 def _place(guide: Any, noise: Array) -> Array:
     mean, log_scale, mixing = guide
-    mixed = jnp.concatenate([noise[: len(mixing)] + jnp.tril(mixing, -1) @ noise[: len(mixing)], noise[len(mixing) :]])
+    mixed = noise.at[: len(mixing)].add(jnp.tril(mixing, -1) @ noise[: len(mixing)])
     return mean + jnp.exp(log_scale) * mixed
 
 
 def _log_guide(guide: Any, z: Array) -> Array:
     mean, log_scale, mixing = guide
-    head, tail = jnp.split((z - mean) * jnp.exp(-log_scale), [len(mixing)])
+    standard = (z - mean) * jnp.exp(-log_scale)
+    head, tail = standard[: len(mixing)], standard[len(mixing) :]
     head = jax.scipy.linalg.solve_triangular(mixing, head, lower=True, unit_diagonal=True)
     return -0.5 * ((head**2).sum() + (tail**2).sum()) - log_scale.sum()
 

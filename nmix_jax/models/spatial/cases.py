@@ -41,6 +41,11 @@ class Cases(Likelihood):
         """The search measures prevalence against the counts, so this is for each person."""
         return 1e5 / float(self.population[0].mean())
 
+    @property
+    def work(self) -> float:
+        seasons, sites = self.population.shape
+        return seasons * sites**3
+
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
         system, _, within = self._system(eta)
         return (joint_kalman.log_density(self.neighbourhood, system, self.complete) + within).sum(0)

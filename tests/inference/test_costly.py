@@ -1,0 +1,37 @@
+"""The search that spares a costly likelihood, against Newton's method on exact Hessians."""
+
+import numpy as np
+import pytest
+
+import nmix_jax as nm
+from nmix_jax.inference.surface import Surface
+from nmix_jax.models import blocks
+from tests import direct
+
+CASES = {
+    "converged": (nm.Closed("~ forest + habitat", "~ wind"), nm.example_survey()),
+    "boundary": (nm.Closed(), nm.Survey.from_arrays(np.repeat(np.arange(12)[:, None] % 4, 3, 1))),
+    "unbounded": (nm.Closed(), nm.Survey.from_arrays(np.tile([[0, 3], [3, 0], [1, 2], [2, 0]], (5, 1)))),
+    "negbin": (nm.Closed(mixture="negbin"), nm.Survey.from_arrays(direct.poisson_counts(1, sites=25))),
+}
+
+
+@pytest.mark.filterwarnings("ignore::nmix_jax.errors.FitWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_it_reaches_the_same_fit_and_verdict_with_few_hessians(case, monkeypatch):
+    want, call, hessians = nm.fit(*CASES[case]), Surface.__call__, []
+
+    def counting(surface, theta, curvature=True):
+        hessians.append(curvature and surface.costly)
+        return call(surface, theta, curvature)
+
+    monkeypatch.setattr(blocks, "_COSTLY", -1)
+    monkeypatch.setattr(Surface, "__call__", counting)
+    got = nm.fit(*CASES[case])
+    assert got.status == want.status
+    assert case in (got.status, "negbin")
+    assert got.loglik == pytest.approx(want.loglik, abs=1e-6)
+    if case == "converged":
+        assert sum(hessians) == 1
+        np.testing.assert_allclose(got.coef, want.coef, atol=1e-4)
+    np.testing.assert_allclose(got.se, want.se, rtol=1e-4)
