@@ -44,7 +44,7 @@ def woodpeckers(folder):
     stay = np.minimum(n[:, :-1], n[:, 1:])
     data |= {"season": table["season"] - table["season"].min() + 1}
     inits = {"first": n[:, 0], "S": stay, "G": n[:, 1:] - stay}
-    peer = jags("open", data, inits, ["abundance", "recruitment", "survival", "detection"], 500, 2000)
+    peer = jags("open", data, inits, ["abundance", "recruitment", "survival", "detection"], 500, 8000)
     return [versus("Woodpeckers, open", "JAGS", mine, peer, 20)]
 
 

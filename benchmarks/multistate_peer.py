@@ -1,7 +1,6 @@
 """Multistate models beside JAGS: `multistate_peer.py [SCALE]`, where SCALE multiplies every chain's length.
 
-JAGS samples each latent number of survivors, movers and recruits. The default chains are too short for a steady
-effective size, and our time is then mostly compilation. SCALE 20 gives figures worth quoting.
+JAGS samples each latent number of survivors, movers and recruits. The whole run takes about twelve minutes.
 """
 
 import sys
@@ -12,6 +11,7 @@ from harness import against, ours, print_table, real_survey
 from sampler_harness import HEADER, jags, our_sampler, versus
 
 FROGS = "nm.Multistate(states=['healthy', 'infected'])"
+DRAWS = 2000
 STAGES = {"first_year": "juvenile", "second_year": "juvenile", "adult": "adult"}
 SALAMANDERS = f"nm.StageStructured(stages={STAGES}, immigration='~ 1')"
 
@@ -41,22 +41,21 @@ def salamander_start(y):
     return {"first": first} | latent | rates
 
 
-# The label, table, model, categories, JAGS's starting values and iterations, and our draws.
+# The label, table, model, categories, and JAGS's starting values and iterations.
 CASES = [
-    ("Frogs", "simulated_frogs.csv", FROGS, ["healthy", "infected"], frog_start, 3_000, 200),
-    ("Salamanders", "dusky_salamander.csv", SALAMANDERS, ["juvenile", "adult"], salamander_start, 8_000, 20),
+    ("Frogs", "simulated_frogs.csv", FROGS, ["healthy", "infected"], frog_start, 50_000),
+    ("Salamanders", "dusky_salamander.csv", SALAMANDERS, ["juvenile", "adult"], salamander_start, 100_000),
 ]
 
 
 def main(scale=1.0):
     samplers, fits = [], []
-    for label, name, model, categories, start, iterations, draws in CASES:
+    for label, name, model, categories, start, iterations in CASES:
         table, length = real_survey(name), int(iterations * scale)
         data = jags_data(table, categories)
         rates = ["abundance", "survival", "recruitment", "detection", "transition" if model == FROGS else "immigration"]
-        peer = jags(label.lower(), data, start(data["y"]), rates, length // 10, length)
-        kept = max(int(draws * scale), 10)
-        samplers.append(versus(label, "JAGS", our_sampler(table, model, kept, min(kept // 2, 400)), peer, 10))
+        peer = jags(label.lower(), data, start(data["y"]), rates, length // 20, length)
+        samplers.append(versus(label, "JAGS", our_sampler(table, model, max(int(DRAWS * scale), 10)), peer, 10))
         to_400 = peer and {"seconds": peer["seconds"] * 400 / peer["ess"]}
         fits.append(against(label, ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400, 20))
     print_table(HEADER, samplers)

@@ -53,10 +53,10 @@ def jags(model, data, inits, monitor, warmup, draws):
     return r_chains("jags.R", HERE / "peers" / f"{model}.jags", **job)
 
 
-def our_sampler(table, model, draws, warmup=400):
+def our_sampler(table, model, draws):
     """Sample the expression `model` in a fresh process, with Normal(0, 2.5) on every coefficient."""
     priors = "dict.fromkeys(model.formulas, __import__('numpyro').distributions.Normal(0, 2.5))"
-    lengths = f"draws={draws}, warmup={warmup}, chains={CHAINS}"
+    lengths = f"draws={draws}, chains={CHAINS}"
     call = f"(lambda model: nm.sample(model, survey, {lengths}, seed=1, priors={priors}))({model})"
     return ours(table, call, 0)
 

@@ -1,7 +1,6 @@
 """The 64 patches beside JAGS: `spatial_peer.py [SCALE]`, where SCALE multiplies every chain's length.
 
-JAGS samples the full model, and nmix_jax its approximation, so their posterior means are printed too. The default
-chains leave JAGS with a small and rough effective size, which SCALE 10 steadies.
+JAGS samples the full model, and nmix_jax its approximation, so their posterior means are printed too.
 """
 
 import sys
@@ -12,7 +11,7 @@ from harness import against, ours, print_table, real_survey
 from sampler_harness import HEADER, jags, our_sampler, versus
 
 RATES = ["survival", "recruitment", "emigration", "detection"]
-ITERATIONS, DRAWS = 10_000, 500
+ITERATIONS, DRAWS = 60_000, 2000
 
 
 def jags_data(table, pairs):
@@ -40,7 +39,7 @@ def main(scale=1.0):
     pairs = pd.read_csv(real_survey("simulated_grid_neighbours.csv")).to_numpy().tolist()
     model = f"nm.Metapopulation('~ habitat', neighbours={pairs})"
     data, length = jags_data(table, pairs), int(ITERATIONS * scale)
-    peer = jags("patches", data, jags_start(data["y"]), ["abundance", *RATES], length // 10, length)
+    peer = jags("patches", data, jags_start(data["y"]), ["abundance", *RATES], length // 20, length)
     mine = our_sampler(table, model, max(int(DRAWS * scale), 10))
     print_table(HEADER, [versus("64 patches", "JAGS", mine, peer, 10)])
     to_400 = peer and {"seconds": peer["seconds"] * 400 / peer["ess"]}
