@@ -6,8 +6,9 @@ import numpy as np
 
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import warn
+from nmix_jax.inference import pilot
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import maximise, quadrature_points, rough_maximum
+from nmix_jax.inference.maximum_likelihood import maximise, quadrature_points
 from nmix_jax.inference.parts import shared_problem
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
@@ -40,14 +41,14 @@ def fit(
     Returns:
         The fit. Check its `status`: anything but "converged" comes with a `FitWarning` that says why.
     """
-    single = choose("search", search, {"float64": False, "float32": True})
+    rough_search = choose("search", search, {"float64": pilot.on_some_sites, "float32": pilot.in_float32})
     with working_together(distributed) as team, Progress("Fitting") as progress:
 
         def report(point: Point) -> None:
             progress.advance(1, f"log L {-point.value:.3f}")
 
         problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
-        points, near = quadrature_points(problem, quadrature), rough_maximum(problem, report) if single else None
+        points, near = quadrature_points(problem, quadrature), rough_search(problem, report)
         result = Fit(problem, maximise(problem, report, points, near))
         result.n_sites = int(np.sum(team.gather(result.n_sites)))
     for doubt in result.warnings:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from nmix_jax.inference.search import Outcome
+from nmix_jax.inference.search import CORRECTIONS, LEAST_RADIUS, MOST_POLISHING, MOST_RADIUS, Outcome, tolerance
+from nmix_jax.inference.steps import Local, stride
 from nmix_jax.inference.surface import Point
 
 _MOST_STEPS = 100
-_CORRECTIONS = 2
 _NOTHING_MISSED = (np.zeros(1),)
 
 Surfaces = Callable[[np.ndarray, np.ndarray], Point]
@@ -29,28 +29,28 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
     previous = np.zeros_like(starts)
     outcomes: list[Outcome | None] = [None] * count
     for steps in range(_MOST_STEPS):
-        tolerance = np.maximum(1e-9, 1e-14 * np.abs(value))
-        settled, clear = _settled(gradient[going], hessian[going], tolerance[going])
+        tolerances = tolerance(Point(theta, value, gradient, hessian, ()))
+        local = Local.of(gradient[going], hessian[going])
+        settled, clear = local.settled(tolerances[going])
         polishing[going] += settled
-        done = settled & (clear | (polishing[going] > 3))
+        done = settled & (clear | (polishing[going] > MOST_POLISHING))
         for i in going[done]:
             outcomes[i] = Outcome(Point(theta[i], value[i], gradient[i], hessian[i], _NOTHING_MISSED), True, steps)
-        going = going[~done & (radius[going] >= 1e-8)]
+        moving = ~done & (radius[going] >= LEAST_RADIUS)
+        step, going = local.step(radius[going])[moving], going[moving]
         if not len(going):
             break
-        step = _newton(gradient[going], hessian[going], radius[going])
-        length, ceiling = np.linalg.norm(step, axis=1), (value + 0.1 * tolerance)[going]
-        alike = np.linalg.norm(step - previous[going], axis=1) < 0.05 * length
-        stride = np.where(alike & (length > 0.3) & (length < 0.9 * radius[going]), 3, 1)
-        trial, previous[going] = _parts(surfaces(going, theta[going] + stride[:, None] * step)), step
-        for _ in range(_CORRECTIONS):
+        length, ceiling = np.linalg.norm(step, axis=1), (value + 0.1 * tolerances)[going]
+        trial = _parts(surfaces(going, theta[going] + stride(step, previous[going], radius[going])))
+        previous[going] = step
+        for _ in range(CORRECTIONS):
             astray = _finite(trial) & (trial[1] > ceiling)
             if astray.any():
-                back = _newton(trial[2][astray], trial[3][astray], length[astray] / 4)
+                back = Local.of(trial[2][astray], trial[3][astray]).step(length[astray] / 4)
                 _assign(trial, astray, _parts(surfaces(going[astray], trial[0][astray] + back)))
         accepted = _finite(trial) & (trial[1] <= ceiling)
         _assign(here, going[accepted], [part[accepted] for part in trial])
-        radius[going] = np.where(accepted, np.clip(2 * length, radius[going], 4.0), length / 4)
+        radius[going] = np.where(accepted, np.clip(2 * length, radius[going], MOST_RADIUS), length / 4)
     return outcomes
 
 
@@ -65,25 +65,3 @@ def _finite(parts: list[Any]) -> np.ndarray:
 def _assign(parts: list[Any], which: np.ndarray, new: list[Any]) -> None:
     for part, values in zip(parts, new, strict=True):
         part[which] = values
-
-
-def _principal(gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The axes of curvature, the slope and the size of the curvature along each, and the least curvature."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    sizes = np.abs(curvatures)
-    stiffness = np.maximum(sizes, np.maximum(1e-10, 1e-14 * sizes.max(1, keepdims=True)))
-    return axes, np.einsum("sij,si->sj", axes, gradient), stiffness, curvatures[:, 0]
-
-
-def _settled(gradient: np.ndarray, hessian: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    _, slopes, stiffness, least = _principal(gradient, hessian)
-    clear = np.linalg.norm(gradient, axis=1) < np.maximum(1e-3 * np.minimum(least, 1), 1e-7)
-    return ((slopes**2 / stiffness).sum(1) < tolerance) & (least > -1e-3), clear
-
-
-def _newton(gradient: np.ndarray, hessian: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    axes, slopes, stiffness, _ = _principal(gradient, hessian)
-    while (long := (length := np.linalg.norm(step := slopes / stiffness, axis=1)) > 1.05 * radius).any():
-        damping = (length / radius - 1)[long] * length[long] ** 2 / (step**2 / stiffness)[long].sum(1)
-        stiffness[long] += damping[:, None]
-    return -np.einsum("sij,sj->si", axes, step)

@@ -59,16 +59,6 @@ def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndar
         yield current_team().agree(np.append(problem.coordinates.start(levels), initial_numbers(problem.design)))
 
 
-def rough_maximum(problem: Problem, report: Callable[[Point], None]) -> np.ndarray | None:
-    """Where a search in float32 settles, if it does."""
-    if problem.design.effects:
-        raise InputError("search='float32' does not apply to random effects, whose integral needs float64.")
-    start = next(starts(problem))
-    outcome = minimise(walled(problem, surface_for(problem, start, dtype=np.float32), start), start, report)
-    # Far from the start it may be on a plateau, where only the whole path shows which limit it is heading for.
-    return outcome.point.theta if outcome.converged and np.abs(outcome.point.theta - start).max(initial=0) < 4 else None
-
-
 def better(earlier: Estimate | None, found: Estimate) -> Estimate:
     return found if earlier is None or _merit(found) > _merit(earlier) + 1e-6 else earlier
 

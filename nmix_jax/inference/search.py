@@ -1,19 +1,21 @@
 """The search for the lowest point of a surface."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
 from nmix_jax.inference.secant import Secant
-from nmix_jax.inference.steps import flatness, limited_memory, newton
+from nmix_jax.inference.steps import Local, limited_memory, newton, stride
 from nmix_jax.inference.surface import Point, Searchable
 from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
 
 _MOST_STEPS = 200
 _MANY_COORDINATES = 40
-_CORRECTIONS = 2
+CORRECTIONS = 2
+MOST_POLISHING = 3
+LEAST_RADIUS, MOST_RADIUS = 1e-8, 4.0
 _ROUNDING = 1e3  # With counts in the millions, rounding hides gains of this many tolerances.
 _ROUGHLY = 1e-4  # The truncation error put up with on the way.
 
@@ -27,9 +29,9 @@ class Outcome(NamedTuple):
     cramped: bool = False
 
 
-def tolerance(point: Point) -> float:
+def tolerance(point: Point) -> Any:
     """The search ends when it expects to gain less than this much log-likelihood."""
-    return max(1e-9, point.resolution * abs(point.value))
+    return np.maximum(1e-9, point.resolution * abs(point.value))
 
 
 def minimise(
@@ -53,18 +55,8 @@ def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
     return point
 
 
-def _settled(point: Point, stalled: bool) -> tuple[bool, bool]:
-    """Whether there is nothing left to gain, and whether the least curvature can be trusted as well.
-
-    On a curved, level ridge that curvature is as large as the gradient, and only further steps show it to be 0.
-    """
-    slope = float(np.linalg.norm(point.gradient))
-    if point.hessian is None:
-        return slope < 1e-2, True
-    curvatures, axes = np.linalg.eigh(point.hessian)
-    gain = ((axes.T @ point.gradient) ** 2 / np.maximum(np.abs(curvatures), flatness(curvatures))).sum()
-    least = curvatures.min(initial=1)
-    return gain < tolerance(point) * (_ROUNDING if stalled else 1) and least > -1e-3, slope < max(1e-3 * least, 1e-7)
+def _local(point: Point) -> Local | None:
+    return None if point.hessian is None else Local.of(point.gradient, point.hessian)
 
 
 def _descend(
@@ -76,34 +68,34 @@ def _descend(
 ) -> Outcome:
     point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
     radius, polishing, steps, previous = 1.0, 0, 0, np.zeros_like(start)
-    most_polishing = 12 if isinstance(surface, Secant) else 3  # Its steps are cheap, and may save a whole Hessian.
+    most_polishing = 12 if isinstance(surface, Secant) else MOST_POLISHING  # Cheap steps may save a Hessian.
     try:
         while point.finite and steps < _MOST_STEPS:
-            settled, clear = _settled(point, radius < 1e-8)
+            local, stalled = _local(point), radius < LEAST_RADIUS
+            if local is None:
+                settled, clear = bool(np.linalg.norm(point.gradient) < 1e-2), True
+            else:
+                settled, clear = map(bool, local.settled(tolerance(point) * (_ROUNDING if stalled else 1)))
             polishing += settled
-            if (settled and (clear or polishing > most_polishing or point.resolution > 1e-10)) or radius < 1e-8:
+            if (settled and (clear or polishing > most_polishing or point.resolution > 1e-10)) or stalled:
                 if point.error <= NEGLIGIBLE or not curvature:
                     return Outcome(point, settled, steps)
                 point, radius = accurate(surface, point, NEGLIGIBLE), 1.0
                 continue
-            step, proposed = rule.update(point.gradient, state, point.theta, hessian=point.hessian, radius=radius)
-            length = float(np.linalg.norm(step))
-            # Towards a limit, the likelihood levels off exponentially and Newton's steps are all alike.
-            repeats = curvature and 0.3 < length < 0.9 * radius and np.linalg.norm(step - previous) < 0.05 * length
-            trial, previous = (
-                surface(point.theta + np.asarray(step) * (3 if repeats else 1), curvature),
-                np.asarray(step),
-            )
+            update, proposed = rule.update(point.gradient, state, point.theta, local=local, radius=radius)
+            step, length = np.asarray(update), float(np.linalg.norm(update))
+            trial = surface(point.theta + (stride(step, previous, radius) if curvature else step), curvature)
+            previous = step
             steps += 1
             ceiling = point.value + 0.1 * tolerance(point)
-            for _ in range(_CORRECTIONS * curvature):
+            for _ in range(CORRECTIONS * curvature):
                 if not trial.finite or trial.value <= ceiling or trial.error > _ROUGHLY:
                     break
                 # A straight step leaves a narrow, curved valley. Short steps from there lead back into it.
-                back, _ = rule.update(trial.gradient, state, trial.theta, hessian=trial.hessian, radius=length / 4)
+                back, _ = rule.update(trial.gradient, state, trial.theta, local=_local(trial), radius=length / 4)
                 trial = surface(trial.theta + np.asarray(back), curvature)
             if trial.finite and trial.value <= ceiling:
-                radius, state = min(max(radius, 2 * length), 4.0), proposed
+                radius, state = min(max(radius, 2 * length), MOST_RADIUS), proposed
                 point = accurate(surface, trial, _ROUGHLY)
                 report(point)
             else:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmix_jax.inference.steps import flatness
+from nmix_jax.inference.steps import Local
 from nmix_jax.inference.surface import Point, Searchable
 
 _STEP = 1e-6
@@ -28,8 +28,8 @@ class Secant:
         columns = (np.reshape(ahead, (len(point.theta),) * 2) - point.gradient) / _STEP
         if not np.isfinite(columns).all():
             return np.eye(len(point.theta))
-        curvatures, axes = np.linalg.eigh((columns + columns.T) / 2)
-        return axes * np.maximum(np.abs(curvatures), flatness(curvatures)) @ axes.T
+        local = Local.of(point.gradient, (columns + columns.T) / 2)
+        return local.axes * local.stiffness @ local.axes.T
 
 
 def _updated(last: Point, point: Point) -> np.ndarray:
