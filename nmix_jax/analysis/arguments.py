@@ -9,7 +9,6 @@ from nmix_jax.data.formula_syntax import quote
 from nmix_jax.data.levels import Request, unit_frame
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.delta import undetermined_sites
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.result import Result
 
@@ -35,15 +34,6 @@ def require_fit(value: object) -> Fit:
 def require_maximum(fit: Fit, needed: str) -> None:
     if fit.status == "not_converged":
         raise InputError(f"This fit did not converge, so it has no {needed}. See its warnings.")
-
-
-def require_determined(fit: Fit) -> None:
-    """At such a site, N drawn from where the search stopped would look exact."""
-    if (lost := undetermined_sites(fit._problem, fit._estimate)).any():
-        raise InputError(
-            f"The counts do not determine abundance at {lost.sum():,} of {len(lost):,} sites, such as "
-            f"{fit.survey.sites[lost.argmax()]}, so N cannot be drawn. See the fit's warnings."
-        )
 
 
 def site_columns(survey: Survey, names: Sequence[str], argument: str) -> pd.DataFrame:

@@ -6,10 +6,9 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_determined, require_fit
+from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts
 from nmix_jax.analysis.layouts import undetermined_formula
-from nmix_jax.analysis.printed import Printed
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference import display
@@ -30,7 +29,7 @@ _STATUSES = get_args(Status)
 _METHODS = {"parametric": "Parametric bootstrap", "sites": "Bootstrap over sites"}
 
 
-class Bootstrap(Printed):
+class Bootstrap(display.Printed):
     """A fit's estimates, made again from many replicates of its survey. Made by `bootstrap`.
 
     Attributes:
@@ -83,7 +82,7 @@ class Bootstrap(Printed):
         return percentiles(totals[0], totals[1:], level, index).assign(sites=sites)
 
     def _abundance(self, given_counts: bool) -> tuple[np.ndarray, np.ndarray]:
-        require_determined(self.fit)
+        self.fit._require_determined()
         if not given_counts:
             return from_the_model(self.fit, len(self.status))
         fitted = self.status[self.status != "failed"]

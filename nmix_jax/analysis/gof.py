@@ -10,7 +10,6 @@ from nmix_jax.analysis.arguments import require_fit, require_maximum
 from nmix_jax.analysis.gof_frequencies import frequency_table, in_few_classes
 from nmix_jax.analysis.gof_reference import Reference
 from nmix_jax.analysis.gof_statistics import MEANINGS, Locations, nearest_sites, statistics
-from nmix_jax.analysis.printed import Printed
 from nmix_jax.analysis.refits import refitted
 from nmix_jax.analysis.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
 from nmix_jax.errors import InputError
@@ -25,7 +24,7 @@ FEWEST_REPLICATES = 19  # With fewer replicates, no p-value can reach the level.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GoodnessOfFit(Printed):
+class GoodnessOfFit(display.Printed):
     """The result of `goodness_of_fit`.
 
     Attributes:

@@ -11,7 +11,6 @@ from nmix_jax.analysis.gof_exact import Compound
 from nmix_jax.data.design import Design
 from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import draw
-from nmix_jax.inference.spread import split_numbers, spreads_of
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counted import CountedPopulation
@@ -78,10 +77,9 @@ class Reference:
 
     def __init__(self, result: Result, rng: np.random.Generator) -> None:
         self.result, self.design, self.rng = result, result._design, rng
-        centre, spreads = result._centre(), spreads_of(self.design)
+        centre = result._centre()
         self._coefficients = result._problem.coordinates.split(centre.coefficients[0])
-        numbers = split_numbers(spreads, centre.numbers[0])
-        self._factors = {s.name: s.factor(x) for s, x in zip(spreads, numbers, strict=True)}
+        self._factors = centre.factors(result._problem, 0)
         self._values, self.sums = self.design.linear(self._coefficients), self._by_site(self.design.counts)
         top = int(self.design.counts.max()) + 1
         width = -(-top // 200)

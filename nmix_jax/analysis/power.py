@@ -15,7 +15,7 @@ from nmix_jax.files import PathLike
 from nmix_jax.inference.batch import Batch
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.many import Refits, effect_factors
+from nmix_jax.inference.many import Refits
 from nmix_jax.inference.prediction import normal_quantile
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
@@ -133,7 +133,7 @@ def _from_fit(fit: Fit, coef: Any, design: Any, sd: Any, fixed: Any) -> _Truth:
     if fit.status in ("unbounded", "not_converged") and not {fit.model.parameters[0].name, "detection"} <= {*changes}:
         raise InputError(f"This fit is {fit.status}, so it cannot stand for the truth. Give plausible values as coef.")
     vectors = coefficient_vectors(fit._design, {**fit._problem.coordinates.split(fit._estimate.values), **changes})
-    factors = effect_factors(fit) if sd is None else given_factors(fit._design, sd)
+    factors = fit._centre().factors(fit._problem, 0) if sd is None else given_factors(fit._design, sd)
     return _Truth(fit._problem, np.concatenate(list(vectors.values())), factors, fit._estimate.quadrature)
 
 

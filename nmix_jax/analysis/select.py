@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.compare import checked_criterion, criteria
-from nmix_jax.analysis.printed import Printed
 from nmix_jax.analysis.select_terms import Term, Terms, new_terms, quiet_design, shared_rows, with_terms
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
@@ -21,7 +20,7 @@ from nmix_jax.models.model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection(Printed):
+class Selection(display.Printed):
     """The result of `forward_selection`.
 
     Attributes:

@@ -10,7 +10,6 @@ import pandas as pd
 from nmix_jax.analysis.compare import ranking
 from nmix_jax.analysis.gof import FEWEST_REPLICATES, LEVEL, GoodnessOfFit, goodness_of_fit
 from nmix_jax.analysis.gof_statistics import Locations, nearest_sites
-from nmix_jax.analysis.printed import Printed
 from nmix_jax.analysis.select import passed_over, select
 from nmix_jax.analysis.select_screen import screened
 from nmix_jax.analysis.select_terms import Terms, new_terms, quiet_design, shared_rows
@@ -37,7 +36,7 @@ _CLEAR = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FamilyComparison(Printed):
+class FamilyComparison(display.Printed):
     """The result of `nmixture_vs_glmm`. Models are named for their detection and abundance, such as "BB-P".
 
     Attributes:

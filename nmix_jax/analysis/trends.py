@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_determined, require_result
+from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.design import Design, Predictor
-from nmix_jax.errors import InputError, warn
-from nmix_jax.inference.fit import Fit
+from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.posterior import summarise
 from nmix_jax.inference.prediction import COLUMNS, NewData, as_frame, encode_rows
 from nmix_jax.inference.problem import Draws
 from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import Seed, generator
-from nmix_jax.inference.spread import split_effects, split_numbers, spreads_of
+from nmix_jax.inference.spread import split_effects, spreads_of
 from nmix_jax.models.model import choose, step_values, whole_number
 from nmix_jax.models.spatial.epidemic import Epidemic
 
@@ -89,14 +88,9 @@ def forecast(
 
     spreads, futures = spreads_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))
     for i, n in enumerate(np.nan_to_num(paths[:, :, -1]).astype(np.int64)):
-        values = parameters.values(problem, i)
-        coefficients, effects = (
-            problem.coordinates.split(parameters.coefficients[i]),
-            split_effects(spreads, parameters.effects[i]),
-        )
-        factors = {
-            s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, parameters.numbers[i]), strict=True)
-        }
+        values, factors = parameters.values(problem, i), parameters.factors(problem, i)
+        coefficients = problem.coordinates.split(parameters.coefficients[i])
+        effects = split_effects(spreads, parameters.effects[i])
         for name, (matrix, offset, terms) in encoded.items():
             values[name] = matrix @ coefficients[name] + offset
             for term in terms:
@@ -118,17 +112,17 @@ def _paths(fit: Result, draws: int, seed: Seed) -> tuple[Draws, np.ndarray]:
     require_result(fit)
     if not any(parameter.level == "step" for parameter in fit.model.parameters):
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
-    if isinstance(fit, Fit) and fit.status == "boundary":
-        require_determined(fit)
     return fit._paths(whole_number("draws", draws), generator(seed))
 
 
 def _check_columns(fit: Result, columns: pd.Index) -> None:
-    """Some columns look like covariates of a step, but are the model's own."""
-    model = fit.model
+    """Some columns look like covariates of a step, but are the model's own, or are not in the survey."""
+    model, known = fit.model, ["site", "season", *fit.survey.covariates]
     for split in (p.split for p in model.parameters if p.split and p.level == "step"):
         for name in columns.intersection(list(split.supplies(fit.survey))):
             raise InputError(f"A forecast covers every {name}, so newdata cannot have a {name!r} column.")
+    for name in (name for name in columns if name not in fit.survey.frame.columns and name not in known):
+        warn(f"{unknown('column in newdata', name, known)} The forecast ignores it.")
     if isinstance(model, Epidemic) and model.population in columns:
         warn(f"A forecast keeps the last season's populations. Only formulas see {model.population!r} in newdata.")
 

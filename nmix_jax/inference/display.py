@@ -1,5 +1,6 @@
 """A fit or a posterior in words and tables, as plain text or as HTML."""
 
+import abc
 from collections.abc import Mapping, Sequence
 from html import escape
 from textwrap import fill
@@ -28,6 +29,19 @@ class Page(NamedTuple):
     sections: list[Section]
 
 
+class Printed(abc.ABC):
+    """A result that is one page, shown as text in a terminal and as HTML in a notebook."""
+
+    @abc.abstractmethod
+    def _page(self) -> Page: ...
+
+    def __repr__(self) -> str:
+        return as_text(self._page())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._page())
+
+
 def extent(design: Design) -> str:
     """How much data went in."""
     survey = design.survey
@@ -49,7 +63,8 @@ def page(
         if name in fixed:
             sections.append(Section(f"{name}: fixed at {fixed[name]:g}", []))
         elif name in present:
-            sections.append(section(f"{name} {model.formulas[name]}  ({link} scale)", pd.DataFrame(summary.loc[name])))
+            formula = "~ " * ("~" not in model.formulas[name]) + model.formulas[name]
+            sections.append(section(f"{name} {formula}  ({link} scale)", pd.DataFrame(summary.loc[name])))
     if len(components):
         sections.append(section("Random effects (link scale)", components))
     sections.append(section("At average covariates (natural scale)", typical.drop(list(fixed))))

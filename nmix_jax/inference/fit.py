@@ -63,7 +63,7 @@ class Fit(Result):
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors, from the exact Hessian: 0 if fixed, infinite if the data say nothing."""
+        """Their standard errors, from the Hessian: 0 if fixed, infinite if the data say nothing."""
         return pd.Series(self._errors, self._index, name="se", copy=True)
 
     @property
@@ -138,6 +138,19 @@ class Fit(Result):
         noise = rng.normal(size=(count, estimate.root.shape[1]))
         effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self._design, mixed, count, rng)
         return Draws(estimate.values + noise @ estimate.root.T, mixed.numbers + noise @ mixed.root.T, effects)
+
+    def _paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+        if self.status == "boundary":
+            self._require_determined()
+        return super()._paths(count, rng)
+
+    def _require_determined(self) -> None:
+        """At a site whose abundance the counts leave open, N drawn from where the search stopped would look exact."""
+        if (lost := undetermined_sites(self._problem, self._estimate)).any():
+            raise InputError(
+                f"The counts do not determine abundance at {lost.sum():,} of {len(lost):,} sites, such as "
+                f"{self.survey.sites[lost.argmax()]}, so N cannot be drawn. See the fit's warnings."
+            )
 
     @cached_property
     def _index(self) -> pd.MultiIndex:

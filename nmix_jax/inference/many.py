@@ -19,7 +19,6 @@ from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.maximum_likelihood import position_of
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
-from nmix_jax.inference.spread import split_numbers, spreads_of
 from nmix_jax.models.model import Model, design_for
 
 Key = TypeVar("Key")
@@ -133,7 +132,7 @@ class Refits(NamedTuple):
     @classmethod
     def parametric(cls, fit: Fit) -> "Refits":
         batch = Batch(fit._problem, fit._estimate.quadrature)
-        return cls.simulated(batch, fit._estimate.values, effect_factors(fit), warm_start(fit))
+        return cls.simulated(batch, fit._estimate.values, fit._centre().factors(fit._problem, 0), warm_start(fit))
 
     def measured(
         self,
@@ -168,13 +167,6 @@ def _measure(refit: Fit | FailedFit, measure: Callable[[Fit], Measured]) -> Meas
 def warm_start(fit: Fit) -> np.ndarray | None:
     """Where to start a refit. From a limit the likelihood is too flat to show the way back."""
     return position_of(fit._problem, fit._estimate) if fit.status == "converged" else None
-
-
-def effect_factors(fit: Fit) -> dict[str, np.ndarray]:
-    """The factor of each grouping's estimated covariance."""
-    spreads = spreads_of(fit._design)
-    parts = split_numbers(spreads, fit._estimate.mixed.numbers)
-    return {spread.name: spread.factor(part) for spread, part in zip(spreads, parts, strict=True)}
 
 
 def refit_replicates(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nmix_jax.data.design import Design
 from nmix_jax.inference.coordinates import AT_LIMIT, Coordinates, coefficient_index
-from nmix_jax.inference.spread import natural_spread, split_effects, spreads_of
+from nmix_jax.inference.spread import natural_spread, split_effects, split_numbers, spreads_of
 from nmix_jax.models.model import Model
 
 
@@ -55,6 +55,11 @@ class Draws(NamedTuple):
 
     def values(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
         return problem.linear(self.coefficients[which], self.effects[which])
+
+    def factors(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
+        """The factor of each grouping's covariance."""
+        spreads = spreads_of(problem.design)
+        return {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, self.numbers[which]), strict=True)}
 
     def spread(self, problem: Problem) -> np.ndarray:
         """The random effects' standard deviations and correlations."""

@@ -13,11 +13,10 @@ from nmix_jax.inference.latent import Latent, latent_index
 from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.simulation import Seed, draw, generator
-from nmix_jax.inference.spread import split_numbers, spreads_of
 from nmix_jax.models.model import whole_number
 
 
-class Result(abc.ABC):
+class Result(display.Printed):
     """Names with an underscore are for the rest of the package, not for users.
 
     Attributes:
@@ -40,9 +39,6 @@ class Result(abc.ABC):
     @abc.abstractmethod
     def _draws(self, count: int, rng: np.random.Generator) -> Draws:
         """Draws of the parameters: from the posterior, or from the estimate's normal sampling distribution."""
-
-    @abc.abstractmethod
-    def _page(self) -> display.Page: ...
 
     def _replicate(self, rng: np.random.Generator) -> Design:
         """A design with new counts, and new random effects."""
@@ -77,15 +73,8 @@ class Result(abc.ABC):
     def _latent(self) -> Latent:
         return Latent(self.model, self._design, self._centre().values(self._problem, 0))
 
-    def __repr__(self) -> str:
-        return display.as_text(self._page())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._page())
-
 
 def replicate(problem: Problem, draws: Draws, which: int, rng: np.random.Generator) -> Design:
     """The design with counts simulated at one of the draws, with new random effects."""
-    spreads = spreads_of(problem.design)
-    factors = {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, draws.numbers[which]), strict=True)}
+    factors = draws.factors(problem, which)
     return draw(problem.model, problem.design, problem.coordinates.split(draws.coefficients[which]), factors, rng)

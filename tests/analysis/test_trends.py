@@ -53,6 +53,8 @@ def test_forecast_takes_future_covariates():
     np.testing.assert_allclose(
         table["estimate"], 60 * fit.predict("recruitment", {"rain": [0, 2, 1]})["estimate"], rtol=0.04
     )
+    with pytest.warns(nm.FitWarning, match="'rian'. Did you mean 'rain'"):
+        nm.forecast(fit, 1, {"rian": 2}, draws=2)
     with pytest.raises(nm.InputError, match="No row of newdata"):
         nm.forecast(fit, 1, {"season": [9], "rain": [0]}, draws=2)
 

@@ -109,6 +109,7 @@ def test_no_counts_at_all_do_not_forecast_a_certain_zero(fit):
     with pytest.warns(nm.FitWarning):
         empty = nm.fit(fit.model, survey_of(0 * COMPLETE))
     assert empty.status == "boundary"
-    for draw in (lambda: nm.forecast(empty), Bootstrap(empty, "parametric", [_record(empty)] * 2).total):
+    boot = Bootstrap(empty, "parametric", [_record(empty)] * 2)
+    for draw in (lambda: nm.forecast(empty), empty.latent_draws, boot.total):
         with pytest.raises(nm.InputError, match="do not determine abundance at 5 of 5 sites"):
             draw()

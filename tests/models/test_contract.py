@@ -176,15 +176,11 @@ def test_the_gaussian_likelihood_is_refused_by_name(process, name):
 )
 def test_an_observation_model_is_rebuilt_from_json(observation):
     rebuilt = OBSERVATION_TYPES[observation.name](**json.loads(json.dumps(observation.arguments())))
-    assert observation.savable
     assert (rebuilt, hash(rebuilt)) == (observation, hash(observation))
     for process in PROCESSES.values():
         assert process(observation=observation).replace(mixture="zip").observation == observation
 
 
-def test_a_users_own_observation_model_is_not_savable():
-    class Mine(Removal):
-        pass
-
-    assert not EXAMPLES["cells"].savable
-    assert not Mine().savable
+def test_a_function_of_ones_own_has_no_json():
+    with pytest.raises(nm.InputError, match="cannot be saved"):
+        EXAMPLES["cells"].arguments()

@@ -85,15 +85,8 @@ class Observation(eqx.Module):
         """The area that N occupies, if the protocol defines one."""
         return None
 
-    @property
-    def savable(self) -> bool:
-        """Whether `OBSERVATION_TYPES[name](**arguments())` rebuilds it. A user's own code cannot be saved."""
-        from nmix_jax.models.observations import OBSERVATION_TYPES  # That table imports this module.
-
-        return OBSERVATION_TYPES.get(self.name) is type(self)
-
     def arguments(self) -> dict[str, Any]:
-        """The constructor's arguments, as JSON values."""
+        """The constructor's arguments, as JSON values, from which a saved model is rebuilt."""
         return {}
 
     def check_survey(self, survey: Survey) -> None:

@@ -58,10 +58,6 @@ class CellProbabilities(Multinomial):
                 f"{p[wrong][0].round(2).tolist()} the function gives {table[wrong][0].round(3).tolist()}."
             )
 
-    @property
-    def savable(self) -> bool:
-        return False
-
     def arguments(self) -> dict[str, Any]:
         raise InputError("A model with CellProbabilities holds a function of your own, and so cannot be saved.")
 
