@@ -64,7 +64,7 @@ class JointGrid(Likelihood):
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: Array | None = None) -> Float[Array, " sites"]:
         given = eta, jnp.broadcast_to(probe, len(self.tally.count)), tilt
-        if self.process.site_by_site:
+        if self.process.site_by_site and len(self.tally.count) > 1:
             return self._each_chunk(_one_site, *given)
         shared = self._constant_matrices(eta, self.grids[0])
         return self._each_chunk(lambda part, *given: part.of_chunk(*given, shared), *given)
