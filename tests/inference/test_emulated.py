@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import nmix_jax as nm
-from nmix_jax.inference.bayes import emulated, run
+from nmix_jax.inference.bayes import emulated, routes
 from nmix_jax.inference.bayes.emulator import Emulator
 from nmix_jax.inference.bayes.ladder import Ladder
 from tests import direct, direct_open
@@ -76,7 +76,7 @@ def test_a_wrong_emulator_costs_draws_and_not_accuracy(moments, monkeypatch):
         emulator = emulated.train(*arguments)
         return replace(emulator, centre=emulator.centre + np.array([0.1, 0]))
 
-    monkeypatch.setattr(run, "train", shifted)
+    monkeypatch.setattr(routes, "train", shifted)
     got = nm.sample(nm.Closed(), SURVEY, **OPTIONS | {"draws": 4000})
     assert got._chains.statistics["emulator_error"].std() > 0.6
     assert_agrees(got, moments)

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import nmix_jax as nm
-from nmix_jax.inference.bayes import nuts, run
+from nmix_jax.inference.bayes import nuts, routes
 from nmix_jax.inference.bayes.choose_priors import choose_priors
 from nmix_jax.inference.bayes.convergence import mixing
 from nmix_jax.inference.problem import Problem
@@ -165,7 +165,9 @@ def test_a_likelihood_that_calls_lapack_is_sampled(options):
 def test_the_range_of_n_is_checked_on_the_draws(monkeypatch):
     """One count of 2 and a vague prior: the posterior reaches far beyond the grid that suits its mode."""
     survey, fixed = direct_open.survey_of([[[np.nan], [2]]]), {"recruitment": 0, "survival": 0.5, "detection": 0.1}
-    monkeypatch.setattr(run, "_first_coverage", lambda problem, frame: Coverage(problem, problem.values(np.zeros(1))))
+    monkeypatch.setattr(
+        routes, "_first_coverage", lambda problem, frame: Coverage(problem, problem.values(np.zeros(1)))
+    )
     got = nm.sample(
         nm.Open(), survey, fixed=fixed, priors={"abundance": dist.Normal(3, 1)}, chains=1, draws=3000, seed=1
     )

@@ -1,7 +1,7 @@
 """NUTS on an emulator of a costly likelihood, corrected so that the draws are from the exact posterior.
 
 A few transitions on the emulator make one proposal. They are reversible, so accepting it with the change in the
-ratio of the exact likelihood to the emulated one leaves the posterior invariant (Liu 2001, section 9.4.3).
+ratio of the exact likelihood to the emulated one leaves the posterior invariant.
 A draw then costs one exact value, where plain NUTS takes ten or more gradients.
 """
 
@@ -82,7 +82,10 @@ def train(frame: Frame, ladder: Ladder, settings: Settings, draws: int, rng: np.
         found += evaluated(0.7 * rng.normal(size=(2 * size + 6, size)))
         while len(finite := [point for point in found[:room] if point.finite]) > size + 1:
             thetas, values, gradients = (np.array(part) for part in list(zip(*finite, strict=True))[:3])
-            emulator = Emulator.through(thetas, -values, -gradients, room)
+            try:
+                emulator = Emulator.through(thetas, -values, -gradients, room)
+            except np.linalg.LinAlgError:  # The points do not span the coordinates.
+                break
             count = max(min(len(found) // 2, enough - len(found)), _TRIALS)
             zs = _wander(_nuts(frame, emulator, _HEAT, settings), count, rng)
             error = _mean_error(emulator, trials := evaluated(zs[:_TRIALS]))
@@ -112,12 +115,18 @@ def _mean_error(emulator: Emulator, points: list[Point]) -> float:
 class Corrected:
     """A kernel for `run_chains`. Its state is that of NUTS, then the current draw's error and the share it missed."""
 
-    warmup, alone = _SETTLING, True
+    warmup = _SETTLING
     statistics = (*Nuts.statistics, "emulator_error", "missed")
 
     def __init__(
-        self, frame: Frame, emulator: Emulator, settings: Settings, exact: Callable[[np.ndarray], tuple[float, float]]
+        self,
+        frame: Frame,
+        emulator: Emulator,
+        settings: Settings,
+        exact: Callable[[np.ndarray], tuple[float, float]],
+        alone: bool,
     ) -> None:
+        self.alone = alone
         self.size, self._nuts, self._exact = frame.size, _nuts(frame, emulator, 1.0, settings), exact
         self._theta = functools.partial(_theta, jax.device_put(frame))
         self._predict = functools.partial(_predict, jax.device_put(emulator))

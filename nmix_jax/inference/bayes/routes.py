@@ -1,0 +1,119 @@
+"""The two routes to draws: on the likelihood itself, or through an emulator. Each keeps the range of N wide enough."""
+
+import contextlib
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from nmix_jax.inference.bayes.chains import run_chains
+from nmix_jax.inference.bayes.emulated import Corrected, train
+from nmix_jax.inference.bayes.emulator import Emulator
+from nmix_jax.inference.bayes.ladder import Ladder
+from nmix_jax.inference.bayes.nuts import Nuts, Settings
+from nmix_jax.inference.bayes.target import Frame, Target
+from nmix_jax.inference.bayes.variational import approximate
+from nmix_jax.inference.checkpoint import Checkpoint
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.surface import Surface
+from nmix_jax.inference.team import current_team
+from nmix_jax.inference.whole import Coverage
+from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.compiling import quick_jit
+
+ALLOWED = 1e-6  # The share of a site's likelihood that the range of N may miss at a draw.
+_CHECKED = 500
+_ATTEMPTS = 4
+
+_unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
+
+
+class Sample(NamedTuple):
+    """`error` is the largest share of a site's likelihood that was missed at a draw."""
+
+    draws: Draws
+    statistics: dict[str, np.ndarray]
+    error: float
+    coverage: Coverage
+    misfit: float = 0.0
+
+
+def _draws(problem: Problem, frame: Frame, z: np.ndarray) -> Draws:
+    theta, numbers, effects, _ = jax.device_get(_unpack(frame, z))
+    return Draws(theta @ problem.coordinates.basis.T + problem.coordinates.shift, numbers, effects)
+
+
+def emulated(
+    surface: Surface,
+    frame: Frame,
+    settings: Settings,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    checkpoint: Checkpoint,
+) -> Sample | None:
+    """By NUTS on an emulator, unless none good enough is found, or plain NUTS has already begun."""
+    if checkpoint.recall("attempt 0, chain 0"):
+        return None
+    problem, ladder, (training, sampling) = surface.problem, Ladder(surface), rng.spawn(2)
+    saved = checkpoint.recall("emulator")
+    if not (arrays := saved or jax.tree.leaves(train(frame, ladder, settings, math.prod(shape), training))):
+        return None
+    emulator = Emulator(*checkpoint.settle("emulator", arrays))
+    coverage = Coverage(problem, _draws(problem, frame, np.zeros((1, frame.size))).values(problem, 0))
+    exact = functools.partial(ladder.value, allowed=ALLOWED, tight=coverage.whole.placed())
+    kernel = Corrected(frame, emulator, settings, exact, coverage.whole.mesh is None)
+    z, statistics = run_chains(kernel, shape, sampling, checkpoint, "emulated")
+    error = float(statistics.pop("missed").max())
+    return Sample(_draws(problem, frame, z), statistics, error, coverage)
+
+
+def direct(
+    problem: Problem,
+    frame: Frame,
+    settings: Settings | None,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    checkpoint: Checkpoint,
+) -> Sample:
+    """On the likelihood itself, and again with a wider range of N for as long as the draws call for one."""
+    team, coverage = current_team(), _first_coverage(problem, frame)
+    statistics: dict[str, np.ndarray] = {}
+    for attempt in range(_ATTEMPTS):
+        target, misfit = Target(frame, coverage.whole, team if team.size > 1 else None), 0.0
+        if settings is None:
+            z, misfit = approximate(target, shape[0] * shape[1], rng)
+        else:
+            kernel = Nuts(target.placed(), settings, target.alone)
+            z, statistics = run_chains(kernel, shape, rng, checkpoint, f"attempt {attempt}")
+        draws = _draws(problem, frame, z)
+        error, widened = _check(coverage, draws.representatives(problem, _CHECKED), attempt + 1 < _ATTEMPTS)
+        if not widened:
+            break
+    return Sample(draws, statistics, error, coverage, misfit)
+
+
+def _first_coverage(problem: Problem, frame: Frame) -> Coverage:
+    """A likelihood whose range of N holds four standard deviations out from the mode, if that is possible."""
+    head = 4 * np.eye(len(frame.centre), frame.size)
+    far = _draws(problem, frame, np.vstack([np.zeros(frame.size), head, -head]))
+    coverage = Coverage(problem, far.values(problem, 0))
+    # Along a ridge the normal approximation reaches much further than the posterior does.
+    moves = np.array([problem.coordinates.position(c - far.coefficients[0]) for c in far.coefficients])
+    near = np.abs(moves).max(1, initial=0) < 1
+    for _ in range(_ATTEMPTS):
+        if not _check(coverage, far.take(near), True)[1]:
+            break
+    return coverage
+
+
+def _check(coverage: Coverage, draws: Draws, may_widen: bool) -> tuple[float, bool]:
+    """The largest share missed at any of the draws, and whether the range of N was widened for it."""
+    missed, widened = coverage.missed(draws), False
+    if missed.max() > ALLOWED and may_widen:
+        with contextlib.suppress(TooWideError):
+            coverage.widen(draws, missed)
+            widened = True
+    errors, changes = zip(*current_team().gather((float(missed.max()), widened)), strict=True)
+    return max(errors), any(changes)
