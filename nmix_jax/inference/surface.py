@@ -14,7 +14,7 @@ from jax import Array
 from nmix_jax.inference.inputs import block_inputs
 from nmix_jax.inference.problem import Problem
 from nmix_jax.models.blocks import Block, costly
-from nmix_jax.models.compiling import cores, quick_jit
+from nmix_jax.models.compiling import cores, search_jit
 from nmix_jax.models.model import Plan
 
 _SMALL = 4096
@@ -125,7 +125,7 @@ def _by_differences(block: tuple[list[Array], Any], theta: np.ndarray, curvature
     return [by_site, np.append(gradient, (columns + columns.T) / 2), missed]
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
+@functools.partial(search_jit, static_argnums=(0, 1))
 def block_derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array, Array]:
     """One block's site log-likelihoods, its gradient and Hessian end to end, and each site's missed share."""
     inputs = jax.tree.unflatten(shape, leaves)

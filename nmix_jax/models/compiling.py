@@ -12,15 +12,21 @@ if jax.__version_info__ < (0, 11):
     # XLA's earlier CPU code generator compiles these likelihoods in about 0.6 of the time, and they run about as
     # fast. Later versions of JAX no longer have it.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-if find_spec("jax_plugins") is None and find_spec("libtpu") is None:
-    # On a CPU, LLVM's higher levels add a quarter to the compilation and no speed. With an accelerator's plugin
-    # installed the level would apply to it too, where it is unmeasured.
-    _OPTIONS["xla_backend_optimization_level"] = 1
+# With an accelerator's plugin installed, LLVM's level would apply to it too, where it is unmeasured.
+_HASTE = {} if find_spec("jax_plugins") or find_spec("libtpu") else {"xla_backend_optimization_level": 1}
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` for calls from Python. The result cannot be called inside another `jit`."""
     return jax.jit(function, compiler_options=_OPTIONS, **options)
+
+
+def search_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`quick_jit` at LLVM's first level, for the derivatives that a search calls a few dozen times.
+
+    They compile sooner and run as fast. It does not suit a sampler, whose loop then takes nearly three times as long.
+    """
+    return jax.jit(function, compiler_options=_OPTIONS | _HASTE, **options)
 
 
 def cores() -> int:

@@ -12,7 +12,7 @@ from nmix_jax.inference.inputs import Inputs, Lookup, block_inputs
 from nmix_jax.inference.laplace.slots import Slots
 from nmix_jax.inference.problem import Problem
 from nmix_jax.models.blocks import Block
-from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.compiling import search_jit
 
 
 class Local(NamedTuple):
@@ -71,7 +71,7 @@ def _by_cluster(inputs: Inputs, theta: Array, effects: Array, probe: Array | flo
     return inputs.at(inputs.eta(theta, effects.ravel()), probe).reshape(len(effects), -1).sum(1)
 
 
-@functools.partial(quick_jit, static_argnums=0)
+@functools.partial(search_jit, static_argnums=0)
 def _local(shape: jax.tree_util.PyTreeDef, leaves: list[Array], theta: Array, effects: Array) -> tuple[Array, ...]:
     inputs = jax.tree.unflatten(shape, leaves)
 
@@ -85,7 +85,7 @@ def _local(shape: jax.tree_util.PyTreeDef, leaves: list[Array], theta: Array, ef
     return value, gradient, columns.swapaxes(0, 1), missed
 
 
-@functools.partial(quick_jit, static_argnums=0)
+@functools.partial(search_jit, static_argnums=0)
 def _pull(
     shape: jax.tree_util.PyTreeDef, leaves: list[Array], theta: Array, effects: Array, weights: tuple[Array, ...]
 ) -> tuple[Array, Array]:
