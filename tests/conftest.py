@@ -5,6 +5,7 @@ import shutil
 import tempfile
 
 import jax
+import numpyro  # noqa: F401  Before any test imports ArviZ: see nmix_jax.inference.bayes.
 import pytest
 
 
