@@ -1,6 +1,6 @@
 """Multistate models beside JAGS: `multistate_peer.py [SCALE]`, where SCALE multiplies every chain's length.
 
-JAGS samples each latent number of survivors, movers and recruits. The whole run takes about twelve minutes.
+JAGS samples each latent number of survivors, movers and recruits. The whole run takes about a quarter of an hour.
 """
 
 import sys
