@@ -130,5 +130,6 @@ class _Surfaces:
         size = thetas.shape[1]
         pending = [block_derivatives(self.shape, True, self.leaves[i], x) for i, x in zip(which, thetas, strict=True)]
         by_site, slopes = (-np.array([np.asarray(result[part]) for result in pending]) for part in (0, 1))
-        points = Point(thetas, by_site.sum(1), slopes[:, :size], slopes[:, size:].reshape(-1, size, size), ())
+        values: Any = by_site.sum(1)  # One for each search, where a lone point has a float.
+        points = Point(thetas, values, slopes[:, :size], slopes[:, size:].reshape(-1, size, size), ())
         return self.walls.take(which).added_to(points)

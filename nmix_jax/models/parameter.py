@@ -15,7 +15,7 @@ Values = Mapping[str, np.ndarray]
 """The same in NumPy, for simulation and prediction."""
 
 
-def expit(x: np.ndarray) -> np.ndarray:
+def expit(x: np.ndarray | float) -> np.ndarray:
     small = np.exp(-np.abs(x))
     return np.where(x >= 0, 1, small) / (1 + small)
 

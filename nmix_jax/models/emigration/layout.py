@@ -108,4 +108,4 @@ def _room(design: Design, fitting: float) -> tuple[int, int]:
     """Room for about `fitting` sites, or for the whole survey if it is smaller."""
     sites, rows = capacity(design, 2**30)
     share = max(sites // power_of_two(fitting), 1)
-    return sites // share, max(rows // share, power_of_two(np.bincount(design.survey.site_index).max()))
+    return sites // share, max(rows // share, power_of_two(int(np.bincount(design.survey.site_index).max())))
