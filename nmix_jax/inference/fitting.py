@@ -48,9 +48,13 @@ def fit(
             progress.advance(1, f"log L {-point.value:.3f}")
 
         problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
+        early = model.survey_doubts(problem.design)
+        for doubt in early:
+            warn(doubt)
         points, near = quadrature_points(problem, quadrature), rough_search(problem, report)
         result = Fit(problem, maximise(problem, report, points, near))
         result.n_sites = int(np.sum(team.gather(result.n_sites)))
     for doubt in result.warnings:
         warn(doubt)
+    result.warnings = (*early, *result.warnings)
     return result

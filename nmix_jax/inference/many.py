@@ -58,6 +58,8 @@ def fit_many(model: Model, surveys: Any, *, fixed: Fixed = None) -> Any:
     results: dict[Any, Any] = dict.fromkeys(named)
     with Progress("Fitting", len(named), "fit") as progress:
         for name, result in _fits(model, named, fixed):
+            if isinstance(result, Fit):
+                result.warnings = (*model.survey_doubts(result._design), *result.warnings)
             results[name] = result
             progress.advance()
     _warn_of_trouble(results)

@@ -70,10 +70,14 @@ def sample(
         problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
         if not problem.coordinates.size and not problem.design.effects:
             raise InputError("Every parameter is fixed, so there is nothing to sample.")
+        early = model.survey_doubts(problem.design)
+        for doubt in early:
+            warn(doubt)
         accept = target_accept or (0.9 if problem.design.effects else 0.8)
         settings = Settings(whole_number("warmup", warmup, 0), accept) if exact else None
         number = seed if isinstance(seed, int) else None
         posterior = run(problem, priors, settings, shape, generator(seed), checkpoint, number, emulate)
     for doubt in posterior.warnings:
         warn(doubt)
+    posterior.warnings = (*early, *posterior.warnings)
     return posterior

@@ -92,6 +92,10 @@ class Model(eqx.Module):
         """What can be predicted, by name."""
         return {parameter.name: Quantity.of(parameter) for parameter in self.parameters}
 
+    def survey_doubts(self, design: Design) -> list[str]:
+        """Reasons to think that the survey does not mean what this model takes it to. They need no fit."""
+        return []
+
     def doubts(self, design: Design, values: Values) -> list[str]:
         """Reasons, peculiar to this model, to distrust a fit with these values."""
         return []
