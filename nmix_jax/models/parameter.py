@@ -50,6 +50,7 @@ class Parameter(NamedTuple):
         at_limits: What an estimate at its lower and at its upper limit means, where there is more to say.
         default: The formula when none is given.
         split: What gives it several values for each unit, if anything does.
+        ceiling: Whether it only limits the number of animals, so that they stay finite when it is infinite.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Parameter(NamedTuple):
     at_limits: tuple[str, str] = ("", "")
     default: str = "~ 1"
     split: Split | None = None
+    ceiling: bool = False
 
 
 class Quantity(NamedTuple):

@@ -19,7 +19,14 @@ RECRUITMENT = Parameter("recruitment", LOG, "step", animals=True, at_limits=("no
 PER_HEAD = RECRUITMENT._replace(animals=False)
 SURVIVAL = Parameter("survival", LOGIT, "step", at_limits=("no animal seems to stay", "no animal seems to leave"))
 GROWTH = Parameter("growth", LOG, "step")
-CAPACITY = Parameter("capacity", LOG, "step", animals=True)
+CAPACITY = Parameter(
+    "capacity",
+    LOG,
+    "step",
+    animals=True,
+    at_limits=("", "growth does not seem to depend on density, so dynamics='trend' fits as well"),
+    ceiling=True,
+)
 OPTIONAL = {
     parameter.name: parameter
     for parameter in (
