@@ -1,11 +1,8 @@
 """Planned surveys of other sizes, with the covariates of an existing one."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.predictor import apply_where_possible
+from nmix_jax.data.design import Design, encoded_as
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.model import Model
@@ -19,16 +16,7 @@ def resized(model: Model, design: Design, sites: np.ndarray | None, visits: int 
     if sites is not None:
         design = design.select_sites(sites)
     if visits is not None:
-        planned = model.design(_with_visits(design, visits))
-        predictors = {}
-        for name, predictor in planned.predictors.items():
-            encoding = design.predictors[name].encoding
-            if predictor.terms != encoding.terms:
-                raise InputError(f"The formula for {name} then has other terms: {', '.join(predictor.terms)}.")
-            matrix, offset, known = predictor.matrix.copy(), predictor.offset.copy(), np.isfinite(predictor.offset)
-            matrix[known], offset[known] = apply_where_possible(encoding, predictor.frame[known])
-            predictors[name] = replace(predictor, encoding=encoding, matrix=matrix, offset=offset)
-        design = replace(planned, predictors=predictors)
+        design = model.design(encoded_as(_with_visits(design, visits), design.encodings))
     if parameter := undetermined_formula(design):
         raise InputError(f"The covariates then do not determine every term of {parameter}.")
     return design

@@ -1,13 +1,15 @@
 """A survey as a model sees it: the rows that enter the likelihood, and a design matrix for each parameter."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.data.effects import Effects
+from nmix_jax.data.learnt import Encodings
 from nmix_jax.data.levels import Level, Request, unit_frame
 from nmix_jax.data.predictor import Predictor, build_predictor
 from nmix_jax.data.survey import Survey
@@ -60,6 +62,11 @@ class Design:
     def effects(self) -> dict[str, Effects]:
         """The random effects, by the name of their grouping."""
         return {term.grouping.name: term for predictor in self.predictors.values() for term in predictor.effects}
+
+    @cached_property
+    def encodings(self) -> Encodings:
+        """What each formula learnt from the survey, for `encoded_as`."""
+        return {name: predictor.learnt().to_json() for name, predictor in self.predictors.items()}
 
     def site_of(self, name: str) -> np.ndarray:
         """The site of each of a parameter's units."""
@@ -115,8 +122,28 @@ def _regrouped(term: Effects, frame: pd.DataFrame, used: np.ndarray, units: np.n
     return Effects(grouping, grouping.codes(frame), term.matrix[units])
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _EncodedSurvey(Survey):
+    """Takes earlier encodings through any model's `design`, as far as `build_design`."""
+
+    encodings: Encodings
+
+
+def encoded_as(survey: Survey, encodings: Encodings) -> Survey:
+    """`survey`, marked so that its design keeps the levels, centres, scales and knots of another design."""
+    return _EncodedSurvey(**_survey_fields(survey), encodings=encodings)
+
+
+def _survey_fields(survey: Survey) -> dict[str, Any]:
+    return {part.name: getattr(survey, part.name) for part in fields(Survey)}
+
+
 def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     """Encode each formula at its level, leaving out, with one warning, the counts that lack a covariate."""
+    earlier: Encodings = {}
+    if isinstance(survey, _EncodedSurvey):
+        earlier = survey.encodings
+        survey = Survey(**_survey_fields(survey))
     frames = {name: unit_frame(survey, request) for name, request in requests.items()}
     copies = {name: len(r.split.copies(survey)) if r.split else None for name, r in requests.items()}
     counted = ~np.isnan(survey.counts)
@@ -146,7 +173,7 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     for name, request in requests.items():
         each = copies[name] or 1
         used = (each * _units_used(survey, request.level, rows)[:, None] + np.arange(each)).ravel()
-        predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name])
+        predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name], earlier.get(name))
     return Design(survey, rows, predictors)
 
 

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,17 +17,9 @@ from nmix_jax.data.formula import Formula
 from nmix_jax.data.formula_eval import evaluate
 from nmix_jax.data.formula_layout import INTERCEPT, Layout
 from nmix_jax.data.formula_rank import dependent_columns
-from nmix_jax.data.formula_values import Kind, NotFiniteError, Value
+from nmix_jax.data.formula_values import NotFiniteError, Value
+from nmix_jax.data.learnt import Learnt
 from nmix_jax.errors import InputError, unknown
-
-
-@dataclass
-class _State:
-    """What is learnt from the fitted table: by column name, by call label and by variable label."""
-
-    kinds: dict[str, Kind] = field(default_factory=dict)
-    calls: dict[str, dict[str, Any]] = field(default_factory=dict)
-    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,23 +30,24 @@ class Encoding:
         formula: The formula.
         terms: The names of the matrix's columns.
         columns: The columns of a table that the fixed terms and offsets read.
+        state: What it learnt from that table.
     """
 
     formula: Formula
     terms: tuple[str, ...]
     columns: tuple[str, ...]
-    _state: _State = field(repr=False)
+    state: Learnt = field(repr=False)
     _layout: Layout = field(repr=False)
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
         """The fitted levels of each factor, the reference first, by its text in the formula."""
-        return dict(self._state.levels)
+        return dict(self.state.levels)
 
     @property
     def learnt(self) -> tuple[str, ...]:
         """The calls, such as `scale(x)`, whose result depends on the whole of the fitted table."""
-        return tuple(label for label, state in self._state.calls.items() if state)
+        return tuple(label for label, state in self.state.calls.items() if state)
 
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The (rows, terms) matrix and (rows,) offset of new data. A row with a missing value is all NaN.
@@ -69,21 +61,24 @@ class Encoding:
             complete &= column.notna().to_numpy()
         rows = int(complete.sum())
         if rows and rows == len(frame):
-            return self._layout.build(_variables(self.formula, series, self._state, rows), rows)
+            return self._layout.build(_variables(self.formula, series, self.state, rows), rows)
         matrix, offset = np.full((len(frame), len(self.terms)), np.nan), np.full(len(frame), np.nan)
         if rows:
             series = {name: column[complete] for name, column in series.items()}
-            variables = _variables(self.formula, series, self._state, rows)
+            variables = _variables(self.formula, series, self.state, rows)
             matrix[complete], offset[complete] = self._layout.build(variables, rows)
         return matrix, offset
 
 
-def encode(formula: Formula, frame: pd.DataFrame) -> tuple[Encoding, np.ndarray, np.ndarray]:
-    """Fit a formula's fixed terms to a table. The result depends on nothing but these two.
+def encode(
+    formula: Formula, frame: pd.DataFrame, earlier: str | None = None
+) -> tuple[Encoding, np.ndarray, np.ndarray]:
+    """Fit a formula's fixed terms to a table. The result depends on nothing but the arguments.
 
     Args:
         formula: The formula. Its random terms are ignored.
         frame: One row per unit of the parameter, with no missing values in the columns used.
+        earlier: What was learnt from another table, as JSON, to be kept. This one then need not determine the terms.
 
     Returns:
         The fitted encoding, the float64 (rows, terms) matrix and the (rows,) offset.
@@ -91,7 +86,8 @@ def encode(formula: Formula, frame: pd.DataFrame) -> tuple[Encoding, np.ndarray,
     Raises:
         InputError: For an unknown column, a non-finite value, a one-level factor or collinear terms.
     """
-    columns, rows, state = formula.fixed_columns(frame.columns.tolist()), len(frame), _State()
+    columns, rows = formula.fixed_columns(frame.columns.tolist()), len(frame)
+    state = Learnt() if earlier is None else Learnt.from_json(earlier)
     if not rows:
         raise formula.error("There are no rows to fit it to.")
     try:
@@ -104,7 +100,7 @@ def encode(formula: Formula, frame: pd.DataFrame) -> tuple[Encoding, np.ndarray,
                     values.require_finite(column)
     except NotFiniteError as bad:
         raise formula.error(_not_finite(bad, frame)) from None
-    if involved := dependent_columns(matrix):
+    if earlier is None and (involved := dependent_columns(matrix)):
         raise formula.error(_collinear(layout, matrix, involved))
     return Encoding(formula, layout.names, columns, state, layout), matrix, offset
 
@@ -135,7 +131,7 @@ def _naming(formula: Formula, label: str) -> Iterator[None]:
 
 
 def _variables(
-    formula: Formula, series: dict[str, pd.Series], state: _State, rows: int, fitting: bool = False
+    formula: Formula, series: dict[str, pd.Series], state: Learnt, rows: int, fitting: bool = False
 ) -> dict[str, Value]:
     """Every variable and offset of the formula by its label, as a number, matrix or factor per row."""
     columns, variables = {}, {}
@@ -153,7 +149,7 @@ def _variables(
                 value = value._replace(data=np.full(rows, value.data))
             if value.labelled or value.kind == "logical":
                 value = values.as_factor(value)
-                if fitting:
+                if label not in state.levels:
                     state.levels[label] = _fit_levels(value)
                 value = values.recode(value, state.levels[label])
             elif fitting:

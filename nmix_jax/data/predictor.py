@@ -1,12 +1,13 @@
 """One parameter's design matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.data.effects import Effects, Grouping, fit_groupings
 from nmix_jax.data.encoding import Encoding, encode
+from nmix_jax.data.learnt import Learnt
 from nmix_jax.data.levels import Level, Request
 from nmix_jax.errors import InputError
 
@@ -48,6 +49,11 @@ class Predictor:
         """Whether it can differ between units."""
         return bool(self.encoding.columns or self.effects)
 
+    def learnt(self) -> Learnt:
+        """What its fixed and random terms learnt from the units used."""
+        random = [encoding for term in self.effects for encoding in term.grouping.encodings]
+        return Learnt.merged(encoding.state for encoding in (self.encoding, *random))
+
     def fitted(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrix and offset of the units used."""
         if len(self.used) == len(self.offset):
@@ -64,14 +70,19 @@ class Predictor:
 
 
 def build_predictor(
-    request: Request, copies: int | None, frame: pd.DataFrame, used: np.ndarray, complete: np.ndarray
+    request: Request,
+    copies: int | None,
+    frame: pd.DataFrame,
+    used: np.ndarray,
+    complete: np.ndarray,
+    earlier: str | None,
 ) -> Predictor:
-    """Fit the formula to the `used` units, and apply it to any others that are `complete`."""
+    """Fit the formula to the `used` units, as `encode` does, and apply it to any others that are `complete`."""
     formula, everything = request.formula, len(used) == len(frame)
     if not len(used):
         raise InputError(f"{formula.parameter} needs counts from after the first season, and there are none.")
     fitted_frame = frame if everything else frame.take(used)
-    encoding, matrix, offset = encode(formula, fitted_frame)
+    encoding, matrix, offset = encode(formula, fitted_frame, earlier)
     if not everything:
         fitted = matrix, offset
         matrix, offset = np.full((len(frame), matrix.shape[1]), np.nan), np.full(len(frame), np.nan)
@@ -79,8 +90,16 @@ def build_predictor(
         if request.level != "visit":
             others = np.flatnonzero(complete & np.isnan(offset))
             matrix[others], offset[others] = apply_where_possible(encoding, frame.take(others))
-    effects = tuple(apply_grouping(grouping, frame) for grouping in fit_groupings(formula, fitted_frame))
+    groupings = fit_groupings(formula, fitted_frame)
+    if earlier is not None:
+        groupings = [_as_earlier(grouping, fitted_frame, earlier) for grouping in groupings]
+    effects = tuple(apply_grouping(grouping, frame) for grouping in groupings)
     return Predictor(request, copies, encoding, frame, used, matrix, offset, effects)
+
+
+def _as_earlier(grouping: Grouping, frame: pd.DataFrame, earlier: str) -> Grouping:
+    encodings = tuple(encode(encoding.formula, frame, earlier)[0] for encoding in grouping.encodings)
+    return replace(grouping, encodings=encodings)
 
 
 def apply_grouping(grouping: Grouping, frame: pd.DataFrame) -> Effects:

@@ -1,0 +1,147 @@
+"""What to simulate from: a model or a fit, a planned survey, and the true coefficients and spreads."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design import Design, encoded_as
+from nmix_jax.data.effects import Grouping
+from nmix_jax.data.learnt import Encodings
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.coefficients import (
+    Coefficients,
+    by_parameter,
+    by_term,
+    carried_encodings,
+    coefficient_vectors,
+    matched,
+)
+from nmix_jax.inference.coordinates import checked_fixed
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.spread import given_factors
+from nmix_jax.models.model import Model, design_for
+
+Spreads: TypeAlias = Mapping[Any, Any] | pd.Series | None
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """A fit or a posterior. Those simulate too, so this module cannot import them."""
+
+    _problem: Problem
+
+    def _centre(self) -> Draws: ...
+
+
+class Truth(NamedTuple):
+    """A model, its encoded plan, each parameter's coefficients, and the factor of each grouping's covariance."""
+
+    model: Model
+    design: Design
+    coefficients: dict[str, np.ndarray]
+    factors: dict[str, np.ndarray]
+
+    @classmethod
+    def of_model(
+        cls,
+        model: Model,
+        plan: Survey | pd.DataFrame,
+        coef: Coefficients | None,
+        sd: Spreads,
+        held: Mapping[str, float] | None,
+    ) -> "Truth":
+        """`held` gives the parameters that `coef` may leave out, on their natural scales."""
+        encodings = {} if coef is None else carried_encodings(coef)
+        design = planned_design(model, plan, encodings)
+        if coef is None:
+            raise InputError(f"Give coef, the true link-scale coefficients of {', '.join(design.predictors)}.")
+        given = by_parameter(coef)
+        links = {parameter.name: parameter.link for parameter in model.parameters}
+        for name, value in checked_fixed(model, held).items():
+            with np.errstate(divide="ignore"):
+                given.setdefault(name, np.full(len(design.predictors[name].terms), links[name].apply(float(value))))
+        coefficients = coefficient_vectors(design, given)
+        for name, predictor in design.predictors.items():
+            if isinstance(given.get(name), dict) and name not in encodings and predictor.encoding.learnt:
+                warn(
+                    f"The coefficients of {name} do not say what they were fitted to, so "
+                    f"{', '.join(predictor.encoding.learnt)} is learnt afresh from this design and may mean something "
+                    "else. Pass the fit in place of its model, or a plain list if they are meant for this design."
+                )
+        return cls(model, design, coefficients, given_factors(design, _spreads_in_order(design, sd)))
+
+    @classmethod
+    def of_fit(
+        cls, fit: Fitted, plan: Survey | pd.DataFrame | None, changes: Coefficients | None, sd: Spreads
+    ) -> "Truth":
+        """The estimates, but for the `changes` and `sd`. With no plan, at the fit's own survey."""
+        problem = fit._problem
+        centre = fit._centre()
+        changes = {} if changes is None else changes
+        design = problem.design
+        encodings = {**design.encodings, **carried_encodings(changes)}
+        if plan is not None or encodings != design.encodings:
+            design = planned_design(problem.model, design.survey if plan is None else plan, encodings)
+        given = by_parameter(changes)
+        for name, values in problem.coordinates.split(centre.coefficients[0]).items():
+            change = given.setdefault(name, values)
+            if isinstance(change, dict) and encodings[name] == problem.design.encodings[name]:
+                given[name] = _changed(dict(zip(problem.design.predictors[name].terms, values, strict=True)), change)
+        factors = centre.factors(problem, 0)
+        if sd is not None:
+            covariances = {name: factor @ factor.T for name, factor in factors.items()}
+            factors = given_factors(design, covariances | _spreads_in_order(design, sd))
+        return cls(problem.model, design, coefficient_vectors(design, given), factors)
+
+
+def _changed(estimates: dict[str, float], change: dict[str, Any]) -> dict[str, Any]:
+    """A value for every term replaces the estimates, whatever its names. Fewer change only the terms that they name."""
+    return change if len(change) == len(estimates) else estimates | change
+
+
+def planned_design(model: Model, plan: Survey | pd.DataFrame, encodings: Encodings) -> Design:
+    """The design of a survey yet to be made, whose formulas keep whatever they learnt in `encodings`."""
+    if isinstance(plan, pd.DataFrame):
+        plan = Survey.from_design(plan)
+    if not isinstance(plan, Survey):
+        raise InputError(f"design must be a long table of the visits, or a Survey, not {type(plan).__name__}.")
+    plan = plan.with_counts(0 * plan.counts)  # Its own counts need not suit this model.
+    return design_for(model, encoded_as(plan, encodings))
+
+
+def _spreads_in_order(design: Design, sd: Spreads) -> dict[str, Any]:
+    """`sd` with whatever has names put in the order of each grouping's terms."""
+    if not isinstance(sd, Mapping | pd.Series | None):
+        raise InputError(
+            f"sd must map each grouping, such as 'abundance|site', to values, not be a {type(sd).__name__}."
+        )
+    given = {} if sd is None else by_parameter(sd)
+    for name in given.keys() & design.effects.keys():
+        grouping, values = design.effects[name].grouping, given[name]
+        if isinstance(values, pd.DataFrame) and isinstance(by_term(name, values.iloc[0]), dict):
+            rows = {term: _by_effect(grouping, dict(row)) for term, row in values.iterrows()}
+            given[name] = _by_effect(grouping, rows)
+        elif isinstance(values, dict):
+            given[name] = _covariance(grouping, values)
+    return given
+
+
+def _by_effect(grouping: Grouping, named: Mapping[Any, Any]) -> list[Any]:
+    levels = {factor: own for encoding in grouping.encodings for factor, own in encoding.levels.items()}
+    return matched(f"sd[{grouping.name!r}]", grouping.terms, named, levels)
+
+
+def _covariance(grouping: Grouping, named: Mapping[str, Any]) -> list[Any] | np.ndarray:
+    """From standard deviations by term, or from the "sd a" and "cor a, b" of `variance_components`."""
+    terms = grouping.terms
+    pairs = {f"cor {a}, {b}": (i, j) for i, a in enumerate(terms) for j, b in enumerate(terms) if i != j}
+    deviations = _by_effect(grouping, {str(key).removeprefix("sd "): named[key] for key in named if key not in pairs})
+    if not named.keys() & pairs.keys():
+        return deviations
+    correlation = np.eye(len(terms))
+    for key in named.keys() & pairs.keys():
+        correlation[pairs[key]] = correlation[pairs[key][::-1]] = named[key]
+    return correlation * np.outer(deviations, deviations)
