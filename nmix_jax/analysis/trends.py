@@ -4,16 +4,14 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.data.design import Design, Predictor
-from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.analysis.forecast_steps import Steps
+from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.posterior import summarise
-from nmix_jax.inference.prediction import COLUMNS, NewData, as_frame, encode_rows
-from nmix_jax.inference.problem import Draws
+from nmix_jax.inference.prediction import COLUMNS, NewData
 from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.inference.spread import split_effects, spreads_of
 from nmix_jax.models.model import choose, step_values, whole_number
-from nmix_jax.models.spatial.epidemic import Epidemic
 
 
 def growth_rates(
@@ -28,9 +26,16 @@ def growth_rates(
         draws: How many joint draws of N, each with its own parameters, to take the uncertainty from.
         seed: The same seed gives the same result.
     """
-    paths = _paths(fit, draws, seed)[1]
+    _require_steps(fit)
+    paths = fit._paths(_draw_count(draws), generator(seed))[1]
     paths = paths.reshape(*paths.shape[:3], -1).sum(-1)
     steps, known = np.arange(1, paths.shape[2]), np.isfinite(paths[0])
+    if not known.all():
+        site, season = np.argwhere(~known)[0]
+        warn(
+            f"The growth rates cover as few as {known.sum(0).min():,} of the {len(known):,} sites. "
+            f"{_unknown_abundance(fit, site, season)}"
+        )
     # A site counts towards a ratio only if it is in both of its totals.
     earlier = np.where(known[:, 1:], paths[:, :, :1] if since_start else paths[:, :, :-1], 0).sum(1)
     later = np.nansum(paths[:, :, 1:], 1)
@@ -54,6 +59,7 @@ def forecast(
     """N in the seasons after the survey: estimate, se, and the lower and upper of a prediction interval.
 
     Each draw takes its own parameters and its own last N given the counts, and runs the dynamics forward.
+    A site that lacks covariates is left out of every total, with a warning, and the column `sites` counts the rest.
 
     Args:
         fit: A fit or posterior of a model in which N changes.
@@ -66,36 +72,27 @@ def forecast(
         seed: The same seed gives the same result.
     """
     by_site, rng = choose("by", by, {"season": False, "site": True}), generator(seed)
-    if newdata is not None:
-        _check_columns(require_result(fit), as_frame(newdata).columns)
-    parameters, paths = _paths(fit, draws, rng)
+    _require_steps(fit)
     design, problem, past = fit._design, fit._problem, fit.survey.seasons
     ahead = np.arange(1, whole_number("seasons", seasons) + 1)
     future = pd.Index(
         past[-1] + ahead if past.dtype.kind == "i" else [f"{past[-1]} + {k}" for k in ahead], name="season"
     )
-    frames = {
-        name: _future_frame(design, predictor, past[-1:].append(future[:-1]), newdata)
-        for name, predictor in design.predictors.items()
-        if predictor.level == "step"
-    }
-    encoded = {name: encode_rows(design.predictors[name], frame, True) for name, frame in frames.items()}
-    known = np.isfinite(paths[0, :, -1]).reshape(len(fit.survey.sites), -1).all(1)
-    for _, offset, _ in encoded.values():
-        known &= np.isfinite(offset).reshape(len(known), -1).all(1)
-    if not (known.all() or fit.model.independent_sites):
-        raise InputError("Linked sites can be forecast only if every one has its covariates. Give them in newdata.")
+    steps = Steps(fit.model, design, past[-1:].append(future[:-1]), newdata)
+    parameters, paths = fit._paths(_draw_count(draws), rng)
+    known = _sites_to_forecast(fit, steps, paths[0, :, -1])
 
     spreads, futures = spreads_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))
     for i, n in enumerate(np.nan_to_num(paths[:, :, -1]).astype(np.int64)):
         values, factors = parameters.values(problem, i), parameters.factors(problem, i)
         coefficients = problem.coordinates.split(parameters.coefficients[i])
         effects = split_effects(spreads, parameters.effects[i])
-        for name, (matrix, offset, terms) in encoded.items():
+        for name, (matrix, offset, terms) in steps.encoded.items():
             values[name] = matrix @ coefficients[name] + offset
             for term in terms:
                 # A level that was never fitted, such as a future season, gets an effect of its own.
-                key, new = term.grouping.name, frames[name].groupby(list(term.grouping.columns), dropna=False).ngroup()
+                key = term.grouping.name
+                new = steps.frames[name].groupby(list(term.grouping.columns), dropna=False).ngroup()
                 fresh = rng.normal(size=(new.max() + 1, len(factors[key]))) @ factors[key].T
                 values[name] += term.linear(effects[key]) + (fresh[new] * term.matrix).sum(1) * (term.codes < 0)
         for step in range(len(ahead)):
@@ -108,47 +105,35 @@ def forecast(
     return result if by_site else result.assign(sites=known.sum())
 
 
-def _paths(fit: Result, draws: int, seed: Seed) -> tuple[Draws, np.ndarray]:
-    require_result(fit)
-    if not any(parameter.level == "step" for parameter in fit.model.parameters):
+def _require_steps(fit: Result) -> None:
+    if not any(parameter.level == "step" for parameter in require_result(fit).model.parameters):
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
-    return fit._paths(whole_number("draws", draws), generator(seed))
 
 
-def _check_columns(fit: Result, columns: pd.Index) -> None:
-    """Some columns look like covariates of a step, but are the model's own, or are not in the survey."""
-    model, known = fit.model, ["site", "season", *fit.survey.covariates]
-    for split in (p.split for p in model.parameters if p.split and p.level == "step"):
-        for name in columns.intersection(list(split.supplies(fit.survey))):
-            raise InputError(f"A forecast covers every {name}, so newdata cannot have a {name!r} column.")
-    for name in (name for name in columns if name not in fit.survey.frame.columns and name not in known):
-        warn(f"{unknown('column in newdata', name, known)} The forecast ignores it.")
-    if isinstance(model, Epidemic) and model.population in columns:
-        warn(f"A forecast keeps the last season's populations. Only formulas see {model.population!r} in newdata.")
+def _draw_count(draws: int) -> int:
+    if whole_number("draws", draws) == 1:
+        warn("With draws=1 the standard error is 0 and the interval is empty. Take several hundred draws.")
+    return int(draws)
 
 
-def _future_frame(design: Design, predictor: Predictor, seasons: pd.Index, newdata: NewData) -> pd.DataFrame:
-    """The covariates of each site's steps out of these seasons, in the order of the predictor's units."""
-    sites, copies = len(design.survey.sites), predictor.copies or 1
-    units = np.arange(len(predictor.frame)).reshape(sites, -1, copies)
-    latest = predictor.frame.groupby(units[:, :1].repeat(units.shape[1], 1).ravel()).ffill()
-    frame = latest.take(units[:, -1:].repeat(len(seasons), 1).ravel()).reset_index(drop=True)
-    frame["season"] = np.tile(seasons.repeat(copies), sites)
-    if newdata is None:
-        return frame
-    given = as_frame(newdata)
-    keys = [key for key in ("site", "season") if key in given.columns]
-    if given.duplicated(keys).any() if keys else len(given) != 1:
-        raise InputError(
-            "newdata needs one row for each site, each season or each of both, named in columns of those names."
-        )
-    wanted, offered = (pd.MultiIndex.from_frame(x[keys].astype(str)) if keys else None for x in (frame, given))
-    rows = offered.get_indexer(wanted) if offered is not None else np.zeros(len(frame), int)
-    if (rows < 0).all():
-        raise InputError(
-            f"No row of newdata matches a step of the forecast. Those lead out of seasons {list(seasons)}."
-        )
-    for name in given.columns.difference(keys).intersection(frame.columns):
-        changed = given[name].to_numpy()[rows]
-        frame[name] = pd.Series(np.where(rows >= 0, changed, frame[name].to_numpy())).infer_objects()
-    return frame
+def _sites_to_forecast(fit: Result, steps: Steps, last: np.ndarray) -> np.ndarray:
+    """Those with a `last` N and every step's covariates. It is never fewer than all without a word."""
+    started = np.isfinite(last).reshape(len(last), -1).all(1)
+    known = started & steps.known
+    if known.all():
+        return known
+    site = int((started & ~known).argmax() if (started & ~known).any() else known.argmin())
+    reason = steps.lack(site) if started[site] else _unknown_abundance(fit, site, -1)
+    if not known.any():
+        raise InputError(f"No site can be forecast. {reason}")
+    if not fit.model.independent_sites:
+        raise InputError(f"Linked sites can be forecast only if every one has its covariates. {reason}")
+    warn(f"The forecast covers only {known.sum():,} of the {len(known):,} sites. {reason}")
+    return known
+
+
+def _unknown_abundance(fit: Result, site: int, season: int) -> str:
+    return (
+        f"N is unknown at site {fit.survey.sites[site]} in season {fit.survey.seasons[season]}, as a covariate that "
+        "it needs is missing from the survey, or has a level that was not fitted."
+    )

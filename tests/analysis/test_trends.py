@@ -72,3 +72,72 @@ def test_a_closed_model_has_no_trend(example_fit):
     for function in (nm.forecast, nm.growth_rates, nm.closure_test):
         with pytest.raises(nm.InputError, match="Closed N-mixture"):
             function(example_fit)
+
+
+@pytest.fixture(scope="module")
+def rainy():
+    """No animal survives, so a forecast is the sum of the recruitment that `predict` gives."""
+    model, design = nm.Open(recruitment="~ log(rain) + soil"), direct.design(60, 5, 2)
+    design = design.assign(rain=1.0 + design["season"] % 2, soil=np.where(design["site"] % 2, "clay", "sand"), wind=1.0)
+    survey = nm.simulate(model, design, TRUTH | {"recruitment": [0.5, 1.0, 0.5]}, seed=1)
+    return nm.fit(model, survey, fixed={"survival": 0.0})
+
+
+def recruits(fit, rain, sites_of_each_soil=(30, 30)):
+    return fit.predict("recruitment", {"rain": rain, "soil": ["clay", "sand"]})["estimate"] @ sites_of_each_soil
+
+
+@pytest.mark.parametrize(
+    ("newdata", "message"),
+    [
+        ({"soil": "peat"}, "Unknown level 'peat'"),
+        ({"site": [1, 2], "soil": ["clay", "peat"]}, "site 2 .*Unknown level 'peat'"),
+        ({"rain": 0}, "not finite at rain = 0"),
+        ({"rain": "heavy"}, "text such as 'heavy'"),
+    ],
+)
+def test_a_forecast_refuses_values_that_the_formula_cannot_take(rainy, newdata, message):
+    with pytest.raises(nm.InputError, match=message):
+        nm.forecast(rainy, 1, newdata, draws=2)
+
+
+@pytest.mark.parametrize(
+    ("newdata", "rain", "message"),
+    [
+        ({"rain": np.nan}, 2, "missing values in 'rain'"),
+        ({"site": [1, 2], "rain": [2, None]}, 2, "missing values in 'rain'"),
+        ({"season": [5.0, 6.0], "rain": [4, 9]}, 4, "Ignored 1 of the 2 rows.*season 6"),
+        ({"site": [1, 600], "rain": [2, 9]}, 2, "Ignored 1 of the 2 rows.*site 600"),
+        ({"wind": 5}, 2, "changes nothing.*'wind'"),
+    ],
+)
+def test_newdata_that_cannot_be_used_is_named_and_loses_no_site(rainy, newdata, rain, message):
+    with pytest.warns(nm.FitWarning, match=message):
+        row = nm.forecast(rainy, 1, newdata, draws=100, seed=1).iloc[0]
+    assert row["sites"] == 60
+    assert row["estimate"] == pytest.approx(recruits(rainy, rain), abs=4 * row["se"] / 10)
+
+
+def test_sites_that_lack_covariates_are_named(rainy):
+    frame = rainy.survey.to_frame()
+    lacking = frame["site"] == 2
+    frame = frame.assign(soil=frame["soil"].mask(lacking), count=frame["count"].mask(lacking))
+    fit = nm.fit(rainy.model, nm.Survey.from_long(frame), fixed=rainy.fixed)
+    with pytest.warns(nm.FitWarning, match="only 59 of the 60 sites.*site 2 "):
+        row = nm.forecast(fit, 1, draws=100, seed=1).iloc[0]
+    assert row["sites"] == 59
+    assert row["estimate"] == pytest.approx(recruits(fit, 2, (30, 29)), abs=4 * row["se"] / 10)
+    with pytest.warns(nm.FitWarning, match="as few as 59 of the 60 sites.*site 2 "):
+        nm.growth_rates(fit, draws=2)
+
+
+def test_a_season_whose_effect_was_never_fitted_cannot_be_forecast(rainy):
+    fit = nm.fit(nm.Open(recruitment="~ factor(season)"), rainy.survey, fixed=rainy.fixed)
+    with pytest.raises(nm.InputError, match=r"No site can be forecast.*Unknown level '5'.*\(1 \| season\)"):
+        nm.forecast(fit, 1, draws=2)
+
+
+def test_one_draw_gives_no_standard_error(fit):
+    for function in (nm.forecast, nm.growth_rates):
+        with pytest.warns(nm.FitWarning, match="draws=1"):
+            function(fit, draws=1)
