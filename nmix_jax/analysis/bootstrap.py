@@ -1,6 +1,7 @@
 """The parametric bootstrap, and the bootstrap over sites."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import get_args
 
 import numpy as np
@@ -8,15 +9,15 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts
-from nmix_jax.analysis.layouts import undetermined_formula
+from nmix_jax.analysis.bootstrap_sites import resampled_sites, resampling_doubts
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference import display
-from nmix_jax.inference.batch import FailedFit, attempt
+from nmix_jax.inference.coefficients import with_encodings
 from nmix_jax.inference.estimate import Status
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.latent import latent_index, total_index
-from nmix_jax.inference.many import Refits, refit_replicates, warm_start
+from nmix_jax.inference.many import refit_replicates
 from nmix_jax.inference.maximum_likelihood import position_of
 from nmix_jax.inference.mixed import spread_index
 from nmix_jax.inference.prediction import COLUMNS, tail
@@ -36,6 +37,7 @@ class Bootstrap(display.Printed):
         fit: The fit.
         method: "parametric" or "sites".
         status: Each replicate's status, as a Series: that of its fit, or "failed".
+        warnings: Each reason for doubt, in words.
     """
 
     def __init__(self, fit: Fit, method: str, records: list[np.ndarray | None]) -> None:
@@ -46,11 +48,22 @@ class Bootstrap(display.Printed):
         self._coef, values, self._outward, numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
         effects = fit._estimate.mixed.effects  # A replicate's groups are new ones, so its own effects are no use.
         self._draws = Draws(values, numbers, np.broadcast_to(effects, (len(table), len(effects))))
+        self.warnings = tuple(self._doubts())
+
+    def _doubts(self) -> Iterator[str]:
+        if self.status.isin(["unbounded", "failed"]).any():
+            yield (
+                f"Of {len(self.status):,} replicates, {_tally(self.status)}. Unbounded ones count as infinite "
+                "abundance, and failed ones are left out."
+            )
+        if self.method == "sites":
+            yield from resampling_doubts(self.fit, self.summary()["se"])
 
     @property
     def coef(self) -> pd.DataFrame:
         """The link-scale coefficients of each replicate that did not fail; infinite where one ran to its limit."""
-        return pd.DataFrame(self._coef, self.status.index[self.status != "failed"], self.fit._index, copy=True)
+        table = pd.DataFrame(self._coef, self.status.index[self.status != "failed"], self.fit._index, copy=True)
+        return with_encodings(table, self.fit._design)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: the fit's estimate, the replicates' standard deviation, and percentile limits."""
@@ -93,7 +106,7 @@ class Bootstrap(display.Printed):
         sections = [display.section("Coefficients (link scale)", _printable(self.summary()))]
         if self.fit._design.effects:
             sections.append(display.section("Random effects (link scale)", self.variance_components()))
-        return display.Page(self.fit.model.title, facts, (), sections)
+        return display.Page(self.fit.model.title, facts, self.warnings, sections)
 
 
 def bootstrap(
@@ -120,39 +133,15 @@ def bootstrap(
         raise InputError(
             f"This fit is {fit.status}, so it has no estimate to bootstrap. diagnose(fit) says what can still be used."
         )
-    refits = _resampled_sites(fit) if method == "sites" else None
+    refits = resampled_sites(fit) if method == "sites" else None
     settings = "bootstrap", method, None if seed is None else rng.bit_generator.state
     records = refit_replicates(fit, count, rng, _record, checkpoint=checkpoint, settings=settings, refits=refits)
     if sum(record is not None for record in records) < 2:
         raise InputError("The replicates could not be fitted. Try a simpler model.")
     result = Bootstrap(fit, method, records)
-    if result.status.isin(["unbounded", "failed"]).any():
-        warn(
-            f"Of {count:,} replicates, {_tally(result.status)}. Unbounded ones count as infinite abundance, and "
-            "failed ones are left out."
-        )
+    for doubt in result.warnings:
+        warn(doubt)
     return result
-
-
-def _resampled_sites(fit: Fit) -> Refits:
-    design, near = fit._design, warm_start(fit)
-    instead = "Use method='parametric'."
-    if not fit.model.independent_sites:
-        raise InputError(f"In {type(fit.model).__name__} the sites interact, so cannot be resampled. {instead}")
-    for name, term in design.effects.items():
-        if "site" not in term.grouping.columns:
-            raise InputError(f"The random effect {name} ties sites together, so they cannot be resampled. {instead}")
-    for name, predictor in design.predictors.items():
-        if "site" in predictor.encoding.columns:
-            raise InputError(f"The formula for {name} uses the site's label, so sites cannot be resampled. {instead}")
-
-    def make(rng: np.random.Generator, wanted: int) -> list[Fit | FailedFit]:
-        resampled = design.select_sites(rng.choice(design.surveyed, len(design.surveyed)))
-        if name := undetermined_formula(resampled):
-            return [FailedFit((f"The sites drawn do not determine every term of {name}.",))]
-        return [attempt(fit._problem._replace(design=resampled), fit._estimate.quadrature, near)]
-
-    return Refits(make)
 
 
 def _record(fit: Fit) -> np.ndarray:

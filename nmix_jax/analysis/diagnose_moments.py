@@ -16,6 +16,7 @@ from nmix_jax.models.observations.binomial import Binomial
 from nmix_jax.models.parameter import expit, logit
 
 _MORE_DATA = "More visits to each site help most."
+_ROUNDING = 1e-9
 _LOGITS = np.linspace(-9, 5, 57)
 
 
@@ -67,13 +68,23 @@ def _estimates(moments: CountMoments, poisson: bool, aside: str) -> Finding:
     """Under a Poisson mixture, p is the correlation of two counts at a site."""
     variance = moments.square - moments.mean**2
     p = (moments.covariance / variance if variance > 0 else np.nan) if poisson else moments.detection
+    values = {"abundance": np.nan, "detection": np.nan, "abundance_variance": np.nan}
+    no_match = "No abundance and detection match the counts' means, variances and covariances"
     if not (p > 0 and moments.covariance >= 0):
-        values = {"abundance": np.nan, "detection": np.nan, "abundance_variance": np.nan}
-        verdict = "No abundance and detection match the counts' means, variances and covariances."
-        return Finding("moments", "caution", verdict + aside, _MORE_DATA, values)
+        return Finding("moments", "caution", f"{no_match}.{aside}", _MORE_DATA, values)
+    if p > 1 + _ROUNDING:
+        verdict = f"{no_match}: detection would be {p:.3g}, which is above 1."
+        advice = "The sites with more visits seem to have more animals. Check how the repeat visits were chosen."
+        return Finding("moments", "caution", verdict + aside, advice, values)
     mean = moments.mean / p
     values = {"abundance": mean, "detection": p, "abundance_variance": mean if poisson else moments.covariance / p**2}
     verdict = f"The moment estimates are {mean:.3g} for abundance and {p:.3g} for detection."
+    if values["abundance_variance"] < mean * (1 - _ROUNDING):
+        verdict += (
+            f" They need a variance of {values['abundance_variance']:.3g} for abundance, and this mixture's is never "
+            "below its mean."
+        )
+        return Finding("moments", "caution", verdict + aside, "Compare the Poisson mixture.", values)
     return Finding("moments", "ok", verdict + aside, "", values)
 
 
