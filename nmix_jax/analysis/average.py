@@ -1,5 +1,7 @@
 """Predictions that allow for not knowing which model is right."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,8 @@ from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.prediction import COLUMNS, NewData, normal_quantile, tail
+from nmix_jax.inference.result import Result
+from nmix_jax.models.meaning import OWN_FUNCTION, meaning
 from nmix_jax.models.parameter import Link
 
 _NEGLIGIBLE = 1e-6
@@ -30,18 +34,15 @@ def model_average(
     The standard error includes the disagreement between models. The limits leave the right probability in the
     weighted average of the models' tails (Turek and Fletcher 2012). A `c_hat` also widens each model's
     uncertainty by its square root. The other arguments are those of `compare` and `predict`.
+
+    A fit that did not converge has no weight. A name that means different things in the models is refused.
     """
     named, outside = comparable(fits), tail(level)
-    for name, result in named.items():
-        if not isinstance(parameter, str) or parameter not in result.model.quantities():
-            raise InputError(
-                f"{name!r} has no {parameter!r} to average. It predicts: {', '.join(result.model.quantities())}."
-            )
-    links = {result.model.quantities()[parameter].link for result in named.values()}
-    if len(links) > 1:
-        raise InputError(f"{parameter} means different things in these models, so it cannot be averaged.")
+    link = _shared_link(named, parameter)
     weights = ranking(named, criterion, c_hat)["weight"]
     weights = weights[weights > _NEGLIGIBLE]
+    if weights.empty:
+        raise InputError("None of the fits converged, so there is nothing to average. See their warnings.")
     tables = {
         name: result.predict(parameter, newdata, level=level, effects=effects)
         for name in weights.index
@@ -59,8 +60,30 @@ def model_average(
         mean = shares @ predictions[0]
         se = np.sqrt(shares @ (np.square(widening * predictions[1]) + np.square(predictions[0] - mean)))
         se[np.isinf(predictions[1]).any(0)] = np.inf
-        limits = _limits(predictions, shares, links.pop(), widening, outside, normal_quantile(level))
+        limits = _limits(predictions, shares, link, widening, outside, normal_quantile(level))
     return pd.DataFrame(np.column_stack([mean, se, *limits]), index, COLUMNS)
+
+
+def _shared_link(named: Mapping[str, Result], parameter: str) -> Link:
+    """The quantity's link, once it is certain that every model means the same thing by its name."""
+    for name, result in named.items():
+        if not isinstance(parameter, str) or parameter not in result.model.quantities():
+            raise InputError(
+                f"{name!r} has no {parameter!r} to average. It predicts: {', '.join(result.model.quantities())}."
+            )
+    meanings = {name: meaning(result.model, result.survey, parameter) for name, result in named.items()}
+    (first, ours), *others = meanings.items()
+    for name, theirs in others:
+        for aspect in (aspect for aspect in ours | theirs if ours.get(aspect) != theirs.get(aspect)):
+            if aspect == OWN_FUNCTION:
+                warn(f"{first!r} and {name!r} have different cell probabilities. Check that {parameter} is alike.")
+                continue
+            raise InputError(
+                f"{parameter} means different things in these models, so it cannot be averaged. They differ in its "
+                f"{aspect}: {ours.get(aspect)!r} in {first!r}, and {theirs.get(aspect)!r} in {name!r}. Average only "
+                "the models that agree, or a quantity that all of them share."
+            )
+    return named[first].model.quantities()[parameter].link
 
 
 def _limits(

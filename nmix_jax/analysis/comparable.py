@@ -1,4 +1,4 @@
-"""Naming a set of fits, and checking that their likelihoods measure the same thing."""
+"""Naming a set of fits, checking that their likelihoods measure the same thing, and putting them in order."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -8,8 +8,9 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.levels import unit_index
-from nmix_jax.errors import InputError
+from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.result import Result
 from nmix_jax.models.model import Model
 from nmix_jax.models.observations.base import Observation
@@ -17,6 +18,7 @@ from nmix_jax.models.observations.multinomial import Multinomial
 from nmix_jax.models.spatial.epidemic import Epidemic
 
 Results: TypeAlias = Sequence[Result] | Mapping[Any, Result]
+_UNMIXED = 1.1  # The R-hat beyond which a posterior's chains describe different distributions.
 
 
 def comparable(fits: Results) -> dict[str, Result]:
@@ -36,6 +38,22 @@ def comparable(fits: Results) -> dict[str, Result]:
             f"{other_kind}. The protocol that was followed decides which is right."
         )
     return named
+
+
+def converged(result: Result) -> bool:
+    """Whether its likelihood can be ranked. A search that broke down may stop at any value, too high or too low."""
+    if isinstance(result, Posterior):
+        return not (result._chains.r_hat > _UNMIXED).any()
+    return isinstance(result, Fit) and result.status != "not_converged"
+
+
+def ranked(table: pd.DataFrame, criterion: str, eligible: Sequence[bool]) -> pd.DataFrame:
+    """The table with `delta`, the best first. Rows that are not `eligible` come last with no delta, and a warning."""
+    scores = table[criterion].where(np.array(eligible))
+    if left_out := [name for name, counts in zip(table.index, eligible, strict=True) if not counts]:
+        outcome = "so there is no ranking" if len(left_out) == len(table) else "and got no rank and no weight"
+        warn(f"{', '.join(map(repr, left_out))} did not converge, {outcome}. See the warnings of each.")
+    return table.assign(delta=scores - scores.min()).sort_values("delta", kind="stable")
 
 
 def _named(fits: Results) -> dict[str, Result]:

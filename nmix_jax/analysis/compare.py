@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.comparable import Results, comparable
+from nmix_jax.analysis.comparable import Results, comparable, converged, ranked
 from nmix_jax.analysis.compare_loo import loo_table
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.fit import Fit
@@ -29,6 +29,7 @@ def compare(fits: Results, *, criterion: str | None = None, c_hat: float | None 
 
     Returns:
         A row for each fit, with its criteria, `delta` (how far its criterion is above the best) and `weight`.
+        A fit that did not converge comes last, with no delta and a weight of 0.
     """
     return ranking(comparable(fits), criterion, c_hat)
 
@@ -41,14 +42,14 @@ def ranking(named: Mapping[str, Result], criterion: str | None, c_hat: float | N
     fits, criterion = cast(Mapping[str, Fit], named), checked_criterion(criterion, c_hat)
     rows = [{"n_parameters": fit.n_parameters, "loglik": fit.loglik, **criteria(fit, c_hat)} for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
-    if not np.isfinite(table[criterion]).any():
+    eligible = [converged(fit) for fit in fits.values()]
+    if any(eligible) and not np.isfinite(table[criterion][eligible]).any():
         raise InputError(f"No fit has a finite {criterion}: there are too few sites for so many parameters.")
-    table["delta"] = table[criterion] - table[criterion].min()
+    table = ranked(table, criterion, eligible)
     support = np.exp(-table["delta"] / 2).fillna(0)
-    table = table.assign(weight=support / support.sum(), status=[fit.status for fit in fits.values()])
-    table = table.sort_values("delta", kind="stable")
-    for doubt in _doubts(table):
-        warn(doubt)
+    table = table.assign(weight=support / (support.sum() or 1), status=[fits[name].status for name in table.index])
+    if table["status"].iloc[0] == "unbounded":
+        warn(_unbounded_winner(table))
     return table
 
 
@@ -75,19 +76,12 @@ def criteria(fit: Fit, c_hat: float | None) -> dict[str, float]:
     return found
 
 
-def _doubts(table: pd.DataFrame) -> list[str]:
-    doubts, status = [], table["status"]
-    if status.iloc[0] == "unbounded":
-        finite = table[status.isin(["converged", "boundary"])]
-        instead = (
-            f" The best of the others is {finite.index[0]!r}, {finite['delta'].iloc[0]:.1f} behind."
-            if len(finite)
-            else ""
-        )
-        doubts.append(
-            f"The best-ranked model, {table.index[0]!r}, has no finite estimate of abundance. It can describe the "
-            f"counts and the covariates' effects, but not how many animals there are.{instead}"
-        )
-    if unsettled := list(table.index[status == "not_converged"]):
-        doubts.append(f"{', '.join(map(repr, unsettled))} did not converge, and may be ranked too low.")
-    return doubts
+def _unbounded_winner(table: pd.DataFrame) -> str:
+    doubt = (
+        f"The best-ranked model, {table.index[0]!r}, has no finite estimate of abundance. It can describe the "
+        "counts and the covariates' effects, but not how many animals there are."
+    )
+    finite = table[table["status"].isin(["converged", "boundary"])]
+    if finite.empty:
+        return doubt
+    return f"{doubt} The best of the others is {finite.index[0]!r}, {finite['delta'].iloc[0]:.1f} behind."

@@ -1,11 +1,13 @@
 """Ranking posteriors by leave-one-site-out cross-validation, which ArviZ approximates by importance sampling."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from nmix_jax.analysis.comparable import converged, ranked
+from nmix_jax.analysis.few_sites import few_site_doubts
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.posterior import Posterior
 
@@ -17,16 +19,22 @@ def loo_table(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     found = [_leave_one_out(name, posterior) for name, posterior in posteriors.items()]
     scores = np.array([by_site for by_site, _, _ in found])
     loo = -2 * scores.sum(1)
+    eligible = [converged(posterior) for posterior in posteriors.values()]
+    weights = np.zeros(len(scores))
+    if any(eligible):
+        weights[eligible] = stacking_weights(scores[eligible])
     columns = {
         "p_loo": [effective for _, effective, _ in found],
         "loo": loo,
         "se": 2 * error_of_sum(scores),
-        "delta": loo - loo.min(),
-        "delta_se": 2 * error_of_sum(scores - scores[loo.argmin()]),
-        "weight": stacking_weights(scores),
+        "delta": np.nan,
+        "delta_se": error_of_delta(scores, eligible),
+        "weight": weights,
         "unreliable_sites": [unreliable for _, _, unreliable in found],
     }
-    table = pd.DataFrame(columns, pd.Index(list(posteriors), name="model")).sort_values("delta", kind="stable")
+    table = ranked(pd.DataFrame(columns, pd.Index(list(posteriors), name="model")), "loo", eligible)
+    for doubt in few_site_doubts(scores.shape[1]):
+        warn(doubt)
     for name, count in table["unreliable_sites"].items():
         if count:
             warn(
@@ -55,8 +63,15 @@ def _leave_one_out(name: str, posterior: Posterior) -> tuple[np.ndarray, float, 
 
 
 def error_of_sum(scores: np.ndarray) -> np.ndarray:
-    """The standard error of each row's sum."""
-    return np.sqrt(scores.shape[1] * scores.var(1, ddof=min(scores.shape[1] - 1, 1)))
+    """The standard error of each row's sum. One term gives none."""
+    terms = scores.shape[1]
+    return np.sqrt(terms * scores.var(1, ddof=1)) if terms > 1 else np.full(len(scores), np.nan)
+
+
+def error_of_delta(scores: np.ndarray, eligible: Sequence[bool]) -> np.ndarray:
+    """The standard error of each eligible row's deviance less that of the best one."""
+    totals = np.where(eligible, np.nan_to_num(scores.sum(1), nan=-np.inf), -np.inf)
+    return np.where(eligible, 2 * error_of_sum(scores - scores[totals.argmax()]), np.nan)
 
 
 def stacking_weights(scores: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """How well models predict the counts of sites that they were not fitted to."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
@@ -8,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit, site_columns
-from nmix_jax.analysis.comparable import Results, comparable
-from nmix_jax.analysis.compare_loo import error_of_sum
+from nmix_jax.analysis.comparable import Results, comparable, converged, ranked
+from nmix_jax.analysis.compare_loo import error_of_delta, error_of_sum
+from nmix_jax.analysis.few_sites import few_site_doubts
 from nmix_jax.analysis.refits import refit
 from nmix_jax.data.design import Design
 from nmix_jax.errors import InputError, warn
@@ -34,23 +34,26 @@ def cross_validate(fits: Fit | Results, *, folds: int | str = 5, seed: Seed = No
     Returns:
         A row for each fit, the best first. `deviance` is −2 times the log-probability of the counts left out,
         given the rest, so it reads as AIC does. `delta` is its excess over the best. Each has a standard error.
+        A model that did not converge, on all the sites or without some fold, comes last with no delta.
     """
     named = {name: require_fit(fit) for name, fit in comparable([fits] if isinstance(fits, Fit) else fits).items()}
     design = next(iter(named.values()))._design
     fold = _assign(design, folds, generator(seed))
     by_site = all(fit.model.independent_sites and not fit._design.effects for fit in named.values())
     with Progress("Cross-validating", len(named) * (fold.max() + 1), "fit") as progress:
-        scores = np.array([_scores(name, fit, fold, by_site, progress) for name, fit in named.items()])
-    return _table(named, scores)
-
-
-def _table(named: Mapping[str, Fit], scores: np.ndarray) -> pd.DataFrame:
-    deviance = -2 * scores.sum(1)
+        found = [_scores(name, fit, fold, by_site, progress) for name, fit in named.items()]
+    for doubt in few_site_doubts(len(design.surveyed)):
+        warn(doubt)
+    scores = np.array([own for own, _ in found])
+    eligible = [settled for _, settled in found]
     with np.errstate(invalid="ignore"):
-        best = np.nan_to_num(deviance, nan=np.inf).argmin()
-        columns = {"deviance": deviance, "se": 2 * error_of_sum(scores), "delta": deviance - deviance[best]}
-        columns["delta_se"] = 2 * error_of_sum(scores - scores[best])
-    return pd.DataFrame(columns, pd.Index(list(named), name="model")).sort_values("deviance", kind="stable")
+        columns = {
+            "deviance": -2 * scores.sum(1),
+            "se": 2 * error_of_sum(scores),
+            "delta": np.nan,
+            "delta_se": error_of_delta(scores, eligible),
+        }
+    return ranked(pd.DataFrame(columns, pd.Index(list(named), name="model")), "deviance", eligible)
 
 
 def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.ndarray:
@@ -68,12 +71,13 @@ def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.nd
     return fold.repeat(design.rows_per_site[design.surveyed])
 
 
-def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Progress) -> np.ndarray:
-    """The log-probability of what was left out, for each site or else for each fold.
+def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Progress) -> tuple[np.ndarray, bool]:
+    """The log-probability of what was left out, for each site or else each fold, and whether every search converged.
 
     Where sites share random effects or animals, it is that of all the counts less that of the counts kept.
     """
     design, scores, troubles = fit._design, [], []
+    settled = converged(fit)
     for number in range(fold.max() + 1):
         kept = fold != number
         try:
@@ -81,12 +85,15 @@ def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Prog
             scores.append(_held_out(fit, trained, np.unique(design.site[~kept]) if by_site else None))
         except InputError as problem:
             raise InputError(f"{name!r} cannot be fitted without fold {number + 1}. {problem}") from None
-        troubles += ["its search did not converge"] * (trained.status == "not_converged")
-        troubles += ["a covariate varies only among the sites left out"] * _unlearnt(fit, trained)
+        if not converged(trained):
+            settled = False
+            troubles.append("its search did not converge")
+        if _unlearnt(fit, trained):
+            troubles.append("a covariate varies only among the sites left out")
         progress.advance()
     for trouble in dict.fromkeys(troubles):
         warn(f"The score of {name!r} is unreliable: in {troubles.count(trouble)} of the folds, {trouble}.")
-    return np.concatenate(scores)
+    return np.concatenate(scores), settled
 
 
 def _held_out(fit: Fit, trained: Fit, sites: np.ndarray | None) -> np.ndarray:

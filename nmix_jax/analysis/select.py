@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmix_jax.analysis.comparable import converged
 from nmix_jax.analysis.compare import checked_criterion, criteria
 from nmix_jax.analysis.select_terms import Term, Terms, new_terms, quiet_design, shared_rows, with_terms
 from nmix_jax.data.survey import Survey
@@ -71,11 +72,14 @@ def forward_selection(
 
 
 def passed_over(selection: Selection) -> list[str]:
-    """A doubt about the candidates that had no fair trial, if there were any."""
+    """Doubts about the models that had no fair trial."""
     steps = selection.steps[~selection.steps["chosen"]]
     lost = steps.index[steps["status"].isin(["failed", "not_converged"])]
     names = ", ".join(dict.fromkeys(f"{term!r} in {parameter}" for _, parameter, term in lost))
-    return [f"Passed over {names}, which could not be fitted at some step. See `steps`."] * bool(names)
+    doubts = [f"Passed over {names}, which could not be fitted at some step. See `steps`."] if names else []
+    if selection.steps["status"].iloc[0] == "not_converged" and converged(selection.fit):
+        doubts.append("The starting model did not converge, so the first term was added without beating it.")
+    return doubts
 
 
 def select(
@@ -93,11 +97,11 @@ def select(
     def described(fit: Fit | None) -> dict[str, Any]:
         if fit is None:
             return {"status": "failed", "chosen": False}
-        figures = {"n_parameters": fit.n_parameters, "loglik": fit.loglik, criterion: score(fit)}
+        figures = {"n_parameters": fit.n_parameters, "loglik": fit.loglik, criterion: criteria(fit, c_hat)[criterion]}
         return {**figures, "status": fit.status, "chosen": False}
 
     def score(fit: Fit) -> float:
-        return criteria(fit, c_hat)[criterion]
+        return criteria(fit, c_hat)[criterion] if converged(fit) else np.inf
 
     rows[0, "", "(start)"] = described(current) | {"chosen": True}
     with Progress("Selecting", unit="fit") as progress:
@@ -110,7 +114,7 @@ def select(
                     key = step, added[0].parameter, " + ".join(term.label for term in added)
                     trial = _extended(current, added)
                     rows[key] = described(trial)
-                    if trial is not None and trial.status != "not_converged" and score(trial) < score(best) - 1e-6:
+                    if trial is not None and score(trial) < score(best) - 1e-6:
                         best, best_key, best_terms = trial, key, added
                     progress.advance()
                 if best_key is not None:

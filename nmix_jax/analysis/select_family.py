@@ -7,6 +7,7 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
+from nmix_jax.analysis.comparable import converged
 from nmix_jax.analysis.compare import ranking
 from nmix_jax.analysis.gof import FEWEST_REPLICATES, LEVEL, GoodnessOfFit, goodness_of_fit
 from nmix_jax.analysis.gof_statistics import Locations, nearest_sites
@@ -41,7 +42,7 @@ class FamilyComparison(display.Printed):
 
     Attributes:
         verdict: The conclusion, in words.
-        best: The fit with the lowest AIC.
+        best: The fit with the lowest AIC, among any that converged.
         fits: The six fits, each with the terms that it selected.
         table: The ranking, with `log_count`, the log of the expected count at the mean site, and its error.
         slopes: The estimate and se of each site covariate's effect, on (term, model).
@@ -123,15 +124,18 @@ def nmixture_vs_glmm(
         for doubt in passed_over(selection):
             warn(f"{name}: {doubt.removesuffix(' See `steps`.')}")
     table = ranking(fits, "aic", None).drop(columns=["aicc", "bic"])
-    table[["log_count", "log_count_se"]] = [_log_expected_count(fits[name]) for name in table.index]
+    settled = {name: fit for name, fit in fits.items() if converged(fit)}
+    table[["log_count", "log_count_se"]] = [
+        _log_expected_count(fits[name]) if name in settled else (np.nan, np.nan) for name in table.index
+    ]
     leaders = [next(name for name in table.index if name in family) for family in (_N_MIXTURES, _GLMMS)]
     checks = {
         name: goodness_of_fit(fits[name], replicates=count, coordinates=coordinates, seed=rng)
         for name in leaders
-        if fits[name].status != "not_converged"
+        if name in settled
     }
     verdict = _verdict(table, leaders, checks)
-    return FamilyComparison(verdict, fits[table.index[0]], fits, table, _slopes(fits), checks)
+    return FamilyComparison(verdict, fits[table.index[0]], fits, table, _slopes(settled), checks)
 
 
 def _joined(abundance: str, detection: str) -> str:
@@ -162,7 +166,9 @@ def _log_expected_count(fit: Fit) -> tuple[float, float]:
 def _slopes(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Only the terms that some N-mixture has for abundance: a GLMM does not say which of its terms those are."""
     tables = {name: fit.summary().loc["mean" if name in _GLMMS else "abundance"] for name, fit in fits.items()}
-    terms = dict.fromkeys(term for name in _N_MIXTURES for term in tables[name].index if term != "(Intercept)")
+    terms = dict.fromkeys(
+        term for name in tables if name in _N_MIXTURES for term in tables[name].index if term != "(Intercept)"
+    )
     keys = [(term, name) for term in terms for name in fits if term in tables[name].index]
     rows = [[tables[name].at[term, column] for column in ("estimate", "se")] for term, name in keys]
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(keys, names=["term", "model"]), ["estimate", "se"], float)
@@ -171,7 +177,12 @@ def _slopes(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def _verdict(table: pd.DataFrame, leaders: list[str], checks: Mapping[str, GoodnessOfFit]) -> str:
     winner, other = sorted(leaders, key=list(table.index).index)
     gap = table["delta"][other]
-    if gap > _CLEAR:
+    if np.isnan(table["delta"][winner]):
+        sentences = ["None of the six models converged, so the families cannot be compared."]
+    elif np.isnan(gap):
+        family = "GLMM" if other in _GLMMS else "N-mixture model"
+        sentences = [f"No {family} converged, so the families cannot be compared. The best of the rest is {winner}."]
+    elif gap > _CLEAR:
         family = "A GLMM" if winner in _GLMMS else "An N-mixture model"
         sentences = [f"{family} fits best: {winner} is {gap:.1f} AIC units ahead of {other}."]
     else:

@@ -51,6 +51,7 @@ class Parameter(NamedTuple):
         default: The formula when none is given.
         split: What gives it several values for each unit, if anything does.
         ceiling: Whether it only limits the number of animals, so that they stay finite when it is infinite.
+        meaning: What it measures, where another model uses its name for something else.
     """
 
     name: str
@@ -61,6 +62,7 @@ class Parameter(NamedTuple):
     default: str = "~ 1"
     split: Split | None = None
     ceiling: bool = False
+    meaning: str = ""
 
 
 class Quantity(NamedTuple):

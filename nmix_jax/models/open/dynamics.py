@@ -15,10 +15,13 @@ from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.parameter import IDENTITY, LOG, LOGIT, Eta, Parameter, Values, logit
 
-RECRUITMENT = Parameter("recruitment", LOG, "step", animals=True, at_limits=("no animal seems to arrive", ""))
-PER_HEAD = RECRUITMENT._replace(animals=False)
+RECRUITMENT = Parameter(
+    "recruitment", LOG, "step", animals=True, at_limits=("no animal seems to arrive", ""), meaning="recruits per site"
+)
+PER_HEAD = RECRUITMENT._replace(animals=False, meaning="recruits per animal")
 SURVIVAL = Parameter("survival", LOGIT, "step", at_limits=("no animal seems to stay", "no animal seems to leave"))
-GROWTH = Parameter("growth", LOG, "step")
+GROWTH = Parameter("growth", LOG, "step", meaning="the factor by which N grows")
+INTRINSIC_GROWTH = GROWTH._replace(meaning="the log of the factor by which N grows when it is small")
 CAPACITY = Parameter(
     "capacity",
     LOG,
@@ -198,7 +201,7 @@ class Ricker(Dynamics):
     """μ = N exp(r(1 − N/C)) + ι."""
 
     name = "ricker"
-    core = (GROWTH, CAPACITY)
+    core = (INTRINSIC_GROWTH, CAPACITY)
 
     def _crowding(self, rates: Eta, n: Array) -> Array:
         return n * jnp.exp(-rates["capacity"])
