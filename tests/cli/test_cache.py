@@ -1,6 +1,8 @@
 """The command's folder of compiled code."""
 
 import os
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -49,3 +51,32 @@ def test_the_oldest_entries_go_first(settings, tmp_path, monkeypatch):
         os.utime(folder / str(time), (time, time))
     cache.enable_cache()
     assert sorted(path.name for path in folder.iterdir()) == ["3", "4"]
+
+
+DAMAGE = """
+import os, pathlib, jax
+from nmix_jax.cli.cache import enable_cache
+
+def double(x): return 2 * x
+def triple(x): return 3 * x
+def run():
+    jax.clear_caches()
+    print(jax.jit(double)(2), jax.jit(triple)(2))
+
+enable_cache()
+run()
+damaged, sound = sorted(pathlib.Path(jax.config.jax_compilation_cache_dir).iterdir())
+damaged.write_bytes(damaged.read_bytes()[:50])
+os.utime(sound, (1, 1))
+run()
+print(damaged.stat().st_size > 50, sound.stat().st_mtime == 1)
+jax.config.update("jax_raise_persistent_cache_errors", True)
+run()
+"""
+
+
+def test_a_damaged_entry_is_replaced_without_a_word(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "NMIX_"))}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    done = subprocess.run([sys.executable, "-c", DAMAGE], env=environment, capture_output=True, text=True)
+    assert (done.stdout.splitlines(), done.stderr) == (["4 6", "4 6", "True True", "4 6"], "")
