@@ -31,23 +31,40 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
         add(f"{name}_spread", spread[:, own], quantity=index[own].get_level_values(1))
         add(name, effects, level=grouping.labels, term=grouping.terms)
 
+    old_arviz = arviz.__version__.startswith("0.")
     by_draw = {"posterior": posterior, "log_likelihood": {"counts": pointwise}}
+    observed = {"count": design.counts.astype(np.int64)}
+    site_of_row = np.searchsorted(design.surveyed, design.site)
     if predictive:
         rng = np.random.default_rng(0)
-        counts = [replicate(problem, draws, i, rng).counts for i in range(len(pointwise))]
-        by_draw["posterior_predictive"] = {"count": np.array(counts, np.int64)}
+        replicates = np.array([replicate(problem, draws, i, rng).counts for i in range(len(pointwise))])
+        # Given integers, ArviZ 0's loo_pit would smooth each count into those of the neighbouring rows.
+        kind = float if old_arviz else np.int64
+        observed = _with_site_totals(design.counts.astype(kind), site_of_row)
+        by_draw["posterior_predictive"] = _with_site_totals(replicates.astype(kind), site_of_row)
     groups: dict[str, Any] = {
         group: {name: values.reshape(*chains.shape, *values.shape[1:]) for name, values in variables.items()}
         for group, variables in by_draw.items()
     }
-    groups["observed_data"] = {"count": design.counts.astype(np.int64)}
+    groups["observed_data"] = observed
     if chains.statistics:
         kinds: dict[str, type] = {"diverging": bool, "n_steps": int}
         groups["sample_stats"] = {name: x.astype(kinds.get(name, float)) for name, x in chains.statistics.items()}
     build: Any = arviz.from_dict
-    if arviz.__version__.startswith("0."):
-        return build(**groups, coords=coords, dims=dims)
-    return build(groups, coords=coords, dims=dims)
+    data = build(**groups, coords=coords, dims=dims) if old_arviz else build(groups, coords=coords, dims=dims)
+    if predictive:
+        # loo_pit looks up a log-likelihood named and shaped like the data: here that of each row's whole site, which
+        # is what is left out. As a coordinate it is found by name, while loo still sees one variable.
+        by_row = groups["log_likelihood"]["counts"][..., site_of_row]
+        data["log_likelihood"].coords["count"] = ("chain", "draw", "row"), by_row
+        data["log_likelihood"].coords["row"] = design.rows
+    return data
+
+
+def _with_site_totals(counts: np.ndarray, site_of_row: np.ndarray) -> dict[str, np.ndarray]:
+    """Counts whose last axis is the rows, and their sums under the name of the sites' log-likelihood."""
+    first_rows = np.flatnonzero(np.diff(site_of_row, prepend=-1))
+    return {"count": counts, "counts": np.add.reduceat(counts, first_rows, axis=-1)}
 
 
 def _labels(labels: Any) -> np.ndarray:
