@@ -24,6 +24,8 @@ def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd
     """The data frame called `name`, or the only one in the file."""
     import rdata
 
+    from nmix_jax.data.altrep import CONSTRUCTORS
+
     classes: Any = {
         "data.frame": lambda value, attrs: _Frame(value, list(attrs["names"]), attrs.get("row.names")),
         "factor": lambda value, attrs: _factor(value, attrs, ordered=False),
@@ -35,7 +37,8 @@ def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About classes, such as tibble, that add nothing to the data.
-            parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+            extension = ".rda" if data.startswith(b"RD") else ".rds"
+            parsed = rdata.parser.parse_data(data, altrep_constructor_dict=CONSTRUCTORS, extension=extension)
             content = rdata.conversion.convert(
                 parsed, classes, default_encoding=encoding or "utf-8", force_default_encoding=bool(encoding)
             )
