@@ -45,6 +45,7 @@ def bin_distances(
     for name in {"category", "count"} & set(made.columns):
         raise InputError(f"visits has a {name} column, which bin_distances makes itself. Drop it or rename it.")
     visit, distances = _visit_of(found, made), _distances(found, distance)
+    distances = _onto_breaks(distances, edges, found[distance].to_numpy().dtype, np.asarray(breaks).dtype)
     animals = np.ones(len(found))
     if "count" in found and len(found):
         animals = read_counts(found["count"], Source(), lambda row: f"site {found['site'].iloc[row]}")
@@ -62,6 +63,13 @@ def bin_distances(
         count=np.bincount(cell[inside], animals[inside], len(made) * bands),
     )
     return Survey.from_long(table)
+
+
+def _onto_breaks(distances: np.ndarray, edges: np.ndarray, *stored_as: np.dtype) -> np.ndarray:
+    """Move onto a break each distance that only rounding parts from it: 0.9 is a little more than 3 × 0.3."""
+    rounding = max([1e-12, *(2 * float(np.finfo(kind).eps) for kind in stored_as if kind.kind == "f")])
+    nearest = edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, distances)]
+    return np.where(np.abs(distances - nearest) <= rounding * nearest, nearest, distances)
 
 
 def _with_roles(argument: str, table: pd.DataFrame) -> pd.DataFrame:

@@ -40,3 +40,11 @@ def test_no_detections_are_all_zeros():
 def test_mistakes_are_refused(found, visits, message):
     with pytest.raises(InputError, match=message):
         bin_distances(found, visits, [0, 10, 30])
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+def test_rounding_does_not_carry_a_distance_past_its_break(kind):
+    visits = pd.DataFrame({"site": range(5)})
+    found = visits.assign(distance=np.array([0.3, 0.9, 0.901, 1.2, 1.8], kind))
+    frame = bin_distances(found, visits, np.arange(1, 7) * 0.3).to_frame()
+    assert frame.query("count > 0")["category"].tolist() == [1, 2, 3, 3, 5]
