@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nmix_jax.data.header import SEARCHED, Record, check_header, filled, find_header, recognised, to_table
+from nmix_jax.data.header import (
+    SEARCHED,
+    Record,
+    check_header,
+    filled,
+    find_header,
+    recognised,
+    to_table,
+    with_empty_rows,
+)
 from nmix_jax.data.numerals import evident_mark
 from nmix_jax.data.source import Source
 from nmix_jax.errors import InputError
@@ -42,7 +51,19 @@ def read_delimited(
     split = _split_bulk(data, start, len(header), delimiter) if len(data) > BULK else None
     cells, numbers = split or _split(chain(sample, records), header, delimiter, source)
     likely = evident_mark(cell for _, row in sample for cell in row) or (None if delimiter == ";" else ".")
-    return to_table(header, cells, numbers, source), replace(source, likely_decimal=likely)
+    table = to_table(header, cells, numbers, source)
+    if source.keep_empty_rows:
+        table = with_empty_rows(table, _empty_lines(data, start, delimiter, len(header)))
+    return table, replace(source, likely_decimal=likely)
+
+
+def _empty_lines(data: bytes, start: int, delimiter: str, width: int) -> list[int]:
+    """The lines after `start` that hold only empty cells. A bare line is one only inside a table of one column."""
+    if not re.search(rb'\n[ "%s]*\n' % re.escape(delimiter.encode()), data.rstrip(b"\n") + b"\n"):
+        return []
+    reader = csv.reader(io.StringIO(data.decode().rstrip("\n ")), delimiter=delimiter, skipinitialspace=True)
+    empty = (reader.line_num for cells in reader if not filled(cells) and (width == 1 or len(cells) > 1))
+    return [number for number in empty if number > start]
 
 
 def _records(data: bytes, delimiter: str, source: Source, *, strict: bool = True) -> Iterator[Record]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,3 +94,8 @@ def to_table(header: list[str], cells: list[Any], numbers: NDArray[np.int64], so
     table = pd.DataFrame({at: column.array for at, column in enumerate(columns)}, index=index, copy=False)
     table.columns = pd.Index([column.name for column in columns])
     return table[~(blank | repeat)] if (blank | repeat).any() else table
+
+
+def with_empty_rows(table: pd.DataFrame, numbers: Iterable[int]) -> pd.DataFrame:
+    """The result of `to_table`, with a row of empty cells put back at each of these line numbers."""
+    return table.reindex(table.index.union(pd.Index(list(numbers), dtype=np.int64)), fill_value="")

@@ -1,6 +1,5 @@
 """Sites, seasons, visits and categories: their distinct labels, in order, and each row's place among them."""
 
-import re
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,18 +10,15 @@ from numpy.typing import NDArray
 from nmix_jax.data.cells import MISSING_NUMBER, composed, is_number, naive_dates, text_of, without
 from nmix_jax.data.dates import parse_dates
 from nmix_jax.data.numerals import matches
-from nmix_jax.data.source import Source, show
-from nmix_jax.errors import InputError
+from nmix_jax.data.order import collated, natural_order, numbered, time_order, word_numbers
+from nmix_jax.data.source import Source, listed, show
+from nmix_jax.errors import InputError, warn
 
 LONGEST_GAP = 500
 """The most steps between one surveyed season and the next."""
 MOST_EMPTY_SEASONS = 10_000
 
 _INTEGER = r"^(?:0|-?[1-9]\d{0,17})$"
-_SEQUENCES = (
-    "first second third fourth fifth sixth seventh eighth ninth tenth",
-    "i ii iii iv v vi vii viii ix x xi xii xiii xiv xv xvi xvii xviii xix xx",
-)
 
 
 class Labels(NamedTuple):
@@ -93,6 +89,8 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
         if len(np.unique(values)) < len(values) and (values % 1 > 0).any():
             values = None  # 1.1 and 1.10 are different labels.
     if values is not None:
+        if role == "season" and matches(distinct, r"^\d\d$").all() and _crosses_century(values):
+            values = full_years(values)
         found = _sorted(values)
         return Labels(found.codes[codes], found.labels)
 
@@ -101,13 +99,21 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
         return _sorted(dates)
     if role != "site" and isinstance(column.dtype, pd.CategoricalDtype):
         levels = list(dict.fromkeys(composed(text_of(pd.Series(column.cat.categories))).to_pylist()))
-        chosen = levels not in (sorted(levels), sorted(levels, key=str.casefold))
-        if column.cat.ordered or (chosen and not (role == "season" and len(names) > 1 and _numbered(names))):
+        if column.cat.ordered or _chosen_order(levels, names, role):
             used = pd.Index(levels).get_indexer(pd.Index(names))
             kept = np.arange(used.min(), used.max() + 1) if role == "season" else np.sort(used)
             return Labels(np.searchsorted(kept, used)[codes], pd.Index(levels).take(kept), declared=True)
     order = _text_order(names, role, column, source)
     return Labels(np.argsort(order)[codes], pd.Index(distinct.take(order).to_pandas()))
+
+
+def _chosen_order(levels: list[str], names: list[str], role: str) -> bool:
+    """Whether someone put the levels of an unordered categorical in this order. `names` are those in use."""
+    if levels in (sorted(levels), sorted(levels, key=str.casefold)):
+        return False
+    if role == "season":
+        return not numbered(names)
+    return not (role == "visit" and collated(levels) and time_order(names))
 
 
 def _as_numbers(text: Any) -> NDArray[np.float64] | None:
@@ -123,42 +129,31 @@ def _as_numbers(text: Any) -> NDArray[np.float64] | None:
 
 def _text_order(names: list[str], role: str, column: pd.Series, source: Source) -> list[int]:
     """The positions of `names` in natural order, provided that it means something for `role`."""
-    if role in ("season", "visit"):
-        for sequence in map(str.split, _SEQUENCES):
-            if all(name.lower() in sequence for name in names):
-                return sorted(range(len(names)), key=lambda at: (sequence.index(names[at].lower()), names[at]))
-    if role == "season" and len(names) > 1 and not _numbered(names):
+    if (role == "visit" or (role == "season" and word_numbers(names))) and (order := time_order(names)):
+        return order
+    if role == "season" and len(names) > 1 and not numbered(names):
         odd = next((name for name in names if not name.isdigit()), names[0])
         at = int(np.asarray(composed(text_of(column)).to_pandas() == odd).argmax())
         raise InputError(
             f"{source.cell(column, at)}, and the order in time of the seasons "
-            f"({', '.join(map(show, names[:5]))}{', ...' if len(names) > 5 else ''}) cannot be known. Number "
+            f"({listed(names, 5)}) cannot be known. Number "
             "the seasons, or make the column an ordered categorical. If it is only a covariate, rename it."
         )
-    return _natural_order(names)
+    return natural_order(names)
 
 
-def _natural_order(names: list[str]) -> list[int]:
-    """The order that puts "plot2" before "Plot10": runs of digits compare as if padded to 20 places."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    text = pa.array(names, pa.large_string())
-    parts = pc.split_pattern(pc.replace_substring_regex(pc.utf8_lower(text), "[0-9]+", "\n\\0\n"), "\n")
-    flat = parts.flatten()
-    padded = pc.if_else(pc.ascii_is_decimal(flat), pc.utf8_lpad(flat, 20, "0"), flat)
-    keys = pc.binary_join(pa.ListArray.from_arrays(parts.offsets, padded), pa.scalar("", text.type))
-    by = [("key", "ascending"), ("name", "ascending")]
-    return list(pc.sort_indices(pa.table({"key": keys, "name": text}), by).to_pylist())
-
-
-def _numbered(names: list[str]) -> bool:
-    """Whether names differ only in numbers whose order is evident, as in "year 2" or "2019/20"."""
-    if len({re.sub(r"[0-9]+", "0", name.casefold()) for name in names}) > 1:
+def _crosses_century(seasons: NDArray[Any]) -> bool:
+    """Whether the seasons run like the years 98, 99, 00, 01."""
+    if seasons.min() < 0 or seasons.max() > 99:
         return False
-    numbers = [tuple(map(int, re.findall(r"[0-9]{1,18}", name))) for name in names]
-    varying = [place for place in zip(*numbers, strict=False) if len(set(place)) > 1]
-    return len(set(numbers)) == len(names) and (len(varying) == 1 or min(varying[0]) >= 1000)
+    years = np.sort(full_years(seasons))
+    close_as_years = years[0] < 2000 <= years[-1] and np.diff(years).max() <= 10
+    return bool(close_as_years and np.diff(np.sort(seasons)).max() > 40)
+
+
+def full_years(years: NDArray[Any]) -> NDArray[Any]:
+    """Two-digit years, which run from 1969 to 2068 as they do in dates."""
+    return years + np.where(years >= 69, 1900, 2000)
 
 
 def _fill_gaps(found: Labels, column: pd.Series, source: Source) -> Labels:
@@ -172,6 +167,11 @@ def _fill_gaps(found: Labels, column: pd.Series, source: Source) -> Labels:
             f"{source.cell(column, int((found.codes == rare).argmax()))}, which leaves a gap from season "
             f"{times[at]} to {times[at + 1]}. Whole-number seasons are times, so that would be {gaps[at]} "
             "steps. Correct the value, or number the seasons 1, 2, 3, ..."
+        )
+    if _crosses_century(np.array(times)):
+        warn(
+            f"Column {column.name!r} is read as {times[-1] - times[0] + 1} seasons, from {times[0]} to {times[-1]}. "
+            "If it holds two-digit years, they are out of order: write them in full."
         )
     steps = np.array([time - times[0] for time in times], dtype=np.intp)
     return Labels(steps[found.codes], pd.Index([*range(times[0], times[-1] + 1)]))

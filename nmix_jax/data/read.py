@@ -18,7 +18,7 @@ from nmix_jax.data.source import ROLES, Source, as_names, columns_of, find, requ
 from nmix_jax.data.survey import Survey, from_table
 from nmix_jax.data.wide import evident_counts, families, wide_table
 from nmix_jax.data.workbook import read_workbook
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError, unknown, warn
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _OTHER_FORMATS = {
@@ -95,6 +95,11 @@ def read_survey(
         wide = evident_counts(columns) is not None
     if wide:
         return from_table(wide_table(columns, counts, given, visit_covariates, source))
+    if count is None and visit is None and not find("visit", columns) and (prefix := evident_counts(columns)):
+        warn(
+            f"{source.file} is read as one visit to each site, with the counts in its count column. If that is a total "
+            f"and the {prefix!r} columns are the visits, say so with counts={prefix!r}. If not, pass count='count'."
+        )
     return from_table(long_table(columns, given, source))
 
 
@@ -109,10 +114,11 @@ def read_columns(
     missing: Any = None,
     text: Any = None,
     table: str | int | None = None,
+    keep_empty_rows: bool = False,
 ) -> tuple[dict[str, pd.Series], Source]:
     """The columns of a file in any format, not yet typed. `expected` names help to find its header.
 
-    The options are those of `read_survey`.
+    The options are those of `read_survey`, and `keep_empty_rows` is that of `Source`.
     """
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
@@ -129,7 +135,8 @@ def read_columns(
             raise InputError(f"delimiter must be one character such as ';', or 'tab', not {delimiter!r}.")
     location = Path(os.path.expanduser(path))
     data, file = load(location), location.name
-    source = Source(file, decimal=decimal, dayfirst=dayfirst, missing=as_names(missing, "missing"))
+    codes = as_names(missing, "missing")
+    source = Source(file, decimal=decimal, dayfirst=dayfirst, missing=codes, keep_empty_rows=keep_empty_rows)
     wanted = {name.casefold() for name in as_names(list(expected), "columns")}
     for signature, kind in _OTHER_FORMATS.items():
         if re.match(signature, data[:1000]):

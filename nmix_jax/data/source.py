@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -35,6 +36,8 @@ class Source:
     dayfirst: bool | None = None
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
+    keep_empty_rows: bool = False
+    """Whether a row with nothing in it is a row of the table, as an empty cell of a map is."""
 
     def row(self, column: pd.Series, position: int) -> str:
         """Such as "line 12 of counts.csv"."""
@@ -50,6 +53,12 @@ def show(value: Any) -> str:
     if isinstance(value, str):
         return repr(str(value) if len(value) <= 60 else value[:57] + "...")
     return str(value).removesuffix(" 00:00:00").removesuffix(".0")
+
+
+def listed(values: Iterable[object], most: int = 6) -> str:
+    """The first few values as a message quotes them."""
+    shown = [show(value) for value in islice(values, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def tidy(name: object) -> str:
@@ -138,9 +147,8 @@ def absent(role: str, names: Iterable[str], source: Source) -> InputError:
     """The error for a table that lacks its site or count column."""
     names = [name for name in names if name != ROW_NAMES]
     nearest = difflib.get_close_matches(role, [name for name in names if name.casefold() not in ROLES], n=1)
-    listed = ", ".join(map(show, names[:20])) + (", ..." if len(names) > 20 else "")
     wide = ", or, if each visit has its own column, list those with counts=" if role == "count" else ""
     return InputError(
         f"{source.file or 'The table'} has no {role!r} column. Name the column to use with "
-        f"{role}={repr(nearest[0]) if nearest else '...'}{wide}. The columns are: {listed}."
+        f"{role}={repr(nearest[0]) if nearest else '...'}{wide}. The columns are: {listed(names, 20)}."
     )

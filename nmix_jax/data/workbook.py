@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.charset import damaged
-from nmix_jax.data.header import SEARCHED, Record, check_header, filled, find_header, recognised, to_table
+from nmix_jax.data.header import (
+    SEARCHED,
+    Record,
+    check_header,
+    filled,
+    find_header,
+    recognised,
+    to_table,
+    with_empty_rows,
+)
 from nmix_jax.data.numerals import evident_mark
 from nmix_jax.data.source import Source, find
 from nmix_jax.errors import InputError, unknown
@@ -56,7 +65,10 @@ def read_workbook(
     numbers = [number for number, _ in records[at + 1 :]]
     _fill_merged(dict(zip(numbers, rows, strict=True)), markup)
     columns = [pa.array([cells[place] for cells in rows], pa.string()) for place in range(width)]
-    return to_table(header, columns, np.array(numbers, dtype=np.int64), source), source
+    table = to_table(header, columns, np.array(numbers, dtype=np.int64), source)
+    if source.keep_empty_rows:
+        table = with_empty_rows(table, set(range(records[at][0] + 1, records[-1][0])).difference(numbers))
+    return table, source
 
 
 def _rows(page: Any, source: Source) -> Any:

@@ -30,3 +30,22 @@ def test_columns_are_typed_as_in_the_survey(read):
 def test_other_columns_come_through_as_written(read, cells):
     table = read("id,elev\n" + "".join(f"{cell},1\n" for cell in cells.split()))
     assert list(map(str, table["id"])) == cells.split()
+
+
+@pytest.mark.parametrize(
+    ("text", "elevations"),
+    [
+        ("site,elev\n7,1\n,\n\n8,2\n,\n\n", [1, -1, 2, -1]),
+        ('"who";"elev"\r\n"";""\r\n01;1\r\n', [-1, 1]),
+        ('elev\n1\n\n2\n""\n\n', [1, -1, 2, -1]),
+    ],
+)
+def test_an_empty_row_keeps_its_place(read, text, elevations):
+    assert read(text)["elev"].fillna(-1).tolist() == elevations
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_excel, pd.DataFrame.to_parquet])
+def test_an_empty_row_keeps_its_place_in_other_formats(tmp_path, write):
+    write(pd.DataFrame({"site": [7, None, 8], "elev": [1, None, 2]}), tmp_path / "new.xlsx", index=False)
+    table = read_newdata(tmp_path / "new.xlsx", SURVEY, {})
+    assert table.fillna(-1).to_dict("list") == {"site": [7, -1, 8], "elev": [1, -1, 2]}
