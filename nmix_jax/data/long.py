@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nmix_jax.data.cells import read_counts, read_covariate
 from nmix_jax.data.labels import Labels, read_labels
 from nmix_jax.data.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
+from nmix_jax.data.totals import check_total_labels
 from nmix_jax.errors import InputError, warn
 
 
@@ -46,21 +47,8 @@ def long_table(
 def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Labels]:
     """The labels of each key column present."""
     keys = {role: read_labels(roles[role], role, source) for role in KEYS if role in roles}
-    if not source.typed and keys["site"].labels.dtype.kind == "O":
-        _refuse_totals(keys["site"], roles["site"], source)
+    check_total_labels(keys, roles, source)
     return keys
-
-
-def _refuse_totals(sites: Labels, column: pd.Series, source: Source) -> None:
-    """A spreadsheet's totals can stand in any row. "Sum" could be a site's code, so it counts only in the last."""
-    names = sites.labels.str.lower().str.rstrip(":")
-    totals = names.isin(["total", "totals", "subtotal", "grand total"])[sites.codes]
-    totals[-1] |= names[sites.codes[-1]] == "sum"
-    if totals.any():
-        raise InputError(
-            f"{source.cell(column, int(totals.argmax()))}, which looks like a row of totals. Delete the row, or "
-            "rename the site if it is one."
-        )
 
 
 def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wide: bool = False) -> NDArray[np.intp]:

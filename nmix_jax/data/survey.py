@@ -9,8 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from nmix_jax.data.arrays import array_columns
+from nmix_jax.data.cells import is_number
 from nmix_jax.data.long import Table, long_table
-from nmix_jax.data.source import ROLES, Source, columns_of
+from nmix_jax.data.source import KEYS, ROLES, Source, columns_of, show
+from nmix_jax.data.totals import check_array_totals
 from nmix_jax.data.wide import wide_table
 from nmix_jax.errors import InputError
 
@@ -124,7 +126,12 @@ class Survey:
             {"site": sites, "season": seasons, "category": categories},
             {"site": site_covariates, "season": season_covariates, "visit": visit_covariates},
         )
-        return from_table(long_table(columns, {}, Source(unit="flattened cell")))
+        cells = columns["count"]
+        survey = from_table(long_table(columns, {}, Source(unit="flattened cell")))
+        if is_number(cells):
+            shape = len(survey.sites), -1, len(survey.visits), max(len(survey.categories), 1)
+            check_array_totals(cells.to_numpy(float, na_value=np.nan).reshape(shape).swapaxes(2, 3))
+        return survey
 
     @classmethod
     def from_design(cls, frame: pd.DataFrame) -> "Survey":
@@ -134,6 +141,10 @@ class Survey:
     def to_frame(self) -> pd.DataFrame:
         """A copy of the long table, sorted by site, season, visit and category."""
         return self.frame.copy()
+
+    def place(self, row: int) -> str:
+        """Where a row of the table is, for a message: "site 'marsh', season 2019, visit 2"."""
+        return ", ".join(f"{key} {show(self.frame[key].iloc[row])}" for key in KEYS if key in self.frame.columns)
 
     def with_counts(self, counts: ArrayLike) -> "Survey":
         """The same rows with other counts, one for each row. Their values are not checked."""

@@ -11,6 +11,8 @@ from nmix_jax.data.cells import read_counts, read_covariate
 from nmix_jax.data.labels import Labels
 from nmix_jax.data.long import Table, assemble, read_keys, sort_rows
 from nmix_jax.data.source import ROLES, ROW_NAMES, Source, as_names, find, require, take_roles, tidy
+from nmix_jax.data.totals import check_wide_totals
+from nmix_jax.data.wide_guesses import doubt_guessed_counts, doubt_row_numbers, doubt_years_as_visits
 from nmix_jax.errors import InputError
 
 Columns = str | Sequence[str]
@@ -48,6 +50,7 @@ def wide_table(
 ) -> Table:
     """The canonical form of a table with one row per site (and season, and category)."""
     roles = take_roles(columns, {role: given.get(role) for role in ("site", "season", "category")})
+    guessed = counts is None
     if counts is None and (counts := evident_counts(columns)) is None:
         raise InputError(
             "Say which columns hold the counts with counts=, as a list in visit order or as their shared "
@@ -56,12 +59,15 @@ def wide_table(
     count_names = _resolve(counts, columns, "counts")
     count_columns = [columns.pop(name) for name in count_names]
     row_names, rows = columns.pop(ROW_NAMES, None), count_columns[0].index
+    numbered_by_row = False
     if "site" not in roles:
         if len(roles):
             raise InputError("A table with seasons or categories needs a site column. Name it with site=.")
         labelled = source.file is None and rows.dtype.kind == "O" and rows.is_unique
         numbers = pd.Series(rows.to_flat_index() if labelled else np.arange(1, len(rows) + 1), index=rows)
         roles["site"] = (numbers if row_names is None else row_names).rename("site")
+        # R and pandas write row names even when they are only the numbers of the rows.
+        numbered_by_row = not labelled and (row_names is None or bool(row_names.astype(str).str.isdigit().all()))
     keys = read_keys(roles, source)
     order = sort_rows(keys, roles["site"], source, wide=True)
 
@@ -81,6 +87,13 @@ def wide_table(
     if clash := covariates.keys() & stacked.keys():
         raise InputError(f"{clash.pop()!r} names both a visit covariate and another column. Rename one.")
     values = [read_counts(c, source, lambda at: f"site {keys['site'].name(at)}") for c in count_columns]
+    by_visit, others = np.column_stack(values), {name: columns[name] for name in covariates}
+    check_wide_totals(by_visit, count_columns, others.values(), source)
+    doubt_years_as_visits(count_names)
+    if guessed:
+        doubt_guessed_counts(by_visit, count_names, stacked)
+    if numbered_by_row:
+        doubt_row_numbers(others)
     long_keys = {role: key._replace(codes=key.codes[row]) for role, key in keys.items()}
     long_keys["visit"] = Labels(visit, pd.Index(np.arange(1, len(count_names) + 1)))
     return assemble(long_keys, np.concatenate(values)[cell], covariates | stacked)
