@@ -11,12 +11,11 @@ import pandas as pd
 
 from nmix_jax.data.cells import read_covariate, text_of
 from nmix_jax.data.labels import read_labels
+from nmix_jax.data.pairs import ENDS, FORMS, doubt_other_columns, lost_pair, named_ends, pair_columns, site_label
 from nmix_jax.data.read import read_columns
-from nmix_jax.data.source import ROW_NAMES, find, show, tidy
+from nmix_jax.data.source import ROW_NAMES, show, tidy
 from nmix_jax.errors import InputError
 
-_FORMS = "a table of site pairs, with the columns site and neighbour, or a square matrix of weights"
-_ENDS = ("site", "neighbour", "neighbor", "from", "to")
 _SAVED = ("target", "source", "weight", "size")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 
@@ -34,21 +33,25 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Neighbours:
-    """Directed links between labels or, for an unlabelled matrix of `size` rows, between positions."""
+    """Directed links between labels or, for an unlabelled matrix of `size` rows, between positions.
+
+    `header` holds any unfamiliar names of the columns of pairs. Only a survey can show that they were sites.
+    """
 
     target: tuple[Any, ...]
     source: tuple[Any, ...]
     weight: tuple[float, ...]
     size: int | None = None
+    header: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Any) -> "Neighbours":
         """From pairs, a dense, sparse or labelled matrix, or the result of `saved`."""
         if isinstance(given, Neighbours):
             return given
-        if isinstance(given, Mapping) and set(given) == set(_SAVED):
+        if isinstance(given, Mapping) and set(given) - {"header"} == set(_SAVED):
             target, source, weight = (tuple(given[name]) for name in _SAVED[:3])
-            return cls(target, source, tuple(_weights(weight).tolist()), given["size"])
+            return cls(target, source, tuple(_weights(weight).tolist()), given["size"], tuple(given.get("header", ())))
         if hasattr(given, "tocoo"):
             return _from_matrix(given)
         try:
@@ -57,7 +60,7 @@ class Neighbours:
             table = None
         if table is None or given is None:
             hint = " Read a file with pandas.read_csv." if isinstance(given, str | os.PathLike) else ""
-            raise InputError(f"neighbours must be {_FORMS}, not {show(given):.70}.{hint}")
+            raise InputError(f"neighbours must be {FORMS}, not {show(given):.70}.{hint}")
         if not len(table):
             return cls((), (), ())
         paired = isinstance(given, list | tuple) and isinstance(given[0], tuple) and table.shape[1] == 2
@@ -65,10 +68,13 @@ class Neighbours:
 
     def saved(self) -> dict[str, Any]:
         """Plain lists and numbers, from which `of` makes the same neighbours."""
-        return {name: list(getattr(self, name)) for name in _SAVED[:3]} | {"size": self.size}
+        header = {"header": list(self.header)} if self.header else {}
+        return {name: list(getattr(self, name)) for name in _SAVED[:3]} | {"size": self.size} | header
 
     def links(self, sites: pd.Index) -> Links:
         """The links among these sites. A site that is in no pair is an island."""
+        if self.header and not set(self.header).isdisjoint(map(site_label, sites)):
+            raise lost_pair(self.header)
         if self.size is None:
             target, source = np.split(_positions(self.target + self.source, sites), 2)
         elif self.size == len(sites):
@@ -85,12 +91,12 @@ class Neighbours:
 
 def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -> Neighbours:
     """The pairs in a file, or its matrix, whose first column and header hold the same labels."""
-    columns, source = read_columns(path, _ENDS, encoding=encoding)
+    columns, source = read_columns(path, ENDS, encoding=encoding)
     table, (first, *weights) = pd.DataFrame(columns), columns
-    ends = [first]
+    ends: list[Any] = [first]
     if len(weights) != len(table) or not _same_labels(text_of(columns[first]).to_pylist(), weights):
-        ends, weight = _pair_columns(table)
-        table, weights = table.drop(columns=ROW_NAMES, errors="ignore"), [weight] if weight else []
+        ends, weight = pair_columns(table)
+        table, weights = table.drop(columns=ROW_NAMES, errors="ignore"), [str(weight)] if weight else []
     for name in ends:
         table[name] = read_labels(columns[name], "site", source).column("site")
     for name in weights:
@@ -98,15 +104,9 @@ def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -
     return Neighbours.of(table)
 
 
-def _label(value: Any) -> str:
-    """A label as text, in which 7, 7.0 and "7" are the same."""
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return tidy(int(value) if whole else value)
-
-
 def _positions(labels: tuple[str, ...], sites: pd.Index) -> np.ndarray:
     """Where each label is among the sites. 7 finds "007", if no other site has that number."""
-    places = {_label(site): place for place, site in enumerate(sites)}
+    places = {site_label(site): place for place, site in enumerate(sites)}
     by_number: dict[float, list[int]] = {}
     for name, place in places.items():
         if _NUMBER.fullmatch(name):
@@ -136,16 +136,10 @@ def _weights(values: Any) -> np.ndarray:
     return weights
 
 
-def _named_pair(table: pd.DataFrame) -> list[Any] | None:
-    names = {tidy(name): name for name in table.columns}
-    site, other = find("site", names), find("neighbour", names) or find("neighbor", names)
-    return [names[site], names[other]] if site and other else None
-
-
 def _from_table(table: pd.DataFrame) -> Neighbours:
     """Tell a matrix from pairs."""
     rows, columns = table.shape
-    if _named_pair(table):
+    if named_ends(table):
         return _from_pairs(table)
     if columns == rows + 1 and _same_labels(table.iloc[:, 0], table.columns[1:]):
         table, columns = table.set_index(table.columns[0]), rows
@@ -153,8 +147,8 @@ def _from_table(table: pd.DataFrame) -> Neighbours:
         numeric = all(kind.kind in "biuf" for kind in table.dtypes)
         return _from_matrix(_weights(table)) if numeric or rows > 2 else _from_pairs(table)
     if rows == columns and _same_labels(table.index, table.columns):
-        labels = [_label(name) for name in table.index]
-        matrix = _from_matrix(_weights(table.set_axis([_label(name) for name in table.columns], axis=1)[labels]))
+        labels = [site_label(name) for name in table.index]
+        matrix = _from_matrix(_weights(table.set_axis([site_label(name) for name in table.columns], axis=1)[labels]))
         # Links of weight 0 keep the labels of islands, so that those are checked too.
         target, source = (tuple([labels[at] for at in ends] + labels) for ends in (matrix.target, matrix.source))
         return Neighbours(target, source, matrix.weight + (0.0,) * rows)
@@ -162,15 +156,15 @@ def _from_table(table: pd.DataFrame) -> Neighbours:
 
 
 def _same_labels(first: Iterable[Any], second: Iterable[Any]) -> bool:
-    labels = sorted(map(_label, first))
-    return labels == sorted(set(map(_label, second)))
+    labels = sorted(map(site_label, first))
+    return labels == sorted(set(map(site_label, second)))
 
 
 def _from_matrix(matrix: Any) -> Neighbours:
     from scipy.sparse import coo_array
 
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"neighbours must be {_FORMS}, not a matrix shaped {matrix.shape}.")
+        raise InputError(f"neighbours must be {FORMS}, not a matrix shaped {matrix.shape}.")
     entries = coo_array(matrix, copy=True)
     entries.sum_duplicates()
     columns = entries.row, entries.col, _weights(entries.data)
@@ -178,30 +172,16 @@ def _from_matrix(matrix: Any) -> Neighbours:
     return Neighbours(target, source, weight, int(matrix.shape[0]))
 
 
-def _pair_columns(table: pd.DataFrame) -> tuple[list[Any], Any]:
-    """The two columns of sites, and the column of weights or None."""
-    names = {tidy(name): name for name in table.columns if name != ROW_NAMES}
-    weight = names.pop(find("weight", names) or "", None)
-    ends = _named_pair(table) or list(names.values())
-    if len(ends) != 2:
-        raise InputError(
-            f"neighbours must be {_FORMS} with the same site labels on its rows and columns. This has "
-            f"{len(table):,} rows and the columns {', '.join(map(show, table.columns[:6]))}."
-        )
-    return ends, weight
-
-
 def _from_pairs(table: pd.DataFrame) -> Neighbours:
-    ends, weight = _pair_columns(table)
+    used = pair_columns(table)
+    ends, weight = used
     if (gaps := table[ends].isna().any(axis=1).to_numpy()).any():
         raise InputError(f"Pair {gaps.argmax() + 1} of the neighbours lacks a site. Leave an island out of the table.")
-    one, other = ([_label(value) for value in table[end]] for end in ends)
-    header = [tidy(end) for end in ends if isinstance(end, str)]
+    one, other = ([site_label(value) for value in table[end]] for end in ends)
+    header = tuple(tidy(end) for end in ends if isinstance(end, str) and tidy(end).casefold() not in ENDS)
     if any(_NUMBER.fullmatch(name) or name in one or name in other for name in header):
-        raise InputError(
-            f"The neighbours' columns are named {' and '.join(map(show, header))}, which looks like a pair of sites. "
-            "Put the header site,neighbour above the first pair."
-        )
+        raise lost_pair(header)
+    doubt_other_columns(table, used)
     weights = np.ones(len(table)) if weight is None else _weights(table[weight])
     links: dict[tuple[str, str], float] = {}
     for a, b, value in zip(one, other, weights.tolist(), strict=True):
@@ -211,4 +191,4 @@ def _from_pairs(table: pd.DataFrame) -> Neighbours:
                 "for weights that differ by direction, give a matrix."
             )
     target, source = zip(*links, strict=True)
-    return Neighbours(target, source, tuple(links.values()))
+    return Neighbours(target, source, tuple(links.values()), header=header)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from nmix_jax import InputError
+from nmix_jax import FitWarning, InputError
 from nmix_jax.data.neighbours import Neighbours, read_neighbours
 
 SITES = pd.Index(["007", "a", "b", "island"])
@@ -97,3 +97,19 @@ def test_weighted_pairs_keep_their_labels_under_any_header(tmp_path):
     (tmp_path / "pairs.csv").write_text("one;other;weight\n1.10;1.2;0,5\n")
     found = dense(read_neighbours(tmp_path / "pairs.csv"), pd.Index(["1.1", "1.10", "1.2"]))
     assert found == [[0, 0, 0], [0, 0, 0.5], [0, 0.5, 0]]
+
+
+@pytest.mark.parametrize("cells", [[1, 0], [True, False], ["yes", "no"], [0, 0], [120.5, 80.0]])
+def test_a_column_that_could_qualify_the_links_is_named(tmp_path, cells):
+    PAIRS.assign(adjacent=cells).to_csv(tmp_path / "pairs.csv")
+    with pytest.warns(FitWarning, match="under 'adjacent'"):
+        assert dense(read_neighbours(tmp_path / "pairs.csv")) == ADJACENT.tolist()
+
+
+def test_a_first_pair_is_not_lost_as_the_header(tmp_path):
+    (tmp_path / "pairs.csv").write_text("007x,island\na,b\n")
+    saved = json.loads(json.dumps(read_neighbours(tmp_path / "pairs.csv").saved()))
+    with pytest.raises(InputError, match="'007x' and 'island', which looks like a pair"):
+        Neighbours.of(saved).links(pd.Index(["007x", "a", "b", "island"]))
+    with pytest.warns(FitWarning, match="named 1, 2"):
+        Neighbours.of(pd.DataFrame({1: [3], 2: [4]}))
