@@ -69,6 +69,9 @@ class CountedPopulation(Model):
         scaled = self.replace(**self._scaled_by(area)) if area and area.column else self
         return self.observation.checked(Model.design(scaled, survey))
 
+    def survey_doubts(self, design: Design) -> list[str]:
+        return [*super().survey_doubts(design), *self.observation.survey_doubts(design)]
+
     def _scaled_by(self, area: Area) -> dict[str, Any]:
         """The formulas of the numbers of animals, with the area of each plot as their offset."""
         assert area.column is not None

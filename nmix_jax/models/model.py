@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design import Design, build_design
+from nmix_jax.data.doubts.counts import stray_counts, unwritten_zeros
+from nmix_jax.data.doubts.seasons import uneven_seasons
 from nmix_jax.data.formula import parse_formula
 from nmix_jax.data.levels import Request
 from nmix_jax.data.survey import Survey
@@ -94,7 +96,10 @@ class Model(eqx.Module):
 
     def survey_doubts(self, design: Design) -> list[str]:
         """Reasons to think that the survey does not mean what this model takes it to. They need no fit."""
-        return []
+        doubts = [*stray_counts(design), *unwritten_zeros(design.survey)]
+        if any(parameter.level == "step" for parameter in self.parameters):
+            doubts += uneven_seasons(design)
+        return doubts
 
     def doubts(self, design: Design, values: Values) -> list[str]:
         """Reasons, peculiar to this model, to distrust a fit with these values."""
@@ -103,9 +108,9 @@ class Model(eqx.Module):
     def design(self, survey: Survey) -> Design:
         """Check the survey and encode the formulas."""
         if (survey.counts > LARGEST_COUNT).any():
-            row = np.nanargmax(survey.counts)
+            row = int(np.nanargmax(survey.counts))
             raise InputError(
-                f"The count {survey.counts[row]:.0f} at site {survey.sites[survey.site_index[row]]} is too "
+                f"The count {survey.counts[row]:.0f} at {survey.place(row)} is too "
                 f"large: the limit is {LARGEST_COUNT:,}. Check that the count column is the right one."
             )
         requests = {

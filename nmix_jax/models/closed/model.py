@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.doubts.years import several_years
 from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.counted import CountedPopulation
@@ -19,7 +20,7 @@ from nmix_jax.models.parameter import Parameter, Values
 class Closed(CountedPopulation):
     """Each site holds N animals throughout the survey, and every visit counts some of them.
 
-    If the survey has seasons, all of them sample the same N.
+    If the survey has seasons, all of them sample the same N, and a fit warns of that.
 
     Args:
         abundance: The formula for log λ, from site covariates.
@@ -63,6 +64,10 @@ class Closed(CountedPopulation):
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "likelihood": self.likelihood}
+
+    def survey_doubts(self, design: Design) -> list[str]:
+        closure = several_years(design, seasons_are_repeats=self.observation.seasons_are_repeats)
+        return [*super().survey_doubts(design), *closure]
 
     def doubts(self, design: Design, values: Values) -> list[str]:
         return small_count_doubts(design.counts) if self.likelihood == "gaussian" else []

@@ -75,6 +75,8 @@ class Observation(eqx.Module):
     title: ClassVar[str]
     independent_counts: ClassVar[bool] = True
     """Whether the rows are independent given N and `count_moments` is exact, as the Gaussian likelihood needs."""
+    seasons_are_repeats: ClassVar[bool] = False
+    """Whether one sample uses up the visit column, so that repeat samples of the same N have to be seasons."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -95,6 +97,10 @@ class Observation(eqx.Module):
     def checked(self, design: Design) -> Design:
         """The design less any rows that cannot be used. Refusals and warnings belong here, as it runs only once."""
         return design
+
+    def survey_doubts(self, design: Design) -> list[str]:
+        """Reasons to think that the survey does not mean what this protocol takes it to."""
+        return []
 
     def pooled(self, design: Design) -> Design:
         """The design with one count of distinct animals for each sample of N, roughly. For starting values."""

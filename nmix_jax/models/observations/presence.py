@@ -24,8 +24,9 @@ class Presence(Observation):
         row = design.counts.argmax()
         if design.counts[row] > 1:
             raise InputError(
-                f"observation='presence' needs counts of 0 or 1, and site {design.survey.sites[design.site[row]]} has "
-                f"{design.counts[row]:.0f}. Use observation='binomial', or replace each count above 0 by 1."
+                f"observation='presence' needs counts of 0 or 1, and {design.survey.place(design.rows[row])} has "
+                f"{design.counts[row]:.0f}. Use observation='binomial', or replace each count above 0 by 1. If it is "
+                "a code for a visit not made, empty the cell."
             )
         return design
 

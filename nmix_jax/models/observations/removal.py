@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.doubts.passes import unordered_passes
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
 from nmix_jax.kernels.detection import log_any, log_hazard
@@ -34,6 +35,7 @@ class Removal(Multinomial):
 
     name = "removal"
     title = "removal"
+    seasons_are_repeats = True
     intervals: tuple[float, ...] | str | None = eqx.field(static=True)
 
     def __init__(self, intervals: Sequence[float] | str | None = None) -> None:
@@ -72,6 +74,9 @@ class Removal(Multinomial):
                 design = replace(design, rows=counted[kept & ~after])
         self._lengths(design)
         return design
+
+    def survey_doubts(self, design: Design) -> list[str]:
+        return unordered_passes(design.survey)
 
     def _lengths(self, design: Design) -> np.ndarray:
         survey = design.survey

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
 from nmix_jax.data.neighbours import Neighbours
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
@@ -19,7 +20,7 @@ from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.parameter import Parameter, Values
 from nmix_jax.models.spatial.landscape import DISPERSAL, NORMALISATIONS, Landscape
-from nmix_jax.models.spatial.linked import LinkedPopulation, column_name
+from nmix_jax.models.spatial.linked import LinkedPopulation, column_name, column_values
 from nmix_jax.models.spatial.movement import MOVEMENTS, Movement
 from nmix_jax.models.spatial.patch_layout import patch_block
 
@@ -108,6 +109,13 @@ class Metapopulation(LinkedPopulation):
     def design(self, survey: Survey) -> Design:
         self._landscape(survey)
         return super().design(survey)
+
+    def survey_doubts(self, design: Design) -> list[str]:
+        doubts = super().survey_doubts(design)
+        if self.coordinates:
+            columns = [column_values(design.survey, name, "coordinate", by_season=False) for name in self.coordinates]
+            doubts += coordinates_in_degrees(self.coordinates, np.hstack(columns))
+        return doubts
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         growth, persistence = seasonal_change(design.counts, design.site, design.season)

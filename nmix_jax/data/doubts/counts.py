@@ -1,0 +1,107 @@
+"""Counts that are not counts, and zeros that were never written down."""
+
+import numpy as np
+
+from nmix_jax.data.design import Design
+from nmix_jax.data.source import show
+from nmix_jax.data.survey import Survey
+
+_CODES = np.array(
+    [99, *(10**digits - 1 - less for digits in range(3, 9) for less in (0, 1)), 88, 888, 8888, 777, 7777], float
+)
+"""What people write for a visit that was not made."""
+_LEAST_STRAY = 50
+_MOST_NAMED = 3
+_ZERO_REMEDY = (
+    "An empty count or an absent row means not surveyed, so leaving zeros out inflates the estimates. Write 0 "
+    "wherever a visit found nothing."
+)
+
+
+def stray_counts(design: Design) -> list[str]:
+    """Name the cells that hold a code such as 999, or a slip of the hand, among much smaller counts."""
+    counts = design.counts
+    if counts.max() < _LEAST_STRAY:
+        return []
+    stray = _codes(counts)
+    stray[~stray] = _outliers(counts[~stray], design.site[~stray])
+    if not stray.any():
+        return []
+    found = np.flatnonzero(stray)
+    one_of_each = found[np.unique(counts[found], return_index=True)[1]][::-1]
+    named = list(dict.fromkeys([*one_of_each[:_MOST_NAMED], *found[:_MOST_NAMED]]))[:_MOST_NAMED]
+    cells = "; ".join(f"{counts[at]:.0f} at {design.survey.place(design.rows[at])}" for at in named)
+    more = f"; and {len(found) - len(named):,} more" if len(found) > len(named) else ""
+    subject = "A count stands" if len(found) == 1 else "Some counts stand"
+    return [
+        f"{subject} far apart from the rest, whose median is {np.median(counts[~stray]):g}: {cells}{more}. That can "
+        "dominate the estimates and slow the fit. Correct any typing error. If it is a code for a visit not made, "
+        "empty the cell, or read the file with missing=."
+    ]
+
+
+def _codes(counts: np.ndarray) -> np.ndarray:
+    """A code is far above the typical count, and outnumbers the counts within a factor of two of it."""
+    suspect = np.isin(counts, _CODES)
+    others = counts[~suspect]
+    if not len(others):
+        return np.zeros_like(suspect)
+    typical = np.median(others)
+    for code, copies in zip(*np.unique(counts[suspect], return_counts=True), strict=True):
+        similar = np.count_nonzero((others > code / 2) & (others < 2 * code))
+        if similar >= copies or code < 5 * typical:
+            suspect[counts == code] = False
+    return suspect
+
+
+def _outliers(counts: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """The few counts that are ten times all the rest, unless their own site has other counts as large."""
+    distinct = np.unique(counts)
+    leaps = (distinct[1:] >= _LEAST_STRAY) & (distinct[1:] > 10 * distinct[:-1])
+    if leaps.any():
+        large = counts > distinct[:-1][leaps][0]
+        if large.mean() <= 0.05:
+            sites_by_value = np.unique([site[large], counts[large]], axis=1)[0].astype(np.intp)
+            crowded = np.bincount(sites_by_value, minlength=site.max() + 1) > 1
+            return large & ~crowded[site]
+    return np.zeros(len(counts), bool)
+
+
+def unwritten_zeros(survey: Survey) -> list[str]:
+    """Notice a survey, a season or a visit whose small counts show that it should have zeros, and that has none."""
+    counts, sites = survey.counts, len(survey.sites)
+    made = ~np.isnan(counts)
+    if not (counts == 0).any():
+        fullest = np.bincount(survey.site_index).max()
+        gaps = sites * fullest - made.sum()
+        expected = _expected_zeros(counts, np.zeros(len(counts), np.intp))[0]
+        mostly_small = (counts == 1).any() and gaps >= max(3, made.sum() / 3)
+        if min(gaps, expected) >= 3 or mostly_small or (fullest == 1 and expected >= 8):
+            unrecorded = f", and {gaps:,} more are empty or absent" if gaps else ""
+            return [
+                f"None of the {made.sum():,} counts is zero, though {(counts == 1).sum():,} are 1{unrecorded}. "
+                + _ZERO_REMEDY
+            ]
+        return []
+    parts = ("season", survey.seasons, survey.season_index), ("visit", survey.visits, survey.visit_index)
+    for role, labels, part in parts:
+        gaps = np.bincount(part).max() - np.bincount(part, made)
+        suspect = (np.bincount(part, counts == 0) == 0) & (np.minimum(gaps, _expected_zeros(counts, part)) >= 8)
+        if suspect.any():
+            return [
+                f"No count of {role} {show(labels[suspect.argmax()])} is zero, though many are 1 and many more are "
+                f"empty or absent. {_ZERO_REMEDY}"
+            ]
+    totals = np.bincount(survey.site_index[made], counts[made])[np.bincount(survey.site_index[made]) > 0]
+    if totals.all() and _expected_zeros(totals, np.zeros(len(totals), np.intp))[0] >= 10:
+        return [
+            f"No site has only zeros, though {(totals == 1).sum():,} of {len(totals):,} have just one animal in all. "
+            "If the sites where nothing was found were left out, the estimates are inflated: add them with counts of 0."
+        ]
+    return []
+
+
+def _expected_zeros(counts: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For each group, Chao's lower bound on the zeros that go with its ones and twos: f₁(f₁ − 1) / 2(f₂ + 1)."""
+    ones, twos = np.bincount(group, counts == 1), np.bincount(group, counts == 2)
+    return ones * (ones - 1) / (2 * (twos + 1))
