@@ -9,6 +9,7 @@ from nmix_jax.cli.survey_options import add_survey_options, survey_from
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.fitting import fit
 from nmix_jax.inference.prediction import tail
+from nmix_jax.output.kinds import OutputKind
 
 
 def add_command(commands: Any, name: str, summary: str, run: Any, level: bool = True) -> argparse.ArgumentParser:
@@ -29,10 +30,17 @@ def add_replicate_options(parser: argparse.ArgumentParser, default: int) -> None
     parser.add_argument("--checkpoint", metavar="FILE", help="save progress here; the same command resumes")
 
 
+def add_write_option(parser: argparse.ArgumentParser, kind: OutputKind, summary: str) -> None:
+    parser.add_argument("--write", metavar="FILE", help=summary)
+    parser.set_defaults(written_kind=kind)
+
+
 def check_before_fitting(arguments: argparse.Namespace) -> None:
     tail(getattr(arguments, "level", 0.95))
-    for path in filter(None, (getattr(arguments, name, None) for name in ("write", "checkpoint"))):
-        check_output(arguments, path)
+    if getattr(arguments, "write", None):
+        check_output(arguments, arguments.write, arguments.written_kind)
+    if getattr(arguments, "checkpoint", None):
+        check_output(arguments, arguments.checkpoint, None)
 
 
 def fitted(arguments: argparse.Namespace) -> Fit:

@@ -11,6 +11,7 @@ from nmix_jax.cli.survey_options import add_survey_options, by_parameter, listed
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.fitting import fit
 from nmix_jax.models.spatial.metapopulation import Metapopulation
+from nmix_jax.output.kinds import RESIDUALS
 from nmix_jax.output.tables import fit_record, write_table
 
 
@@ -49,7 +50,7 @@ def _check(arguments: argparse.Namespace) -> None:
     for kind, path in files.items():
         if kind not in KINDS:
             raise unknown("kind of residual", kind, KINDS)
-        check_output(arguments, path)
+        check_output(arguments, path, RESIDUALS)
     result = fit(model, survey_from(arguments), fixed=fixed_from(arguments))
     if "observation" in files and (reason := why_no_observation_residuals(result)):
         raise InputError(f"There are no observation residuals to write, because {reason}.")

@@ -12,7 +12,7 @@ from nmix_jax.analysis.select import forward_selection
 from nmix_jax.analysis.select_family import nmixture_vs_glmm
 from nmix_jax.cli.check import add_test_options, check_record
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
-from nmix_jax.cli.results import add_json_option, check_output, show, write_predictions
+from nmix_jax.cli.results import add_json_option, check_output, filled_rows, show, write_predictions
 from nmix_jax.cli.survey_options import (
     add_spelling_options,
     add_survey_options,
@@ -23,6 +23,7 @@ from nmix_jax.cli.survey_options import (
 )
 from nmix_jax.errors import InputError
 from nmix_jax.inference.display import as_lines, section
+from nmix_jax.output.kinds import PREDICTIONS, SAVED_RESULT
 from nmix_jax.output.storage import load, save
 from nmix_jax.output.tables import fit_record
 
@@ -81,7 +82,7 @@ def _compare(arguments: argparse.Namespace) -> None:
     if (arguments.replicates and not arguments.test) or (arguments.newdata and not averages):
         raise InputError("--replicates belongs with --test, and --newdata with --average.")
     for path in averages.values():
-        check_output(arguments, path)
+        check_output(arguments, path, PREDICTIONS)
     fits: dict[str, Any] = {file: load(file) for file in arguments.files}
     table = compare(fits, **weighting)
     extras: dict[str, Any] = {}
@@ -94,7 +95,7 @@ def _compare(arguments: argparse.Namespace) -> None:
         extras["test"] = asdict(test) if arguments.json else test
     newdata = newdata_from(arguments, arguments.newdata, fits[arguments.files[0]].survey)
     for name, path in averages.items():
-        write_predictions(model_average(fits, name, newdata, **weighting), newdata, path)
+        write_predictions(model_average(fits, name, filled_rows(newdata), **weighting), newdata, path)
     show(arguments, "\n".join(as_lines(section("Ranking", table))[1:]), {"ranking": table}, extras)
 
 
@@ -109,7 +110,7 @@ def _select(arguments: argparse.Namespace) -> None:
         for name, terms in by_parameter("--candidates", [item]).items():
             candidates.setdefault(name, []).append(terms)
     if arguments.save:
-        check_output(arguments, arguments.save)
+        check_output(arguments, arguments.save, SAVED_RESULT)
     survey, fixed = survey_from(arguments), fixed_from(arguments)
     selection = forward_selection(model, survey, candidates, fixed=fixed, **_weighting(arguments))
     if arguments.save:
@@ -119,7 +120,7 @@ def _select(arguments: argparse.Namespace) -> None:
 
 def _families(arguments: argparse.Namespace) -> None:
     if arguments.save:
-        check_output(arguments, arguments.save)
+        check_output(arguments, arguments.save, SAVED_RESULT)
     names = "abundance", "detection", "site_terms", "visit_terms", "replicates", "coordinates", "seed"
     result = nmixture_vs_glmm(survey_from(arguments), **values_of(arguments, names))
     if arguments.save:

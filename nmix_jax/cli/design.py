@@ -6,7 +6,13 @@ from typing import Any
 import pandas as pd
 
 from nmix_jax.analysis.power import power
-from nmix_jax.cli.analysis_options import add_command, add_replicate_options, check_before_fitting, fitted
+from nmix_jax.cli.analysis_options import (
+    add_command,
+    add_replicate_options,
+    add_write_option,
+    check_before_fitting,
+    fitted,
+)
 from nmix_jax.cli.model_options import fixed_from, model_from
 from nmix_jax.cli.results import as_text, show
 from nmix_jax.cli.survey_options import assignments, by_parameter, columns_from, listed, numbers, values_of
@@ -17,6 +23,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.batch import FailedFit
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.many import fit_many
+from nmix_jax.output.kinds import COEFFICIENTS, POWER
 from nmix_jax.output.tables import fit_record, write_table
 
 
@@ -28,11 +35,11 @@ def register(commands: Any) -> None:
     parser.add_argument("--coef", action="append", metavar="NAME=B,B", help="true link-scale values; repeatable")
     parser.add_argument("--sd", action="append", metavar="GROUPING=S,S", help="random effects' spread; repeatable")
     parser.add_argument("--planned", action="store_true", help="the file is a long table of visits with no counts")
-    parser.add_argument("--write", metavar="FILE", help="write the table")
+    add_write_option(parser, POWER, "write the table")
 
     parser = add_command(commands, "fit-many", "fit one model to each of several count columns", _many, level=False)
     parser.add_argument("--columns", required=True, metavar="A,B", help="the count columns, such as one a species")
-    parser.add_argument("--write", metavar="FILE", help="write every fit's coefficients")
+    add_write_option(parser, COEFFICIENTS, "write every fit's coefficients")
 
 
 def _power(arguments: argparse.Namespace) -> None:

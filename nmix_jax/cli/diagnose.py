@@ -7,10 +7,11 @@ from nmix_jax.analysis.bootstrap import bootstrap
 from nmix_jax.analysis.derived import derived_interval
 from nmix_jax.analysis.diagnose import diagnose
 from nmix_jax.analysis.intervals import profile_intervals
-from nmix_jax.cli.analysis_options import add_command, add_replicate_options, fitted
+from nmix_jax.cli.analysis_options import add_command, add_replicate_options, add_write_option, fitted
 from nmix_jax.cli.results import as_text, show
 from nmix_jax.cli.survey_options import listed, numbers, values_of
 from nmix_jax.inference.fit import Fit
+from nmix_jax.output.kinds import REPLICATES
 from nmix_jax.output.tables import write_table
 
 
@@ -25,7 +26,7 @@ def register(commands: Any) -> None:
     add_replicate_options(parser, 1000)
     parser.add_argument("--method", default="parametric", help="parametric (default) or sites")
     parser.add_argument("--total", action="store_true", help="also an interval for the expected total abundance")
-    parser.add_argument("--write", metavar="FILE", help="write each replicate's coefficients")
+    add_write_option(parser, REPLICATES, "write each replicate's coefficients")
 
 
 def _diagnose(arguments: argparse.Namespace) -> None:

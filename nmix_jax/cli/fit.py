@@ -10,6 +10,7 @@ from nmix_jax.cli.results import add_json_option, add_result_options, check_requ
 from nmix_jax.cli.survey_options import add_survey_options, survey_from
 from nmix_jax.inference.example import DESCRIPTION, MODEL, example_survey
 from nmix_jax.inference.fitting import fit
+from nmix_jax.output.kinds import check_replaceable, copy_of
 from nmix_jax.output.tables import fit_record, write_survey
 
 
@@ -31,9 +32,10 @@ def register(commands: Any) -> None:
 
 def _fit(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
-    check_requests(arguments, model)
     check_keep(arguments)
-    result = fit(model, survey_from(arguments), fixed=fixed_from(arguments), quadrature=arguments.quadrature)
+    survey = survey_from(arguments)
+    check_requests(arguments, model, survey)
+    result = fit(model, survey, fixed=fixed_from(arguments), quadrature=arguments.quadrature)
     keep(arguments, result)
     extras = deliver(arguments, result)
     if arguments.closure_test:
@@ -46,6 +48,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _example(arguments: argparse.Namespace) -> None:
     survey = example_survey()
     if arguments.write:
+        check_replaceable(arguments.write, copy_of(survey, "the example survey"))
         write_survey(survey, arguments.write)
     result = fit(MODEL, survey)
     record = {"data": DESCRIPTION, **fit_record(result)}

@@ -8,6 +8,7 @@ from nmix_jax.cli.results import add_result_options, check_output, check_request
 from nmix_jax.cli.survey_options import add_spelling_options, listed
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
+from nmix_jax.output.kinds import REPORT, SAVED_RESULT
 from nmix_jax.output.reporting.report import report
 from nmix_jax.output.storage import load, save
 from nmix_jax.output.tables import fit_record, posterior_record
@@ -20,9 +21,9 @@ def add_keep_options(group: argparse._ArgumentGroup) -> None:
 
 def check_keep(arguments: argparse.Namespace) -> None:
     """Find the mistakes in the two paths before the long work starts."""
-    for path in (arguments.save, arguments.report):
+    for path, kind in ((arguments.save, SAVED_RESULT), (arguments.report, REPORT)):
         if path is not None:
-            check_output(arguments, path)
+            check_output(arguments, path, kind)
 
 
 def keep(arguments: argparse.Namespace, result: Fit | Posterior) -> None:
@@ -52,13 +53,13 @@ def register(commands: Any) -> None:
 
 def _show(arguments: argparse.Namespace) -> None:
     result = load(arguments.file)
-    check_requests(arguments, result.model)
+    check_requests(arguments, result.model, result.survey)
     record = fit_record(result) if isinstance(result, Fit) else posterior_record(result)
     show(arguments, result, record, deliver(arguments, result))
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    check_output(arguments, arguments.page)
+    check_output(arguments, arguments.page, REPORT)
     names = "title", "coordinates", "replicates", "seed"
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     report(load(arguments.file), arguments.page, **{"title": Path(arguments.file).stem, **given})

@@ -10,10 +10,12 @@ import pandas as pd
 
 from nmix_jax.analysis.trends import forecast, growth_rates
 from nmix_jax.cli.survey_options import by_parameter, flag, newdata_from
+from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.files import writable
 from nmix_jax.inference.display import as_lines, section
 from nmix_jax.models.model import Model
+from nmix_jax.output.kinds import LATENT, PREDICTIONS, OutputKind, check_replaceable, simulation_of
 from nmix_jax.output.tables import plain, write_survey, write_table
 
 _INPUTS = ("file", "files", "newdata", "future", "neighbours")
@@ -40,7 +42,7 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     return group
 
 
-def check_requests(arguments: argparse.Namespace, model: Model) -> None:
+def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) -> None:
     """Find the mistakes in the requests before the long work starts."""
     predictions = by_parameter("--predict", arguments.predict)
     if (arguments.newdata and not predictions) or (arguments.future and arguments.forecast is None):
@@ -51,12 +53,19 @@ def check_requests(arguments: argparse.Namespace, model: Model) -> None:
     for path in filter(None, [arguments.newdata, arguments.future]):
         if not Path(path).expanduser().exists():
             raise InputError(f"There is no file {path!r}. Check its name and folder.")
-    for path in filter(None, [arguments.latent, arguments.simulate, *predictions.values()]):
-        check_output(arguments, path)
+    if arguments.latent:
+        check_output(arguments, arguments.latent, LATENT)
+    if arguments.simulate:
+        check_output(arguments, arguments.simulate, simulation_of(survey))
+    for path in predictions.values():
+        check_output(arguments, path, PREDICTIONS)
 
 
-def check_output(arguments: argparse.Namespace, path: str) -> None:
-    """Refuse a path that cannot be written, that is one of the inputs, or that two results would share."""
+def check_output(arguments: argparse.Namespace, path: str, kind: OutputKind | None) -> None:
+    """Refuse a path that cannot be written, is an input, is shared by two results, or holds another kind of file.
+
+    `kind` is None for a checkpoint, which looks at an existing file itself.
+    """
 
     def given(name: str) -> list[str]:
         value = getattr(arguments, name, None)
@@ -73,13 +82,27 @@ def check_output(arguments: argparse.Namespace, path: str) -> None:
     outputs += [(name, other) for name in _NAMED_OUTPUTS for other in by_parameter(flag(name), given(name)).values()]
     if len(sharing := [flag(name) for name, other in outputs if same(other)]) > 1:
         raise InputError(f"{sharing[0]} and {sharing[1]} name the same file, {path}. Give each its own.")
+    if kind is not None:
+        check_replaceable(path, kind)
+
+
+def filled_rows(newdata: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The rows that have anything to predict from."""
+    return None if newdata is None else newdata.dropna(how="all")
 
 
 def write_predictions(table: pd.DataFrame, newdata: pd.DataFrame | None, path: str) -> None:
-    """Write each prediction beside its row of `newdata`. A row has several if it leaves out the state."""
+    """Write each prediction beside its row of `newdata`. A row has several if it leaves out the state.
+
+    A row with no prediction is kept, with empty cells.
+    """
     if newdata is not None:
         rows, table = table.index.get_level_values(0), table.reset_index(table.index.names[1:])
-        table = pd.concat([newdata.loc[rows].reset_index(drop=True), table.reset_index(drop=True)], axis=1)
+        table = table.set_axis(rows)
+        empty = newdata.index.difference(rows)
+        if len(empty):
+            table = pd.concat([table, table.iloc[:0].reindex(empty)]).sort_index(kind="stable")
+        table = pd.concat([newdata.loc[table.index].reset_index(drop=True), table.reset_index(drop=True)], axis=1)
     write_table(table, path)
 
 
@@ -89,7 +112,7 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         write_table(result.latent(), arguments.latent)
     newdata = newdata_from(arguments, arguments.newdata, result.survey)
     for name, path in by_parameter("--predict", arguments.predict).items():
-        write_predictions(result.predict(name, newdata), newdata, path)
+        write_predictions(result.predict(name, filled_rows(newdata)), newdata, path)
     if arguments.simulate:
         write_survey(result.simulate(seed=arguments.seed), arguments.simulate)
     tables = {"total": result.total()} if arguments.total else {}
@@ -97,7 +120,7 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         tables["growth_rates"] = growth_rates(result, seed=arguments.seed)
     if arguments.forecast is not None:
         future = newdata_from(arguments, arguments.future, result.survey)
-        tables["forecast"] = forecast(result, arguments.forecast, future, seed=arguments.seed)
+        tables["forecast"] = forecast(result, arguments.forecast, filled_rows(future), seed=arguments.seed)
     return tables
 
 

@@ -11,6 +11,7 @@ from nmix_jax.cli.results import add_result_options, check_output, check_request
 from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.sampling import sample
+from nmix_jax.output.kinds import DRAWS
 from nmix_jax.output.tables import posterior_record, write_netcdf
 
 _SETTINGS = ("draws", "chains", "warmup", "method", "target_accept", "emulate", "checkpoint")
@@ -50,15 +51,16 @@ def register(commands: Any) -> None:
 
 def _sample(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
-    check_requests(arguments, model)
     check_keep(arguments)
     if arguments.output:
-        check_output(arguments, arguments.output)
+        check_output(arguments, arguments.output, DRAWS)
+    if arguments.checkpoint:
+        check_output(arguments, arguments.checkpoint, None)
     options = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     priors = dict(map(_prior, arguments.prior or []))
-    result = sample(
-        model, survey_from(arguments), seed=arguments.seed, priors=priors, fixed=fixed_from(arguments), **options
-    )
+    survey = survey_from(arguments)
+    check_requests(arguments, model, survey)
+    result = sample(model, survey, seed=arguments.seed, priors=priors, fixed=fixed_from(arguments), **options)
     keep(arguments, result)
     if arguments.output:
         write_netcdf(result, arguments.output)

@@ -6,7 +6,8 @@ from nmix_jax.files import PathLike
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.problem import Problem
-from nmix_jax.output.arguments import require_path
+from nmix_jax.output.arguments import require_output, require_path
+from nmix_jax.output.kinds import SAVED_RESULT
 from nmix_jax.output.saved.archive import open_archive, write_archive
 from nmix_jax.output.saved.model import design_record, model_record, read_design, read_model
 from nmix_jax.output.saved.results import chains_record, estimate_record, read_chains, read_estimate
@@ -19,9 +20,10 @@ def save(result: Fit | Posterior, path: PathLike) -> None:
     Args:
         result: From `fit` or `sample`.
         path: Such as "mallard.nmix". A file of that name is replaced only once the new one is complete.
+            Under any other suffix, only a saved result is replaced.
     """
     require_whole(require_result(result))
-    require_path(path)
+    require_output(path, SAVED_RESULT, (".nmix",))
     record = {
         "written_by": nmix_jax.__version__,
         "model": model_record(result.model),

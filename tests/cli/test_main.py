@@ -129,5 +129,5 @@ def test_sample_takes_priors_and_writes_netcdf(tmp_path, capsys):
         == pytest.approx(float(draws.mean()))
         == pytest.approx(0.3, abs=0.01)
     )
-    assert main(["sample", str(path), "--prior", "detection=Normal(0, -1)"]) == 2
+    assert main(["sample", str(path), "--prior", "detection=Normal(0, -1)", "--output", str(output)]) == 2
     assert "not a valid Normal" in capsys.readouterr().err

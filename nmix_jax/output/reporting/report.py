@@ -4,13 +4,14 @@ import nmix_jax
 from nmix_jax.analysis import gof_statistics
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.errors import InputError
-from nmix_jax.files import PathLike, replacing, writable
+from nmix_jax.files import PathLike, replacing
 from nmix_jax.inference import display
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.models.model import whole_number
-from nmix_jax.output.arguments import require_path
+from nmix_jax.output.arguments import require_output
+from nmix_jax.output.kinds import REPORT
 from nmix_jax.output.reporting import sections
 from nmix_jax.output.reporting.assessment import assess
 from nmix_jax.output.reporting.markup import document, element, paragraph
@@ -32,7 +33,7 @@ def report(
 
     Args:
         fit: A fit or a posterior.
-        path: Such as "mallard.html".
+        path: Such as "mallard.html". Under any other suffix, only an earlier report is replaced.
         title: The page's heading.
         coordinates: For a map, and for a fit a test of spatial pattern: as in `plot.site_map`.
         replicates: How many simulated surveys test the goodness of fit. For a fit each is refitted, which takes
@@ -40,8 +41,7 @@ def report(
         seed: The same seed gives the same page.
     """
     design = require_result(fit)._design
-    require_path(path)
-    writable(path)
+    require_output(path, REPORT, (".html", ".htm"))
     if not isinstance(title, str):
         raise InputError(f"title must be text, not {title!r}.")
     count, number = whole_number("replicates", replicates, 0), int(generator(seed).integers(2**32))
