@@ -49,6 +49,12 @@ class Learnt:
         return cls(record["kinds"], calls, {label: tuple(levels) for label, levels in record["levels"].items()})
 
 
+def same_transforms(one: str, other: str) -> bool:
+    """Whether two of a parameter's encodings agree on every call that both have."""
+    ours, theirs = (json.loads(text)["calls"] for text in (one, other))
+    return all(ours[label] == theirs[label] for label in ours.keys() & theirs.keys())
+
+
 def _restored(value: float | list[Any]) -> tuple[str, ...] | np.ndarray:
     """A call keeps its levels as a tuple, and its numbers as arrays."""
     array = np.asarray(value)

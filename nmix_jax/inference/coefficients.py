@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design import Design
-from nmix_jax.data.learnt import Encodings
+from nmix_jax.data.effects import Grouping
+from nmix_jax.data.learnt import Encodings, same_transforms
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.coordinates import AT_LIMIT
 
@@ -64,14 +65,27 @@ def in_formula_order(design: Design, given: Mapping[str, Any]) -> dict[str, Any]
     for name, predictor in design.predictors.items():
         if isinstance(given.get(name), dict):
             ordered[name] = matched(name, predictor.terms, given[name], predictor.encoding.levels)
+    for name, effects in design.effects.items():
+        if isinstance(given.get(name), dict):
+            ordered[name] = _effects_in_order(effects.grouping, given[name])
     return ordered
+
+
+def _effects_in_order(grouping: Grouping, named: Mapping[Any, Any]) -> list[Any]:
+    """Effects are named by their level and term, or by their level alone if there is one term."""
+    named = {str(key): value for key, value in named.items()}
+    labels = [str(level) for level in grouping.labels]
+    if len(grouping.terms) > 1 or named.keys().isdisjoint(labels):
+        labels = [f"{level} {term}" for level in labels for term in grouping.terms]
+    return matched(grouping.name, labels, named, {})
 
 
 def matched(
     name: str, terms: Sequence[str], named: Mapping[str, Any], levels: Mapping[str, Sequence[str]]
 ) -> list[Any]:
     """The value of each term. Names that match no term fill the terms that are left, in order and with a warning."""
-    strays = [term for term in named if term not in terms]
+    known = set(terms)
+    strays = [term for term in named if term not in known]
     lacking = [term for term in terms if term not in named]
     for factor, own in levels.items():
         if other := [term for term in strays if any(part.startswith(factor) for part in str(term).split(":"))]:
@@ -131,7 +145,7 @@ def warn_of_other_encodings(design: Design, coef: Coefficients) -> None:
     """For a design that was encoded before its coefficients were known."""
     for name, encoding in carried_encodings(coef).items():
         calls = design.predictors[name].encoding.learnt if name in design.predictors else ()
-        if calls and encoding != design.encodings[name]:
+        if calls and not same_transforms(encoding, design.encodings[name]):
             warn(
                 f"The coefficients of {name} were fitted to another survey, and {_listed(calls)} is learnt afresh from "
                 "this one. Compute it beforehand with constants that both share, as in I((x - 500) / 100)."
