@@ -89,7 +89,7 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
         if len(np.unique(values)) < len(values) and (values % 1 > 0).any():
             values = None  # 1.1 and 1.10 are different labels.
     if values is not None:
-        if role == "season" and matches(distinct, r"^\d\d$").all() and _crosses_century(values):
+        if role == "season" and matches(distinct, r"^\d\d$").all() and 0 in values and _crosses_century(values):
             values = full_years(values)
         found = _sorted(values)
         return Labels(found.codes[codes], found.labels)

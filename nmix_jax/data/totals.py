@@ -81,10 +81,13 @@ def _check_named_rows(counts: NDArray[np.float64], column: pd.Series, source: So
 
 
 def check_array_totals(counts: NDArray[np.float64]) -> None:
-    """Look for margins in an array whose first axis is the site and whose last is the visit."""
+    """Look for margins and a column of IDs in an array whose first axis is the site and whose last is the visit."""
+    by_visit = counts.reshape(-1, counts.shape[-1])
+    if min(by_visit.shape) > 1 and len(by_visit) > 5 and (np.diff(by_visit[:, 0]) == 1).all():
+        warn("The counts of the first visit go up by 1 from each site to the next. If they are its ID, leave them out.")
     if (site := _summing_row(counts.reshape(len(counts), -1))) is not None:
         _warn_of_sum(f"The counts at position {site} along the site axis", "site")
-    if (visit := _summing_row(counts.reshape(-1, counts.shape[-1]).T)) is not None:
+    if (visit := _summing_row(by_visit.T)) is not None:
         _warn_of_sum(f"The counts at position {visit} along the visit axis", "visit")
 
 

@@ -71,7 +71,7 @@ def _table(name: str, header: str) -> OutputKind:
 
     def matches(path: Path) -> bool:
         names = [re.sub(r"\.\d+$", "", str(name)) for name in _cells(path, 1).columns]  # pandas numbers repeats.
-        return re.fullmatch(header, ",".join(names), re.DOTALL) is not None
+        return re.fullmatch(header, ",".join(name.replace(",", ";") for name in names), re.DOTALL) is not None
 
     return OutputKind(name, matches)
 
@@ -106,7 +106,7 @@ REPORT = OutputKind("an earlier report", _is_report)
 DRAWS = OutputKind("a netCDF file of posterior draws", _is_draws)
 LATENT = _table("a table of each site's abundance", r"site,(?:[^,]*,)*mean,mode,lower,upper")
 PREDICTIONS = _table("a table of predictions", r"(?!(?:.*,)?parameter,term,)(?:.*,)?estimate,se,lower,upper")
-RESIDUALS = _table("a table of residuals", r"site,(?:(?:season|visit|category),)*residual")
-REPLICATES = _table("a table of bootstrap replicates", r"replicate,\w+ .+")
+RESIDUALS = _table("a table of residuals", r"site,(?:(?:season|visit|category|state|stage),)*residual")
+REPLICATES = _table("a table of bootstrap replicates", r"replicate(?:,\w+ [^,]+)+")
 POWER = _table("a table of power", r"sites,visits,parameter,term,truth,.*")
 COEFFICIENTS = _table("a table of many fits' coefficients", r"column,parameter,term,estimate,.*")

@@ -54,8 +54,10 @@ def test_codes_are_told_from_flocks(mean, cells, named):
 def test_zeros_can_be_lost_in_several_ways():
     frame = table(mean=1.5)
     assert "None of the" in doubts(nm.Open(), frame.query("count > 0"))
-    assert "season 2019 is zero" in doubts(nm.Open(), frame.query("count > 0 or season != 2019"))
-    assert "visit 3 is zero" in doubts(nm.Open(), frame.query("count > 0 or visit != 3"))
+    assert "Season 2019 has too few zeros: 0" in doubts(nm.Open(), frame.query("count > 0 or season != 2019"))
+    assert "Visit 3 has too few zeros: 0" in doubts(nm.Open(), frame.query("count > 0 or visit != 3"))
+    blanked = frame.assign(count=frame["count"].where((frame["count"] > 0) | (frame["site"] == 0)))
+    assert "The survey has too few zeros" in doubts(nm.Open(), blanked)
     sparse = np.random.default_rng(1).poisson(0.15, (200, 3))
     assert doubts(nm.Closed(), nm.Survey.from_arrays(sparse).to_frame()) == ""
     assert "only zeros" in doubts(nm.Closed(), nm.Survey.from_arrays(sparse[sparse.any(1)]).to_frame())
@@ -75,6 +77,7 @@ def test_large_counts_need_no_zeros():
         (["week 2", "week 4", "week 6"], ["Y98", "Y99", "Y00"]),
         (["first", "second", "third"], ["first", "second", "fourth"]),
         (["2018-06-01", "2019-06-20", "2020-05-25"], ["2018-06-01", "2018-06-03", "2019-06-01"]),
+        (["2018-01-01", "2018-02-01", "2018-03-01"], ["2018-06-01", "2020-06-01", "2022-06-01"]),
         ([2018.0, 2018.5, 2019.0], [2018.0, 2018.5, 2020.5]),
         ([1950, 2005, 2010], [201805, 201905, 202005]),
         ([1, 2, 7], [1819, 1920, 2021]),

@@ -79,3 +79,8 @@ def test_margins_of_an_array(axis, role):
     counts = np.array([[1, 0, 2], [3, 3, 1], [0, 2, 5]])
     with pytest.warns(nm.FitWarning, match=f"position 3 along the {role} axis"):
         nm.Survey.from_arrays(np.concatenate([counts, counts.sum(axis, keepdims=True)], axis))
+
+
+def test_site_numbers_left_in_an_array():
+    with pytest.warns(nm.FitWarning, match="its ID"):
+        nm.Survey.from_arrays(np.column_stack([np.arange(101, 109), np.eye(8)]))

@@ -1,6 +1,7 @@
 """Counts that are not counts, and zeros that were never written down."""
 
 import numpy as np
+import pandas as pd
 
 from nmix_jax.data.design import Design
 from nmix_jax.data.source import show
@@ -68,40 +69,64 @@ def _outliers(counts: np.ndarray, site: np.ndarray) -> np.ndarray:
 
 
 def unwritten_zeros(survey: Survey) -> list[str]:
-    """Notice a survey, a season or a visit whose small counts show that it should have zeros, and that has none."""
-    counts, sites = survey.counts, len(survey.sites)
-    made = ~np.isnan(counts)
-    if not (counts == 0).any():
-        fullest = np.bincount(survey.site_index).max()
-        gaps = sites * fullest - made.sum()
-        expected = _expected_zeros(counts, np.zeros(len(counts), np.intp))[0]
-        mostly_small = (counts == 1).any() and gaps >= max(3, made.sum() / 3)
-        if min(gaps, expected) >= 3 or mostly_small or (fullest == 1 and expected >= 8):
-            unrecorded = f", and {gaps:,} more are empty or absent" if gaps else ""
-            return [
-                f"None of the {made.sum():,} counts is zero, though {(counts == 1).sum():,} are 1{unrecorded}. "
-                + _ZERO_REMEDY
-            ]
+    """Notice a survey, or a part of one, whose small counts show that it should have zeros that it lacks."""
+    if not (survey.counts == 0).any():
+        return _no_zeros(survey)
+    return _too_few_zeros(survey) or _no_empty_sites(survey)
+
+
+def _no_zeros(survey: Survey) -> list[str]:
+    counts = survey.counts[~np.isnan(survey.counts)]
+    fullest = np.bincount(survey.site_index).max()
+    gaps = len(survey.sites) * fullest - len(counts)
+    expected, ones = _expected_zeros(counts)[0], (counts == 1).sum()
+    many_gaps = ones > 0 and gaps >= max(3, len(counts) / 3)
+    if not (min(gaps, expected) >= 3 or many_gaps or (fullest == 1 and expected >= 8)):
         return []
-    parts = ("season", survey.seasons, survey.season_index), ("visit", survey.visits, survey.visit_index)
-    for role, labels, part in parts:
-        gaps = np.bincount(part).max() - np.bincount(part, made)
-        suspect = (np.bincount(part, counts == 0) == 0) & (np.minimum(gaps, _expected_zeros(counts, part)) >= 8)
+    unrecorded = f", and {gaps:,} more are empty or absent" if gaps else ""
+    return [f"None of the {len(counts):,} counts is zero, though {ones:,} are 1{unrecorded}. {_ZERO_REMEDY}"]
+
+
+def _too_few_zeros(survey: Survey) -> list[str]:
+    counts = survey.counts
+    parts = {
+        "": (pd.Index([]), np.zeros(len(counts), np.intp)),
+        "season": (survey.seasons, survey.season_index),
+        "visit": (survey.visits, survey.visit_index),
+        "category": (survey.categories, survey.category_index),
+    }
+    # Where no count is above 1, as in records of presence, any share of zeros is possible except none.
+    shortfall = 5 if (counts > 1).any() else len(counts)
+    for role, (labels, part) in parts.items():
+        if role and len(labels) < 2:
+            continue
+        gaps = np.bincount(part).max() - np.bincount(part, ~np.isnan(counts))
+        zeros, ones = np.bincount(part, counts == 0), np.bincount(part, counts == 1)
+        suspect = np.min([gaps, ones, _expected_zeros(counts, part)], axis=0) >= 8 + shortfall * zeros
         if suspect.any():
+            at = suspect.argmax()
+            subject = f"{role.capitalize()} {show(labels[at])}" if role else "The survey"
             return [
-                f"No count of {role} {show(labels[suspect.argmax()])} is zero, though many are 1 and many more are "
-                f"empty or absent. {_ZERO_REMEDY}"
+                f"{subject} has too few zeros: {zeros[at]:,.0f}, beside {ones[at]:,.0f} counts of 1 and "
+                f"{gaps[at]:,.0f} that are empty or absent. {_ZERO_REMEDY}"
             ]
-    totals = np.bincount(survey.site_index[made], counts[made])[np.bincount(survey.site_index[made]) > 0]
-    if totals.all() and _expected_zeros(totals, np.zeros(len(totals), np.intp))[0] >= 10:
-        return [
-            f"No site has only zeros, though {(totals == 1).sum():,} of {len(totals):,} have just one animal in all. "
-            "If the sites where nothing was found were left out, the estimates are inflated: add them with counts of 0."
-        ]
     return []
 
 
-def _expected_zeros(counts: np.ndarray, group: np.ndarray) -> np.ndarray:
+def _no_empty_sites(survey: Survey) -> list[str]:
+    made = ~np.isnan(survey.counts)
+    site = survey.site_index[made]
+    totals = np.bincount(site, survey.counts[made])[np.bincount(site) > 0]
+    if not totals.all() or _expected_zeros(totals)[0] < 10:
+        return []
+    return [
+        f"No site has only zeros, though {(totals == 1).sum():,} of {len(totals):,} have just one animal in all. "
+        "If the sites where nothing was found were left out, the estimates are inflated: add them with counts of 0."
+    ]
+
+
+def _expected_zeros(counts: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
     """For each group, Chao's lower bound on the zeros that go with its ones and twos: f₁(f₁ − 1) / 2(f₂ + 1)."""
+    group = np.zeros(len(counts), np.intp) if group is None else group
     ones, twos = np.bincount(group, counts == 1), np.bincount(group, counts == 2)
     return ones * (ones - 1) / (2 * (twos + 1))

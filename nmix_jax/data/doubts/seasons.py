@@ -27,10 +27,7 @@ def uneven_seasons(design: Design) -> list[str]:
     steps = _steps(seasons)
     if steps is None:
         return _skipped_years(design)
-    usual = np.abs(steps).min()
-    if seasons.dtype.kind == "O" and re.search(YEAR, seasons[0]) and np.ptp(steps) == 0:
-        usual = 1 if len({re.findall(YEAR, name)[0] for name in seasons}) == len(seasons) else usual
-    odd = (steps < 0) | (steps >= _UNEVEN * usual)
+    odd = (steps < 0) | (steps >= _UNEVEN * _one_step(seasons, steps))
     if not odd.any():
         return []
     at = int(np.where(odd, np.abs(steps), 0).argmax())
@@ -41,10 +38,21 @@ def uneven_seasons(design: Design) -> list[str]:
     ]
 
 
+def _one_step(seasons: pd.Index, steps: np.ndarray) -> float:
+    """The shortest step, or a year if that is shorter: seasons given as years would take a step for each."""
+    shortest = float(np.abs(steps).min())
+    if seasons.dtype.kind == "M":
+        return min(shortest, 1)
+    years = [int(year[0]) for label in seasons if (year := re.search(YEAR, str(label)))]
+    return 1 if np.array_equal(np.diff(years), steps) else shortest
+
+
 def _steps(seasons: pd.Index) -> np.ndarray | None:
     """The time from each season to the next, in any one unit, if the labels tell it."""
-    if seasons.dtype.kind in "fM":
-        return np.diff(seasons.to_numpy()).astype(float)
+    if seasons.dtype.kind == "M":
+        return np.diff(seasons.to_numpy()) / np.timedelta64(365, "D")
+    if seasons.dtype.kind == "f":
+        return np.diff(seasons.to_numpy())
     names = [str(label) for label in seasons]
     if (numbers := word_numbers(names)) is not None:
         return np.diff(numbers)
