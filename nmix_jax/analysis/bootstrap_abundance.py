@@ -18,9 +18,9 @@ def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tupl
     draws = np.full((len(unbounded), len(mean)), np.inf)
     with Progress("Drawing N", int((~unbounded).sum()), "draw") as progress:
         for i in np.flatnonzero(~unbounded):
-            values = replicates.values(fit._problem, int(i))
-            fit._latent.cover(values)
-            draws[i] = fit._latent.draw(values, rng).ravel()
+            replicate = replicates.take([int(i)])
+            fit._latent.cover(replicate)
+            draws[i] = fit._latent.draw(replicate, rng).n.ravel()
             progress.advance()
     return mean, np.where(np.isnan(mean), np.nan, draws)
 

@@ -54,6 +54,7 @@ class _Measure:
 
     def __init__(self, result: Result, quantity: Callable[[Fit], Any]) -> None:
         self._problem, self._quantity, self.origin = result._problem, quantity, result._centre()
+        self._quadrature = result._quadrature
         self._widest = max((term.grouping.shape[1] for term in result._design.effects.values()), default=0)
         first = self._at(*(part[0] for part in self.origin))
         self.centre, self.index = first.to_numpy(), first.index
@@ -62,9 +63,8 @@ class _Measure:
         root, spread_root, follow = (np.empty((len(part), 0)) for part in (values, numbers, effects))
         conditional = np.zeros((len(effects), self._widest))
         mixed = Mixed(numbers, spread_root, np.zeros(len(numbers), bool), effects, follow, conditional)
-        return _as_series(
-            self._quantity(Fit(self._problem, Estimate(values, root, root, mixed, np.nan, 0, "converged")))
-        )
+        estimate = Estimate(values, root, root, mixed, np.nan, 0, "converged", quadrature=self._quadrature)
+        return _as_series(self._quantity(Fit(self._problem, estimate)))
 
     def each(self, draws: Draws) -> np.ndarray:
         """A row for each draw."""

@@ -63,7 +63,7 @@ def _needed(fit: Fit) -> float:
     if undetermined_sites(fit._problem, fit._estimate).any():
         return np.inf
     try:
-        upper = fit._latent.quantiles(fit._centre().values(fit._problem, 0), _TAIL)[2]
+        upper = fit._latent.quantiles(fit._centre(), _TAIL)[2]
     except InputError:
         return np.inf
     return float(np.nanmax(upper[fit._design.surveyed]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from nmix_jax.analysis.findings import Finding
 from nmix_jax.analysis.profile import HIGHER
-from nmix_jax.analysis.ridge import abundance_profile, has_ridge, rotated
+from nmix_jax.analysis.ridge import abundance_profile, has_ridge, rotated, typical_site
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.prediction import normal_quantile
 
@@ -29,7 +29,7 @@ def ridge_finding(fit: Fit, level: float) -> Finding | None:
         values["rotated"], (count, error, least, most) = table, table.loc["expected_count"]
         if np.isfinite(error):
             counted = f" The expected count there is {count:.3g} ({least:.3g} to {most:.3g})."
-    subject = f"At average covariates, {name}"
+    subject = f"{typical_site(fit).words.capitalize()}, {name}"
 
     if profile.gain > HIGHER:
         verdict = f"The log-likelihood is {profile.gain:.3g} higher elsewhere on the ridge, so it has another peak."

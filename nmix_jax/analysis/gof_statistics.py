@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from nmix_jax.analysis.arguments import site_columns
 from nmix_jax.analysis.gof_reference import Reference
 from nmix_jax.data.design import Design
-from nmix_jax.errors import InputError
+from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
+from nmix_jax.errors import InputError, warn
 from nmix_jax.models.multistate.base import StructuredPopulation
 
 Locations: TypeAlias = Sequence[str] | pd.DataFrame | ArrayLike
@@ -88,11 +89,20 @@ def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
         raise InputError(f"Site {design.survey.sites[design.surveyed[lacking.argmax()]]} has no coordinates.")
     if len(np.unique(points, axis=0)) < 4:
         raise InputError("Moran's I needs coordinates that put the sites in at least 4 different places.")
+    for doubt in coordinates_in_degrees(_names(coordinates), points):
+        warn(doubt)
     count = min(_NEIGHBOURS, len(points) // 3)
     nearest = KDTree(points).query(points, count + 1)[1]
     # Where sites share a place, a site need not come first in its own row, or be in it at all.
     itself_last = np.argsort(nearest == np.arange(len(points))[:, None], axis=1, kind="stable")
     return np.take_along_axis(nearest, itself_last[:, :count], 1)
+
+
+def _names(coordinates: Locations) -> list[str]:
+    if isinstance(coordinates, pd.DataFrame):
+        return [str(name) for name in coordinates.columns if name != "site"]
+    named = isinstance(coordinates, list | tuple) and all(isinstance(name, str) for name in coordinates)
+    return list(map(str, coordinates)) if named else ["x", "y"]  # type: ignore[arg-type]
 
 
 def site_points(design: Design, coordinates: Locations) -> np.ndarray:

@@ -72,7 +72,7 @@ def power(
         truth = Truth.of_model(model, _plain_design(model, plans) if design is None else design, coef, sd, fixed)
     problem, tables = _problem(truth, fixed), {}
     values = np.concatenate(list(truth.coefficients.values()))
-    points = model._estimate.quadrature if isinstance(model, Fit) else 1
+    points = model._estimate.quadrature if isinstance(model, Fit) else None
     if sites is not None and not problem.model.independent_sites:
         name = type(problem.model).__name__
         raise InputError(f"In {name} the sites interact, so sites= cannot vary them. Pass each map as design=.")

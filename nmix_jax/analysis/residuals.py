@@ -10,6 +10,7 @@ from nmix_jax.data.levels import unit_index
 from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.mixed import conditional_noise
+from nmix_jax.inference.problem import Draws
 from nmix_jax.inference.result import Result
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.models.counted import CountedPopulation
@@ -20,6 +21,7 @@ from nmix_jax.models.model import choose
 from nmix_jax.models.multistate.base import StructuredPopulation
 from nmix_jax.models.multistate.processes import share_out
 from nmix_jax.models.observations.base import Thinning
+from nmix_jax.models.observations.varying import VISIT_SD
 from nmix_jax.models.parameter import Values, expit
 
 KINDS = ("marginal", "site_sum", "observation")
@@ -64,12 +66,17 @@ def residual_values(reference: Reference, kind: str) -> np.ndarray:
 
 def _given_latent(result: Result, rng: np.random.Generator) -> Step:
     """With N drawn given the counts, the pair has its joint distribution, so the counts are ordinary draws given N."""
-    model, design, values = result.model, result._design, _with_drawn_effects(result, rng)
-    if not isinstance(model, CountedPopulation | StructuredPopulation):
-        return simulated_step(design.counts, lambda: model.sample(design, values, rng))
-    result._latent.cover(values)
+    problem, design, parameters = result._problem, result._design, _with_drawn_effects(result, rng)
+    if not isinstance(result.model, CountedPopulation | StructuredPopulation):
+        return simulated_step(design.counts, lambda: result.model.sample(design, parameters.values(problem, 0), rng))
+    result._latent.cover(parameters)
+    drawn, effects = result._latent.draw(parameters, rng)
+    # An effect of the visit that N was integrated over stays so: the model in that form draws it with each count.
+    private = result._latent.private
+    model, values = private.model, private.given_sites(parameters.coefficients[0], parameters.numbers[0], effects)
+    assert isinstance(model, CountedPopulation | StructuredPopulation)
     # A Gaussian likelihood draws real numbers, which may lie below the counts.
-    drawn = np.rint(np.nan_to_num(result._latent.draw(values, rng)))
+    drawn = np.rint(np.nan_to_num(drawn))
     n = np.maximum(drawn, model.proven(design).reshape(drawn.shape)).astype(np.int64)
     if isinstance(model, StructuredPopulation):
         return _given_states(model, design, values, n, rng)
@@ -80,6 +87,8 @@ def _given_abundance(
     model: CountedPopulation, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator
 ) -> Step:
     observation, records, eta = model.observation, model.records(design), visit_values(model, design, values)
+    if VISIT_SD in values:
+        eta[VISIT_SD] = values[VISIT_SD]
     if isinstance(model, TemporaryEmigration):
         seasons, share = len(design.survey.seasons), expit(np.nan_to_num(values["availability"]))
         records = by_season(records, seasons)
@@ -108,12 +117,12 @@ def _binomial_step(counts: np.ndarray, present: np.ndarray, chance: np.ndarray) 
     return Step(binom.cdf(counts - 1, present, chance), binom.cdf(counts, present, chance))
 
 
-def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Values:
+def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Draws:
     """The estimates, with one draw of any random effects given the counts. Their modes would fit too closely."""
     design, centre = result._design, result._centre()
     if not design.effects:
-        return centre.values(result._problem, 0)
+        return centre
     if not isinstance(result, Fit):
-        return result._draws(1, rng).values(result._problem, 0)
+        return result._draws(1, rng)
     noise = np.nan_to_num(conditional_noise(design, result._estimate.mixed, 1, rng))
-    return centre._replace(effects=centre.effects + noise).values(result._problem, 0)
+    return centre._replace(effects=centre.effects + noise)

@@ -1,6 +1,8 @@
 """The ridge of the likelihood on which abundance rises as detection falls."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from nmix_jax.models.parameter import IDENTITY, LOG, LOGIT, Quantity, Values
 
 _FALL = 4.0
 _POINTS = 25
+_UNLIKE = 0.5  # A distance between sites, in standard deviations of the covariates.
 _SPAN = np.log(30)  # How far to follow a ridge that does not fall.
 
 
@@ -26,12 +29,30 @@ def has_ridge(fit: Fit) -> bool:
     return first.animals and all(n in free and free[n].stop > free[n].start for n in (first.name, "detection"))
 
 
+class TypicalSite(NamedTuple):
+    """Where the ridge is examined: in words, and as each parameter's row of its design matrix and its offset."""
+
+    words: str
+    centres: Mapping[str, tuple[np.ndarray, Any]]
+
+
+def typical_site(fit: Fit) -> TypicalSite:
+    """The average site, unless the animals were counted at sites quite unlike it."""
+    problem, name = fit._problem, fit.model.parameters[0].name
+    coordinates, occupied = problem.coordinates, problem.occupied(problem.design.counts)
+    centres = {parameter: problem.centre(parameter, occupied) for parameter in coordinates.centres}
+    if np.linalg.norm(coordinates.mean(name, centres[name])[0] - coordinates.mean(name)[0]) < _UNLIKE:
+        return TypicalSite("at average covariates", coordinates.centres)
+    return TypicalSite("at the average site where animals were counted", centres)
+
+
 def abundance_profile(fit: Fit) -> tuple[Profile, float]:
-    """The profile of log abundance at average covariates, and the constant to add to its values."""
+    """The profile of log abundance at the typical site, and the constant to add to its values."""
     coordinates, name = fit._problem.coordinates, fit.model.parameters[0].name
+    centre = typical_site(fit).centres[name]
     gradient = np.zeros((1, len(coordinates.shift)))
-    gradient[0, coordinates.spans[name]] = coordinates.centres[name][0]
-    row, level = coordinates.mean(name)
+    gradient[0, coordinates.spans[name]] = centre[0]
+    row, level = coordinates.mean(name, centre)
     return Profile(fit, row, fit._estimate.standard_errors(gradient)[0]), level
 
 
@@ -41,7 +62,8 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
     Returns:
         A table of `abundance` at average covariates (before any zero inflation), the `detection` that best goes
         with it, and their `loglik`. It runs until the log-likelihood has fallen by 4, or for a factor of 30 in
-        abundance where it does not fall.
+        abundance where it does not fall. For a species confined to unusual sites, the average is over those where it
+        was counted.
     """
     if not has_ridge(require_fit(fit)):
         raise InputError(f"A ridge needs both abundance and detection to be estimated. This is: {fit.model.title}.")
@@ -54,7 +76,7 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
         for end in ends:
             for step in np.linspace(0, end, int(np.ceil(_POINTS * abs(end) / np.ptp(ends))) + 1)[1:]:
                 points.append(profile.at(centre.place + step))
-    row, base = fit._problem.coordinates.mean("detection")
+    row, base = fit._problem.coordinates.mean("detection", typical_site(fit).centres["detection"])
     link = fit.model.quantities()["detection"].link
     table = [
         [np.exp(profile.scale * place + level), float(link.invert(row @ theta[: len(row)] + base)), fit.loglik - fall]
@@ -64,7 +86,7 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
 
 
 def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
-    """At average covariates, λp and log(p/λ): exp(φ₁) and φ₂ of Goldstein and de Valpine (2022).
+    """At the typical site, λp and log(p/λ): exp(φ₁) and φ₂ of Goldstein and de Valpine (2022).
 
     None unless abundance is a number of animals, and detection a chance or a rate for each.
     """
@@ -82,7 +104,7 @@ def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
         "expected_count": Quantity(names, LOG, lambda values: log_detection(values) + present.combine(values)),
         "log_ratio": Quantity(names, IDENTITY, lambda values: log_detection(values) - present.combine(values)),
     }
-    centres = fit._problem.coordinates.centres
+    centres = typical_site(fit).centres
     average = {name: Encoded(centres[name][0][None], np.array([centres[name][1]])) for name in names}
     rows = [interval(fit._problem, fit._estimate, q, average, normal_quantile(level))[0] for q in quantities.values()]
     return pd.DataFrame(rows, list(quantities), COLUMNS)

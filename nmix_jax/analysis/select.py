@@ -17,7 +17,7 @@ from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.maximum_likelihood import maximise
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
-from nmix_jax.models.model import Model
+from nmix_jax.models.model import Model, voiced_doubts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,9 +65,11 @@ def forward_selection(
     terms = new_terms(model, candidates)
     for parameter in {term.parameter for term in terms} & start.fixed.keys():
         raise InputError(f"{parameter} is in both candidates and fixed=, which holds it at one value. Drop one.")
+    early = voiced_doubts(model, start.design)
     selection = select(model, shared_rows(model, survey, terms), terms, criterion, c_hat, fixed)
     for doubt in (*passed_over(selection), *selection.fit.warnings):
         warn(doubt)
+    selection.fit.warnings = (*early, *selection.fit.warnings)
     return selection
 
 

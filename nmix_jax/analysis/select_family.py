@@ -23,7 +23,7 @@ from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.inference.spread import spreads_of
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.glmm import GLMM
-from nmix_jax.models.model import Model, whole_number
+from nmix_jax.models.model import Model, voiced_doubts, whole_number
 from nmix_jax.models.parameter import expit
 
 _N_MIXTURES = {
@@ -108,6 +108,7 @@ def nmixture_vs_glmm(
     design = quiet_design(base, survey)
     if coordinates is not None:
         nearest_sites(design, coordinates)
+    early = voiced_doubts(base, design)
     at_sites, at_visits = screened(design, "abundance", site_terms), screened(design, "detection", visit_terms)
     candidates = {"abundance": at_sites, "detection": at_sites + at_visits}
     survey = shared_rows(base, survey, new_terms(base, candidates))
@@ -121,6 +122,7 @@ def nmixture_vs_glmm(
         offered = {"mean": candidates["detection"]} if name in _GLMMS else candidates
         selection = select(model, survey, new_terms(model, offered))
         fits[name] = selection.fit
+        selection.fit.warnings = (*early, *selection.fit.warnings)
         for doubt in passed_over(selection):
             warn(f"{name}: {doubt.removesuffix(' See `steps`.')}")
     table = ranking(fits, "aic", None).drop(columns=["aicc", "bic"])

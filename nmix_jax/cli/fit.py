@@ -18,7 +18,9 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("fit", help="fit a model by maximum likelihood")
     add_survey_options(parser)
     add_model_options(parser)
-    parser.add_argument("--quadrature", type=int, default=1, metavar="POINTS", help="for one scalar random effect")
+    parser.add_argument(
+        "--quadrature", type=int, metavar="POINTS", help="for random effects; 1 is plain Laplace (default: as needed)"
+    )
     group = add_result_options(parser)
     group.add_argument("--closure-test", action="store_true", help="also test an open model against the closed one")
     add_keep_options(group)

@@ -51,10 +51,15 @@ class Grouping:
         """Each row's position in `levels`; −1 for a level that was not fitted."""
         rows = pd.MultiIndex.from_frame(frame[list(self.columns)])
         codes = self.levels.get_indexer(rows)
-        if (codes < 0).all():  # The labels may have been read as text on one side and as numbers on the other.
-            as_text = [pd.MultiIndex.from_frame(x.to_frame(index=False).astype(str)) for x in (self.levels, rows)]
-            return as_text[0].get_indexer(as_text[1])
+        if (new := codes < 0).any():  # The labels may have been read as text on one side and as numbers on the other.
+            fitted, wanted = _as_text(self.levels), _as_text(rows[new])
+            codes[new] = fitted.get_indexer(wanted) if fitted.is_unique else -1
         return codes
+
+
+def _as_text(labels: pd.Index) -> pd.MultiIndex:
+    """A gap in a column of whole numbers makes them all floats, so 3.0 is read as 3."""
+    return pd.MultiIndex.from_frame(labels.to_frame(index=False).convert_dtypes().astype(str))
 
 
 @dataclass(frozen=True, eq=False)

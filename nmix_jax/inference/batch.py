@@ -15,7 +15,7 @@ import numpy as np
 from nmix_jax.data.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.inference.coordinates import AT_LIMIT
-from nmix_jax.inference.estimate import Estimate
+from nmix_jax.inference.estimate import Estimate, Quadrature
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.inputs import block_inputs
 from nmix_jax.inference.lockstep import minimise_each
@@ -38,7 +38,7 @@ class FailedFit:
     status: ClassVar[str] = "failed"
 
 
-def attempt(problem: Problem, points: int = 1, near: np.ndarray | None = None) -> Fit | FailedFit:
+def attempt(problem: Problem, points: Quadrature | None = None, near: np.ndarray | None = None) -> Fit | FailedFit:
     try:
         return Fit(problem, maximise(problem, points=points, near=near))
     except (InputError, np.linalg.LinAlgError) as error:
@@ -48,7 +48,7 @@ def attempt(problem: Problem, points: int = 1, near: np.ndarray | None = None) -
 class Batch:
     """For a problem whose counts change and nothing else. `size` sets of counts are best handled together."""
 
-    def __init__(self, problem: Problem, points: int = 1) -> None:
+    def __init__(self, problem: Problem, points: Quadrature | None = None) -> None:
         model, design, coordinates, _ = problem
         self.problem, self._points = problem, points
         ordinary = coordinates.size and not (np.abs(coordinates.shift) == AT_LIMIT).any()
@@ -95,7 +95,7 @@ class Batch:
         best: dict[int, Estimate] = {}
         while round_ := {i: start for i, left in waiting.items() if (start := next(left, None)) is not None}:
             members, origins = list(round_), np.array(list(round_.values()))
-            walls = Walls.of(self.problem, block.likelihood.reach, counts[members].mean(1), origins)
+            walls = Walls.of(self.problem, self.problem.abundances, block.likelihood.reach, counts[members], origins)
             outcomes = minimise_each(_Surfaces(self._single[1], [leaves[i] for i in members], walls), origins)
             for place, (i, outcome) in enumerate(zip(members, outcomes, strict=True)):
                 if outcome is None:

@@ -75,9 +75,9 @@ class Coordinates:
         rows = self.basis.any(1)
         return np.linalg.solve(self.basis[rows], (coefficients - self.shift)[rows])
 
-    def mean(self, name: str) -> tuple[np.ndarray, float]:
-        """(m, c) such that the parameter's mean linear predictor is m · θ + c."""
-        (row, offset), span = self.centres[name], self.spans[name]
+    def mean(self, name: str, centre: tuple[np.ndarray, Any] | None = None) -> tuple[np.ndarray, Any]:
+        """(m, c) such that the parameter's linear predictor is m · θ + c at `centre`, or on average."""
+        (row, offset), span = centre or self.centres[name], self.spans[name]
         return row @ self.basis[span], offset + row @ self.shift[span]
 
     def start(self, levels: Mapping[str, float]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The uncertainty of what is derived from a maximum-likelihood estimate, by the delta method."""
 
+import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 from nmix_jax.inference.estimate import NOTICEABLE, Estimate
 from nmix_jax.inference.latent import Latent, total_index
 from nmix_jax.inference.mixed import conditional_factors, conditional_noise
-from nmix_jax.inference.prediction import COLUMNS, Encoded, Rows, normal_quantile, sensitivities
-from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.prediction import COLUMNS, Encoded, Rows, normal_quantile, sensitivities, unknown_variance
+from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.spread import split_effects, spreads_of
 from nmix_jax.models.parameter import Quantity
 
 _PROBES = 64
+_POINTS = 24  # For the mean over an unknown effect.
+_ROUGH_SCENARIOS = 64  # Of unknown effects: enough for the slopes of a total.
 
 
 def predict_rows(problem: Problem, estimate: Estimate, rows: Rows, level: float) -> pd.DataFrame:
@@ -60,12 +63,39 @@ def interval(
             own += np.square(slope * term.linear(np.moveaxis(factors[term.grouping.name], -1, 0))).sum(0)
     se = np.hypot(estimate.standard_errors(gradients, more=moved), np.sqrt(own))
     natural, lost = link.invert(linear), np.isinf(se)
-    natural_se = np.where(lost, np.inf, se * link.slope(linear))
+    natural_se = se * link.slope(linear)
+    spreads = Draws(estimate.values[None], mixed.numbers[None], mixed.effects[None]).factors(problem, 0)
+    unknown = {name: unknown_variance(own.effects, spreads) for name, own in encoded.items()}
+    if any(np.any(variance > 0) for variance in unknown.values()):
+        natural, slope, variance = _over_unknown_effects(quantity, values, unknown)
+        natural_se = np.hypot(se * slope, np.sqrt(variance))
+        se = np.sqrt(se**2 + sum(slope**2 * unknown[name] for name, slope in sensitivities(quantity, values).items()))
+    natural_se = np.where(lost, np.inf, natural_se)
     if estimate.status == "unbounded":
         # Where the search happened to stop on the ridge is no estimate. The end of the ridge is, if it has one.
         ends = np.where(linear > 0, link.limits[1], link.limits[0]) if estimate.infinite else np.nan
         natural = np.where(lost, ends, natural)
     return np.column_stack([natural, natural_se, link.invert(linear - reach * se), link.invert(linear + reach * se)])
+
+
+def _over_unknown_effects(
+    quantity: Quantity, values: Mapping[str, np.ndarray], variances: Mapping[str, np.ndarray | float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean of a quantity, the mean of its link's slope, and its variance, when each parameter is normal."""
+    names = [name for name, variance in variances.items() if np.any(variance > 0)]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_POINTS)
+    typical = quantity.link.invert(quantity.combine(values))
+    shift, slope, square = np.zeros((3, len(typical)))
+    for chosen in map(list, itertools.product(range(_POINTS), repeat=len(names))):
+        moved = {
+            name: values[name] + z * np.sqrt(variances[name]) for name, z in zip(names, nodes[chosen], strict=True)
+        }
+        linear, weight = quantity.combine({**values, **moved}), np.prod(weights[chosen] / weights.sum())
+        change = np.nan_to_num(quantity.link.invert(linear) - typical)
+        shift += weight * change
+        slope += weight * quantity.link.slope(linear)
+        square += weight * change**2
+    return typical + shift, slope, np.maximum(square - shift**2, 0)
 
 
 def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -77,9 +107,8 @@ def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
         return (np.abs(design.predictors[name].matrix @ flat) > NOTICEABLE).any(1)
 
     free = np.zeros(sites, bool)
-    for parameter in problem.model.parameters:
-        if parameter.animals:
-            free |= loose(parameter.name).reshape(sites, -1).any(1)
+    for parameter in problem.abundances:
+        free |= loose(parameter.name).reshape(sites, -1).any(1)
     if estimate.status == "unbounded":
         return free | (not free.any())
     if not free.any() or "detection" not in design.predictors:
@@ -103,18 +132,22 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
         return pd.DataFrame([row] * len(index), index, COLUMNS).assign(sites=len(design.described))
 
     mixed, step = estimate.mixed, 1e-4
+    centre = Draws(estimate.values[None], mixed.numbers[None], mixed.effects[None])
 
-    def means_at(along: np.ndarray | float, effects: np.ndarray | float) -> np.ndarray:
-        values = problem.linear(estimate.values + step * along, mixed.effects + step * effects)
-        return latent().means(values).reshape(-1, len(index))
+    def total_at(*direction: np.ndarray | float) -> np.ndarray:
+        moved = Draws(*(part + step * along for part, along in zip(centre, direction, strict=True)))
+        return np.nansum(latent().means(moved, _ROUGH_SCENARIOS).reshape(-1, len(index)), 0)
 
-    means = means_at(0, 0)
-    total = np.nansum(means, 0)
-    variance = latent().total_variance(problem.linear(estimate.values, mixed.effects)).ravel()
-    # The effects' own uncertainty has too many directions to take one by one, so it is probed at random.
-    noise = conditional_noise(design, mixed, _PROBES * bool(design.effects), np.random.default_rng(0)) / _PROBES**0.5
-    for direction in (*zip(estimate.root.T, mixed.follow.T, strict=True), *((0.0, row) for row in noise)):
-        variance += ((np.nansum(means_at(*direction), 0) - total) / step) ** 2
+    means, variance = latent().means(centre).reshape(-1, len(index)), latent().total_variance(centre).ravel()
+    total, rough = np.nansum(means, 0), total_at(0, 0, 0)
+    # The shared effects' own uncertainty has too many directions to take one by one, so it is probed at random.
+    probes = _PROBES if latent().private.shared.any() else 0
+    noise = conditional_noise(design, mixed, probes, np.random.default_rng(0)) / _PROBES**0.5
+    for direction in (
+        *zip(estimate.root.T, mixed.root.T, mixed.follow.T, strict=True),
+        *((0, 0, row) for row in noise),
+    ):
+        variance += ((total_at(*direction) - rough) / step) ** 2
     proven = np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)).sum(0)
     unseen = np.maximum(total - proven, 1e-12)
     factor = np.exp(reach * np.sqrt(np.log1p(np.maximum(variance, 0) / unseen**2)))

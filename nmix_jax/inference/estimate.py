@@ -11,6 +11,23 @@ NOTICEABLE = 0.05
 """A linear predictor that moves this much along a flat direction is not determined by the data."""
 
 
+class Quadrature(NamedTuple):
+    """How random effects are integrated out. By default, all by the Laplace approximation.
+
+    Attributes:
+        points: Those of the Gauss-Hermite rule for one effect that is not integrated below; 1 is the Laplace method.
+        site_points: Those for each effect that belongs to one site, or 0 to treat such effects as the others.
+        visit_points: Likewise for an effect that belongs to one visit.
+    """
+
+    points: int = 1
+    site_points: int = 0
+    visit_points: int = 0
+
+
+LAPLACE = Quadrature()
+
+
 class Mixed(NamedTuple):
     """The part of an estimate that concerns random effects. Its roots share their columns with the estimate's.
 
@@ -18,8 +35,8 @@ class Mixed(NamedTuple):
         numbers: Those of `spread`.
         root: Their rows of the covariance's root.
         loose: Which of them the data do not determine.
-        effects: The effects' modes, end to end.
-        follow: How the modes move along each column of the root.
+        effects: The effects given the counts, end to end: means if integrated by site or visit, and else modes.
+        follow: How they move along each column of the root.
         conditional: Each effect's covariance with the effects of its level, given the parameters.
     """
 
@@ -49,7 +66,8 @@ class Estimate:
         steps: How many steps the search took.
         largest_n: The largest N summed over, if there is one.
         truncation_error: The log-likelihood lost by that bound.
-        quadrature: The number of points that integrated a random effect; 1 for the Laplace approximation.
+        quadrature: How the random effects were integrated out.
+        integration_error: The true log-likelihood less `loglik`, as measured; NaN if it was not.
     """
 
     values: np.ndarray
@@ -64,7 +82,8 @@ class Estimate:
     steps: int = 0
     largest_n: int | None = None
     truncation_error: float = 0.0
-    quadrature: int = 1
+    quadrature: Quadrature = LAPLACE
+    integration_error: float = np.nan
 
     def standard_errors(
         self, gradients: np.ndarray, scale: np.ndarray | float = 1.0, more: np.ndarray | float = 0.0

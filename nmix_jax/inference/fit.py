@@ -8,8 +8,10 @@ import pandas as pd
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference import display
+from nmix_jax.inference.accuracy import integration_in_words
+from nmix_jax.inference.coefficients import with_encodings
 from nmix_jax.inference.delta import predict_rows, total_abundance, typical_values, undetermined_sites
-from nmix_jax.inference.estimate import Estimate, Status
+from nmix_jax.inference.estimate import Estimate, Quadrature, Status
 from nmix_jax.inference.latent import latent_index
 from nmix_jax.inference.mixed import conditional_noise, effect_table, variance_components
 from nmix_jax.inference.prediction import NewData, Rows, normal_quantile, tail
@@ -59,7 +61,8 @@ class Fit(Result):
     @property
     def coef(self) -> pd.Series:
         """The link-scale coefficients, on (parameter, term)."""
-        return pd.Series(self._problem.reported(self._estimate.values), self._index, name="estimate")
+        values = self._problem.reported(self._estimate.values)
+        return with_encodings(pd.Series(values, self._index, name="estimate"), self._design)
 
     @property
     def se(self) -> pd.Series:
@@ -78,14 +81,15 @@ class Fit(Result):
         z = (estimate / se).where((se > 0) & np.isfinite(se))
         p = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
         lower, upper = estimate - reach * se, estimate + reach * se
-        return pd.DataFrame({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
+        table = pd.DataFrame({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
+        return with_encodings(table, self._design)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects: estimate, se, lower and upper."""
         return variance_components(self._design, self._estimate.mixed, normal_quantile(level))
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The random effects' modes on (grouping, level, term). Their errors include the coefficients'."""
+        """The random effects given the counts, on (grouping, level, term). Their errors include the coefficients'."""
         return effect_table(self._design, self._estimate.mixed, normal_quantile(level))
 
     def predict(
@@ -97,8 +101,9 @@ class Fit(Result):
             parameter: Such as "abundance", which is E[N] with any zero inflation included, or "detection".
             newdata: A table of the covariates in its formula. By default, the survey's own sites or visits.
             level: The interval's coverage. It is symmetric on the link scale.
-            effects: Whether to add the random effects of the groups that the rows name. Without them, the
-                prediction is for a typical group, whose effect is 0.
+            effects: Whether to add the random effects of the groups that the rows name. For a group that was not
+                fitted, the estimate is the mean over its unknown effect, and the error and interval cover that effect.
+                Without effects, the prediction is for a typical group, whose effect is 0.
         """
         rows = Rows(self.model, self._design, parameter, newdata, effects)
         return predict_rows(self._problem, self._estimate, rows, level)
@@ -106,16 +111,15 @@ class Fit(Result):
     def latent(self, *, level: float = 0.95) -> pd.DataFrame:
         """The mean, mode, lower and upper of N at each site (and season), given its counts.
 
-        The coefficients and effects are taken as known. A site with no counts gets the distribution that its
-        covariates imply, and one that lacks those gets NaN.
+        The coefficients are taken as known. A site with no counts gets the distribution that its covariates imply,
+        over any random effects that were not estimated. One that lacks those covariates gets NaN.
         """
         outside, index = tail(level), latent_index(self.model, self.survey)
         lost = undetermined_sites(self._problem, self._estimate)
         table = np.full((4, len(lost), len(index) // len(lost)), np.nan)
         if not lost[self._design.described].all():
-            values = self._centre().values(self._problem, 0)
-            table[0] = self._latent.means(values).reshape(len(lost), -1)
-            table[1:] = self._latent.quantiles(values, outside).reshape(3, len(lost), -1)
+            table[0] = self._latent.means(self._centre()).reshape(len(lost), -1)
+            table[1:] = self._latent.quantiles(self._centre(), outside).reshape(3, len(lost), -1)
         table[:, lost] = np.array([*[np.inf if self._estimate.infinite else np.nan] * 2, np.nan, np.inf])[:, None, None]
         return pd.DataFrame(table.reshape(4, -1).T, index, ["mean", "mode", "lower", "upper"])
 
@@ -125,6 +129,10 @@ class Fit(Result):
         The uncertainty is that of N given the counts, plus that of the coefficients.
         """
         return total_abundance(self._problem, self._estimate, lambda: self._latent, level)
+
+    @property
+    def _quadrature(self) -> Quadrature:
+        return self._estimate.quadrature
 
     def _centre(self) -> Draws:
         return Draws(
@@ -173,8 +181,6 @@ class Fit(Result):
         if self.max_abundance is not None:
             facts.append(f"N summed up to {self.max_abundance:,}, losing {self.truncation_error:.1g} of log-likelihood")
         if self._design.effects:
-            points = self._estimate.quadrature
-            method = f"adaptive quadrature with {points} points" if points > 1 else "the Laplace approximation"
-            facts.append(f"Random effects integrated out by {method}")
+            facts.append(integration_in_words(self._problem, self._estimate))
         tables = self.summary(), self.variance_components(), typical_values(self._problem, self._estimate)
         return display.page(self.model, facts, self.warnings, tables, self.fixed)

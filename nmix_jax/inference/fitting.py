@@ -8,13 +8,13 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import warn
 from nmix_jax.inference import pilot
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import maximise, quadrature_points
+from nmix_jax.inference.maximum_likelihood import checked_quadrature, maximise
 from nmix_jax.inference.parts import shared_problem
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.surface import Point
 from nmix_jax.inference.team import working_together
-from nmix_jax.models.model import Model, choose, design_for
+from nmix_jax.models.model import Model, choose, design_for, voiced_doubts
 
 
 def fit(
@@ -22,7 +22,7 @@ def fit(
     survey: Survey,
     *,
     fixed: Mapping[str, float] | None = None,
-    quadrature: int = 1,
+    quadrature: int | None = None,
     search: str = "float64",
     distributed: bool = False,
 ) -> Fit:
@@ -32,8 +32,9 @@ def fit(
         model: Such as `Closed(abundance="~ elev")`.
         survey: The counts and covariates.
         fixed: Parameters to hold at one value, on their natural scales: `{"detection": 0.6}`.
-        quadrature: Random effects are integrated out by the Laplace approximation. For one scalar effect, more
-            than 1 here asks for adaptive Gauss-Hermite quadrature with that many points instead.
+        quadrature: By default, random effects are integrated out with as many points as accuracy needs, and any
+            approximation is tested. 1 asks for the Laplace approximation, untested. For one scalar effect, a higher
+            number asks for adaptive Gauss-Hermite quadrature with that many points.
         search: "float32" does most of the search in single precision, which suits GPUs. It is finished in float64.
         distributed: Whether `survey` is this process's part of one that is divided between the processes of
             `jax.distributed`, all of which make this call.
@@ -48,10 +49,8 @@ def fit(
             progress.advance(1, f"log L {-point.value:.3f}")
 
         problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
-        early = model.survey_doubts(problem.design)
-        for doubt in early:
-            warn(doubt)
-        points, near = quadrature_points(problem, quadrature), rough_search(problem, report)
+        early = voiced_doubts(model, problem.design)
+        points, near = checked_quadrature(problem, quadrature), rough_search(problem, report)
         result = Fit(problem, maximise(problem, report, points, near))
         result.n_sites = int(np.sum(team.gather(result.n_sites)))
     for doubt in result.warnings:

@@ -1,7 +1,7 @@
-"""N given the counts, at fixed coefficients."""
+"""N given the counts, at fixed coefficients, over whatever random effects are integrated out or unknown."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood
+from nmix_jax.inference.estimate import Quadrature
+from nmix_jax.inference.laplace.private import Private
+from nmix_jax.inference.laplace.site_effects import Integrated
+from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.unknown_effects import UnknownEffects
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood, Table
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Model, Plan
 from nmix_jax.models.parameter import Eta, Values
+from nmix_jax.models.tables import mixed_table
+
+_ROUGHLY = 1e-5  # The share of N's distribution that may be cut off where it is mixed over a long tail of effects.
 
 
 def latent_index(model: Model, survey: Survey) -> pd.Index:
@@ -29,70 +36,138 @@ def total_index(model: Model, survey: Survey) -> pd.Index:
     return pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
 
 
+class Drawn(NamedTuple):
+    """One joint draw of every N, and the random effects with those of the sites drawn along with it."""
+
+    n: np.ndarray
+    effects: np.ndarray
+
+
 class Latent:
-    """The distribution of N at every site of a design. Sites with unknown covariates get NaN."""
+    """The distribution of N at every site of a design. Sites with unknown covariates get NaN.
 
-    def __init__(self, model: Model, design: Design, values: Values) -> None:
-        self.model, self.design = model, design
+    Each method takes the parameters as a single draw. Its effects are taken as known, but for those that `quadrature`
+    integrates out.
+    """
+
+    def __init__(self, problem: Problem, quadrature: Quadrature, centre: Draws) -> None:
+        self.problem, self.private = problem, Private.of(problem, quadrature)
+        model, design = problem.model, problem.design
+        self._unknown = UnknownEffects(design, model.independent_sites, [s.name for s in self.private.sites])
+        self._allowed = _ROUGHLY if self._unknown.count or self.private.sites else 100 * NEGLIGIBLE
         self.shape = (len(design.survey.sites), *map(len, model.latent_axes(design.survey)))
-        self.blocks = model.blocks(design, Plan(values, latent=True))
-        self.cover(values)
+        self.blocks = self.private.blocks(Plan(self._values(centre), latent=True))
+        self.cover(centre)
 
-    def cover(self, values: Values) -> None:
-        """Widen the range of N until it holds at these values too."""
+    def _values(self, at: Draws) -> Values:
+        return self.private.values(*(part[0] for part in at))
+
+    def _scenarios(self, at: Draws, most: int, jointly: bool = False) -> Iterator[tuple[float, Values]]:
+        return self._unknown.scenarios(self._values(at), at.factors(self.problem, 0), most, jointly)
+
+    def cover(self, at: Draws) -> None:
+        """Widen the range of N until it holds at these parameters too."""
+        self._cover(list(self._scenarios(at, 32)))
+
+    def _cover(self, scenarios: list[tuple[float, Values]]) -> None:
         while any(block.likelihood.bounded for block in self.blocks):
             with jax.enable_x64(True):
-                missed = [np.asarray(_missed(b.likelihood, eta, b.sites >= 0)) for b, eta in self._each(values)]
-            if max(share.max() for share in missed) <= 100 * NEGLIGIBLE:
+                shares = [
+                    [weight * np.asarray(_missed(b.likelihood, eta, b.sites >= 0)) for b, eta in self._each(values)]
+                    for weight, values in scenarios
+                ]
+            missed = [np.sum(parts, 0) for parts in zip(*shares, strict=True)]
+            if max(share.max() for share in missed) <= self._allowed:
                 return
-            plan = Plan(values, latent=True, previous=tuple(zip(self.blocks, missed, strict=True)))
-            self.blocks = self.model.blocks(self.design, plan)
+            worst = np.argmax([max(share.max() for share in parts) for parts in shares])
+            missed = [share * (100 * NEGLIGIBLE / self._allowed) for share in missed]
+            plan = Plan(scenarios[worst][1], latent=True, previous=tuple(zip(self.blocks, missed, strict=True)))
+            self.blocks = self.private.blocks(plan)
 
     def _each(self, values: Values) -> Iterator[tuple[Block, dict[str, Any]]]:
-        return ((block, block.eta(self.design, values)) for block in self.blocks)
+        return ((block, self.private.eta(block, values)) for block in self.blocks)
 
-    def _collect(self, values: Values, results: int, compute: Any) -> np.ndarray:
-        """Stack `compute(likelihood, eta)`'s arrays from every block, in the survey's order of sites."""
+    def _collect(self, results: int, compute: Callable[[Block], Any]) -> np.ndarray:
+        """Stack `compute`'s arrays from every block, in the survey's order of sites."""
         found = np.full((results, *self.shape), np.nan)
         with jax.enable_x64(True):
-            for block, eta in self._each(values):
+            for block in self.blocks:
                 real = block.sites >= 0
-                found[:, block.sites[real]] = np.asarray(compute(block.likelihood, eta))[:, real]
-        return np.where(self.model.estimable(self.design), found, np.nan)
+                found[:, block.sites[real]] = np.asarray(compute(block))[:, real]
+        return np.where(self.problem.model.estimable(self.problem.design), found, np.nan)
 
-    def means(self, values: Values) -> np.ndarray:
-        return self._collect(values, 2, _moments)[0]
+    def _moments(self, values: Values) -> np.ndarray:
+        return self._collect(2, lambda block: _moments(block.likelihood, self.private.eta(block, values)))
 
-    def total_variance(self, values: Values) -> np.ndarray:
-        """The variance of the sum of N over the sites."""
-        if self.model.independent_sites:
-            return np.nansum(self._collect(values, 2, _moments)[1], 0)
+    def means(self, at: Draws, scenarios: int = 1024) -> np.ndarray:
+        """Fewer `scenarios` of any unknown effects give a quicker and rougher answer."""
+        weighted = (weight * self._moments(values)[0] for weight, values in self._scenarios(at, scenarios))
+        return sum(weighted, np.zeros(self.shape))
+
+    def total_variance(self, at: Draws) -> np.ndarray:
+        """The variance of the sum of N over the sites: given the unknown effects, and then due to them."""
+        linked, within = self._unknown.linked, np.zeros(self.shape[1:])
+        first, second = np.zeros((2, linked.max() + 1, *self.shape[1:]))
+        for weight, values in self._scenarios(at, 1024, jointly=True):
+            means, variances = np.nan_to_num(self._moments(values))
+            within += weight * (variances.sum(0) if self.problem.model.independent_sites else self._joint(values))
+            totals = np.zeros(first.shape)
+            np.add.at(totals, linked, means)
+            first += weight * totals
+            second += weight * totals**2
+        return within + (second - first**2).sum(0)
+
+    def _joint(self, values: Values) -> np.ndarray:
         with jax.enable_x64(True):
             return np.sum([_total_variance(b.likelihood, eta, b.sites >= 0) for b, eta in self._each(values)], 0)
 
-    def quantiles(self, values: Values, tail: float) -> np.ndarray:
+    def quantiles(self, at: Draws, tail: float) -> np.ndarray:
         """The modes, and the lower and upper limits that leave out at most `tail` each."""
+        scenarios = list(self._scenarios(at, 32 if self.private.sites else 256))
+        return self._collect(3, lambda block: _quantiles(self._distribution(block, scenarios), tail))
 
-        def summarise(likelihood: Likelihood, eta: Eta) -> list[np.ndarray]:
-            n, mass, width = likelihood.distribution(eta)
-            below = mass.cumsum(-1)
+    def _distribution(self, block: Block, scenarios: list[tuple[float, Values]]) -> Table:
+        etas = [(np.asarray(weight), self.private.eta(block, values)) for weight, values in scenarios]
+        if len(etas) == 1:
+            return block.likelihood.distribution(etas[0][1])
+        moments = [(weight, *np.asarray(_moments(block.likelihood, eta))) for weight, eta in etas]
+        mean = np.sum([weight * own for weight, own, _ in moments], 0)
+        variance = np.sum([weight * (spread + (own - mean) ** 2) for weight, own, spread in moments], 0)
+        return mixed_table(((weight, block.likelihood.distribution(eta)) for weight, eta in etas), mean, variance)
 
-            def at(table: np.ndarray | float, place: np.ndarray) -> np.ndarray:
-                return np.take_along_axis(np.broadcast_to(table, n.shape), place[..., None], -1)[..., 0]
+    def draw(self, at: Draws, rng: np.random.Generator) -> Drawn:
+        """With new values for the unknown effects. `cover` must have been called near these parameters."""
+        values, effects = self._values(at), at.effects[0].copy()
+        if self._unknown.count:
+            values = self._unknown.added(values, at.factors(self.problem, 0), rng.normal(size=self._unknown.count))
+            self._cover([(1.0, values)])
 
-            def quantile(share: float) -> np.ndarray:
-                # A value that stands for several whole numbers spreads its probability evenly over them.
-                place = (below[..., :-1] < share).sum(-1)
-                within = np.clip((at(below, place) - share) / np.maximum(at(mass, place), 1e-300), 0, 1)
-                return np.round(at(n, place) + (at(width, place) - 1) * (0.5 - within))
+        def draw(block: Block) -> np.ndarray:
+            eta = self.private.eta(block, values)
+            if not isinstance(block.likelihood, Integrated):
+                return block.likelihood.draw(eta, rng)[None]
+            n, drawn = block.likelihood.draw_jointly(eta, rng)
+            for (fitted, places), own in zip(self.private.site_places(block), drawn, strict=True):
+                effects[places] = own[fitted]
+            return n[None]
 
-            return [at(n, (mass / width).argmax(-1)), quantile(tail), quantile(1 - tail)]
+        return Drawn(self._collect(1, draw)[0], effects)
 
-        return self._collect(values, 3, summarise)
 
-    def draw(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """One joint draw of every N."""
-        return self._collect(values, 1, lambda likelihood, eta: likelihood.draw(eta, rng)[None])[0]
+def _quantiles(table: Table, tail: float) -> list[np.ndarray]:
+    n, mass, width = table
+    below = mass.cumsum(-1)
+
+    def at(table: np.ndarray | float, place: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.broadcast_to(table, n.shape), place[..., None], -1)[..., 0]
+
+    def quantile(share: float) -> np.ndarray:
+        # A value that stands for several whole numbers spreads its probability evenly over them.
+        place = (below[..., :-1] < share).sum(-1)
+        within = np.clip((at(below, place) - share) / np.maximum(at(mass, place), 1e-300), 0, 1)
+        return np.round(at(n, place) + (at(width, place) - 1) * (0.5 - within))
+
+    return [np.floor(at(n, (mass / width).argmax(-1))), quantile(tail), quantile(1 - tail)]
 
 
 @quick_jit

@@ -186,8 +186,9 @@ def refit_replicates(
     With a `checkpoint`, `measure` must give an array, and `settings` must hold the seed and whatever else
     identifies the run. `refits` replaces the simulation by another source.
     """
+    rule = [points for points in fit._estimate.quadrature if points]
     with (
-        Checkpoint(checkpoint, fit._problem, count, fit._estimate.quadrature, *settings) as saved,
+        Checkpoint(checkpoint, fit._problem, count, *rule, *settings) as saved,
         Progress("Refitting", count, "fit") as progress,
     ):
         return (refits or Refits.parametric(fit)).measured(count, saved.generator(rng), measure, saved, progress)

@@ -7,15 +7,17 @@ import jax
 import numpy as np
 
 from nmix_jax.errors import InputError
+from nmix_jax.inference.accuracy import refined
 from nmix_jax.inference.coordinates import AT_LIMIT
-from nmix_jax.inference.estimate import Estimate
-from nmix_jax.inference.laplace.marginal import Marginal
+from nmix_jax.inference.estimate import LAPLACE, Estimate, Quadrature
+from nmix_jax.inference.laplace.integral import Integral
 from nmix_jax.inference.parts import agreed, surface_for
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.search import Outcome, accurate, minimise
 from nmix_jax.inference.spread import initial_numbers
 from nmix_jax.inference.surface import Point, Surface
 from nmix_jax.inference.team import current_team
+from nmix_jax.inference.vague import error_of_total
 from nmix_jax.inference.verdict import judge
 from nmix_jax.inference.wall import Walled, Walls
 from nmix_jax.models.blocks import TooWideError
@@ -23,30 +25,50 @@ from nmix_jax.models.model import whole_number
 
 _LARGE_COUNT = 10_000
 _MOST_POINTS = 100
+_NO_CEILING = 1e7  # The logarithm of a capacity that has no effect.
 
 
-def quadrature_points(problem: Problem, quadrature: int) -> int:
+def checked_quadrature(problem: Problem, quadrature: int | None) -> Quadrature | None:
+    if quadrature is None:
+        return None
     points = whole_number("quadrature", quadrature)
     if points > _MOST_POINTS or (points > 1 and not problem.design.effects):
         raise InputError(f"quadrature takes up to {_MOST_POINTS} points, for a model with one scalar random effect.")
-    return points
+    return Quadrature(points)
 
 
 def maximise(
     problem: Problem,
     report: Callable[[Point], None] = lambda point: None,
-    points: int = 1,
+    points: Quadrature | None = None,
     near: np.ndarray | None = None,
 ) -> Estimate:
-    """Search from `near` and then each of the model's starting points, until one converges to a sharp maximum."""
-    model, design = problem.model, problem.design
-    best: Estimate | None = None
-    with jax.enable_x64(True):
-        for start in starts(problem, near):
-            best = better(best, _search(problem, start, report, points))
+    """Search from `near` and then each of the model's starting points, until one converges to a sharp maximum.
+
+    Random effects are integrated by the rule of `points` as it is, or with none by a rule that is chosen and tested.
+    """
+
+    def search(quadrature: Quadrature, earlier: Estimate | None) -> Estimate:
+        best: Estimate | None = None
+        settled = earlier is not None and earlier.status == "converged"
+        for start in starts(problem, position_of(problem, earlier) if earlier and settled else near):
+            best = better(best, _search(problem, start, report, quadrature))
             if sharp(problem, best):
                 break
         assert best is not None
+        return best
+
+    def loglik(quadrature: Quadrature, estimate: Estimate) -> float:
+        return _loglik_at(problem, replace(estimate, quadrature=quadrature))
+
+    def laplace_error(estimate: Estimate) -> float:
+        position = position_of(problem, estimate)
+        return Integral(problem, position, estimate.quadrature).laplace_error(position)
+
+    model, design = problem.model, problem.design
+    with jax.enable_x64(True):
+        chosen = points is None and design.effects
+        best = refined(problem, search, loglik, laplace_error) if chosen else search(points or LAPLACE, None)
         _require_possible(problem, best)
         doubts = model.doubts(design, problem.linear(best.values, best.mixed.effects))
         return _with_bound_checked(problem, replace(best, doubts=(*best.doubts, *doubts)))
@@ -81,10 +103,11 @@ def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
 
 
-def walled(problem: Problem, surface: Surface | Marginal, start: np.ndarray) -> Walled:
-    """The surface, closed off where abundance is as good as infinite."""
+def walled(problem: Problem, surface: Surface | Integral, start: np.ndarray, ceilings: bool = False) -> Walled:
+    """The surface, closed off where abundance is as good as infinite, and with `ceilings` where a capacity is."""
     reach = min(block.likelihood.reach for block in surface.blocks)
-    return Walled(surface, current_team().agree(Walls.of(problem, reach, problem.design.counts.mean(), start)))
+    parameters = [p for p in problem.model.parameters if p.animals and (ceilings or not p.ceiling)]
+    return Walled(surface, current_team().agree(Walls.of(problem, parameters, reach, problem.design.counts, start)))
 
 
 def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls) -> Estimate:
@@ -96,31 +119,52 @@ def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls
     return found
 
 
-def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: int) -> Estimate:
+def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: Quadrature) -> Estimate:
     surface = surface_for(problem, start, points)
     closed = walled(problem, surface, start)
-    outcome = minimise(closed, start, report, costly=surface.costly)
+    outcome = _past_ceilings(problem, surface, start, report)
     end, found = outcome.point, conclude(problem, outcome, start, closed.walls)
-    if isinstance(surface, Marginal):
+    if isinstance(surface, Integral):
         found = _with_effects(surface, found, end.theta)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
     error = sum(float(missed.sum()) for missed in end.missed)
     return agreed(replace(found, largest_n=max(bounds, default=None), truncation_error=error, quadrature=points))
 
 
-def _with_effects(surface: Marginal, estimate: Estimate, position: np.ndarray) -> Estimate:
+def _past_ceilings(
+    problem: Problem, surface: Surface | Integral, start: np.ndarray, report: Callable[[Point], None]
+) -> Outcome:
+    """Search, and if a capacity grows large, try it at infinity.
+
+    Under Gompertz dynamics the likelihood levels off only as 1 / log capacity, so no search would get there by steps.
+    """
+    capped, closed = (walled(problem, surface, start, ceilings) for ceilings in (True, False))
+    outcome = minimise(capped, start, report, costly=surface.costly)
+    end = outcome.point
+    if len(capped.walls.touched(end.theta)) == len(closed.walls.touched(end.theta)):
+        return outcome
+    outward = np.zeros(len(start))
+    for parameter in (p for p in problem.model.parameters if p.ceiling):
+        outward[: problem.coordinates.size] += problem.coordinates.mean(parameter.name)[0]
+    beyond = minimise(closed, end.theta + _NO_CEILING * outward, report, costly=surface.costly)
+    if not (beyond.point.value <= end.value and beyond.point.gradient @ outward <= 0):
+        beyond = minimise(closed, end.theta, report, costly=surface.costly)
+    return beyond._replace(steps=outcome.steps + beyond.steps)
+
+
+def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -> Estimate:
     coordinates, mixed = surface.problem.coordinates, estimate.mixed
     free = coordinates.basis.any(1)
     root = np.vstack([np.linalg.solve(coordinates.basis[free], estimate.root[free]), mixed.root])
-    effects, conditional = surface.effects_at(position), surface.conditional_covariances(position)
-    follow = surface.differences(position, surface.effects_at) @ root
+    effects, conditional = surface.effects(position)
+    follow = surface.differences(position, lambda moved: surface.effects(moved)[0]) @ root
     return replace(estimate, mixed=mixed._replace(effects=effects, follow=follow, conditional=conditional))
 
 
 def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
     """The curvature in log abundance is a small difference of sums the size of ΣN, each good to about 1e-9."""
-    first, coordinates = problem.model.parameters[0], problem.coordinates
-    error = np.linalg.norm(coordinates.centres[first.name][0] @ coordinates.split(estimate.root)[first.name])
+    first = problem.model.parameters[0]
+    error = error_of_total(problem, estimate.values, estimate.root)
     if not first.animals or 1e-9 * np.nansum(np.exp(problem.linear(estimate.values)[first.name])) * error**2 < 0.1:
         return estimate
     doubt = (

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from nmix_jax.errors import InputError
-from nmix_jax.inference.estimate import Estimate
-from nmix_jax.inference.laplace.marginal import Marginal
+from nmix_jax.inference.estimate import LAPLACE, Estimate, Quadrature
+from nmix_jax.inference.laplace.integral import Integral
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.surface import Point, Surface
 from nmix_jax.inference.team import Team, current_team
@@ -90,10 +90,15 @@ def agreed(estimate: Estimate) -> Estimate:
     return Estimate(**fields)
 
 
-def surface_for(problem: Problem, near: np.ndarray, points: int = 1, dtype: type = np.float64) -> Surface | Marginal:
+def surface_for(
+    problem: Problem, near: np.ndarray, quadrature: Quadrature = LAPLACE, dtype: type = np.float64
+) -> Surface | Integral:
     """The whole survey's surface, over θ and the numbers of any random effects' spreads."""
-    if problem.design.effects:
-        return Marginal(problem, near, points)
+    return Integral(problem, near, quadrature) if problem.design.effects else summed_surface(problem, near, dtype)
+
+
+def summed_surface(problem: Problem, near: np.ndarray, dtype: type = np.float64) -> Surface:
+    """That of a problem with no random effects, added up over any other processes."""
     team = current_team()
     return SummedSurface(problem, near, team, dtype) if team.size > 1 else Surface(problem, near, dtype)
 

@@ -8,16 +8,22 @@ import pandas as pd
 
 from nmix_jax.data.design import Design
 from nmix_jax.inference import display
+from nmix_jax.inference.coefficients import with_encodings
 from nmix_jax.inference.latent import latent_index, total_index
 from nmix_jax.inference.mixed import effect_index, spread_index
-from nmix_jax.inference.prediction import COLUMNS, NewData, Rows, tail
+from nmix_jax.inference.prediction import COLUMNS, NewData, Rows, tail, unknown_variance
 from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.result import Result, replicate
-from nmix_jax.inference.spread import split_effects, spreads_of
+from nmix_jax.inference.spread import split_effects, split_numbers, spreads_of
 from nmix_jax.inference.whole import Coverage
 
 _MOST_PATHS = 1000
 _MOST_VALUES = 2 * 10**8
+_SAMPLERS = {
+    "nuts": "NUTS",
+    "emulated": "NUTS on an emulator, each draw accepted by the exact likelihood",
+    "variational": "Variational approximation",
+}
 
 
 class Chains(NamedTuple):
@@ -41,6 +47,13 @@ class Chains(NamedTuple):
     priors: dict[tuple[str, str], str]
     doubts: tuple[str, ...]
 
+    @property
+    def sampler(self) -> str:
+        """The one that ran, whichever was asked for. Each leaves its own statistics."""
+        if not self.statistics:
+            return "variational"
+        return "emulated" if "emulator_error" in self.statistics else "nuts"
+
 
 def summarise(draws: np.ndarray, level: float) -> np.ndarray:
     """The mean, standard deviation and central interval of each row of (quantities, draws)."""
@@ -50,6 +63,13 @@ def summarise(draws: np.ndarray, level: float) -> np.ndarray:
         below, above = ordered[:, int(place)], ordered[:, int(np.ceil(place))]
         limits.append(np.where(below == above, below, below + place % 1 * (above - below)))
     return np.column_stack([ordered.mean(1), ordered.std(1, ddof=min(last, 1)), *limits])
+
+
+def _even_normals(count: int, seed: int) -> np.ndarray:
+    """The standard normal's evenly spaced quantiles, shuffled."""
+    from scipy.special import ndtri
+
+    return np.random.default_rng(seed).permutation(ndtri((np.arange(count) + 0.5) / count))
 
 
 class Posterior(Result):
@@ -62,11 +82,13 @@ class Posterior(Result):
         warnings: Each reason for doubt, in words.
         n_sites: The number of sites with counts.
         divergences: How many draws diverged.
+        sampler: The one that really ran: "nuts", "emulated" or "variational".
     """
 
     def __init__(self, problem: Problem, chains: Chains) -> None:
         super().__init__(problem, chains.doubts)
         self._chains, self.divergences = chains, int(np.sum(chains.statistics.get("diverging", 0)))
+        self.sampler = chains.sampler
 
     @property
     def coef(self) -> pd.Series:
@@ -82,7 +104,8 @@ class Posterior(Result):
     def draws(self) -> pd.DataFrame:
         """The coefficients, a row for each (chain, draw)."""
         index = pd.MultiIndex.from_product([range(n) for n in self._chains.shape], names=["chain", "draw"])
-        return pd.DataFrame(self._problem.reported(self._chains.draws.coefficients), index, self._problem.index)
+        values = self._problem.reported(self._chains.draws.coefficients)
+        return with_encodings(pd.DataFrame(values, index, self._problem.index), self._design)
 
     @property
     def priors(self) -> pd.Series:
@@ -95,7 +118,8 @@ class Posterior(Result):
         table = summarise(values.T, level)
         table[fixed] = self._problem.reported(values[0])[fixed, None]
         table[fixed, 1] = 0
-        return self._with_mixing(pd.DataFrame(table, self._problem.index, COLUMNS), slice(len(table)))
+        summary = self._with_mixing(pd.DataFrame(table, self._problem.index, COLUMNS), slice(len(table)))
+        return with_encodings(summary, self._design)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, as in `summary`."""
@@ -118,11 +142,16 @@ class Posterior(Result):
         rows, draws = Rows(self.model, self._design, parameter, newdata, effects), self._chains.draws
         coefficients = self._problem.coordinates.split(draws.coefficients.T)
         by_grouping, table = split_effects(spreads_of(self._design), draws.effects), np.empty((len(rows.index), 4))
+        spreads = spreads_of(self._design)
+        factors = {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, draws.numbers), strict=True)}
+        noise = {name: _even_normals(len(draws.numbers), seed) for seed, name in enumerate(rows.quantity.parameters)}
         for part, encoded in rows.chunks(max(2**19 // len(draws.coefficients), 1)):
             values = {}
             for name, (matrix, offset, terms) in encoded.items():
                 values[name] = matrix @ coefficients[name] + offset[:, None]
                 values[name] += sum(term.linear(by_grouping[term.grouping.name]).T for term in terms)
+                if any((term.codes < 0).any() for term in terms):
+                    values[name] += np.sqrt(unknown_variance(terms, factors)).T * noise[name]
             table[part] = summarise(rows.quantity.link.invert(rows.quantity.combine(values)), level)
         return pd.DataFrame(table, rows.index, COLUMNS, copy=False)
 
@@ -174,10 +203,11 @@ class Posterior(Result):
 
     def _page(self) -> display.Page:
         (chains, draws), problem = self._chains.shape, self._problem
-        how = f"NUTS: {chains} chain{'s' * (chains > 1)} of {draws:,} draws, {self.divergences} divergent"
+        sampler = _SAMPLERS[self._chains.sampler]
+        how = f"{sampler}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws, {self.divergences} divergent"
         facts = [
             display.extent(self._design),
-            how if self._chains.statistics else f"Variational approximation: {chains * draws:,} draws",
+            how if self._chains.statistics else f"{sampler}: {chains * draws:,} draws",
         ]
         coefficients, quantities = problem.coordinates.split(self._chains.draws.coefficients.T), self.model.quantities()
         means = {

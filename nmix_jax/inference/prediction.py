@@ -1,6 +1,6 @@
 """Design matrices for prediction, a bounded number of rows at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,10 +9,12 @@ import pandas as pd
 
 from nmix_jax.data.design import Design
 from nmix_jax.data.effects import Effects
-from nmix_jax.data.levels import Request, unit_frame, unit_index
+from nmix_jax.data.formula import parse_formula
+from nmix_jax.data.levels import Level, Request, unit_frame, unit_index
 from nmix_jax.data.predictor import Predictor, apply_grouping, apply_where_possible
 from nmix_jax.data.split import Split
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Quantity
 
@@ -53,20 +55,12 @@ class Encoded(NamedTuple):
 
 
 def encode_rows(predictor: Predictor, frame: pd.DataFrame, effects: bool, strict: bool = False) -> Encoded:
-    """A grouping whose columns are absent is left out. With `strict`, a level that was not fitted is an error."""
+    """A grouping whose columns are absent is left out. With `strict`, a factor's new level is an error."""
     matrix, offset = predictor.encoding.apply(frame) if strict else apply_where_possible(predictor.encoding, frame)
     groupings = [
         term.grouping for term in predictor.effects if effects and set(term.grouping.columns) <= set(frame.columns)
     ]
-    terms = tuple(apply_grouping(grouping, frame) for grouping in groupings)
-    for term in terms:
-        if strict and (term.codes < 0).any():
-            level = ":".join(map(str, frame[list(term.grouping.columns)].iloc[term.codes.argmin()]))
-            raise InputError(
-                f"{term.grouping.group} {level} has no fitted random effect. To predict for a typical "
-                f"{term.grouping.group}, pass effects=False."
-            )
-    return Encoded(matrix, offset, terms)
+    return Encoded(matrix, offset, tuple(apply_grouping(grouping, frame) for grouping in groupings))
 
 
 class Rows:
@@ -81,6 +75,10 @@ class Rows:
         self._own, self._effects = newdata is None, effects
         first = self._predictors[self.quantity.parameters[0]]
         (_, level, split), held = first.request, dict(self.quantity.held)
+        # Where a plot's size is also a covariate, it keeps its own value, and is divided out afterwards.
+        formulas = [parse_formula(model.formulas[name], name) for name in self.quantity.parameters]
+        read = {column for formula in formulas for column in formula.columns(_all_columns(design))} if held else set()
+        self._sizes = {column: held.pop(column) for column in read & held.keys()}
         if newdata is None:
             self.index = unit_index(survey, level)
             self.frames = {
@@ -90,6 +88,7 @@ class Rows:
             repeated = (first.copies or 1) > 1
         else:
             frame = as_frame(newdata).assign(**held)
+            _check_seasons(name, level, survey, frame)
             absent = set(first.encoding.columns) - set(frame.columns)
             repeated = split is not None and bool(absent & set(split.copies(survey).columns))
             self.index = frame.index
@@ -107,13 +106,38 @@ class Rows:
         """Runs of at most `rows` rows, with each parameter's design."""
         for start in range(0, len(self.index), rows):
             part = slice(start, start + rows)
-            yield (
-                part,
-                {
-                    name: encode_rows(predictor, self.frames[name].iloc[part], self._effects, not self._own)
-                    for name, predictor in self._predictors.items()
-                },
+            yield part, {name: self._encoded(name, self.frames[name].iloc[part]) for name in self._predictors}
+
+    def _encoded(self, name: str, frame: pd.DataFrame) -> Encoded:
+        encoded = encode_rows(self._predictors[name], frame, self._effects, not self._own)
+        for column, unit in self._sizes.items() if name == "abundance" else ():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                size = np.log(frame[column].to_numpy(float, na_value=np.nan) / unit)
+            encoded = encoded._replace(offset=encoded.offset - size)
+        return encoded
+
+
+def _all_columns(design: Design) -> list[str]:
+    return [column for predictor in design.predictors.values() for column in predictor.frame.columns]
+
+
+def _check_seasons(name: str, level: Level, survey: Survey, frame: pd.DataFrame) -> None:
+    if level == "start" and "season" in frame.columns:
+        later = [season for season in frame["season"].dropna().unique() if not _same(season, survey.seasons[0])]
+        if later:
+            warn(
+                f"{name} is that of the first season, {survey.seasons[0]}, even where newdata names season {later[0]}. "
+                "For later seasons use latent(), total() or forecast()."
             )
+
+
+def _same(label: object, other: object) -> bool:
+    return bool(label == other) or str(label) == str(other)
+
+
+def unknown_variance(terms: Sequence[Effects], factors: Mapping[str, np.ndarray]) -> np.ndarray | float:
+    """Of what the effects of groups that were never fitted add to each row. A factor may have a leading axis."""
+    return sum(np.square(term.matrix @ factors[term.grouping.name]).sum(-1) * (term.codes < 0) for term in terms)
 
 
 def sensitivities(quantity: Quantity, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray | float]:

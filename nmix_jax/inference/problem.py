@@ -10,6 +10,7 @@ from nmix_jax.data.design import Design
 from nmix_jax.inference.coordinates import AT_LIMIT, Coordinates, coefficient_index
 from nmix_jax.inference.spread import natural_spread, split_effects, split_numbers, spreads_of
 from nmix_jax.models.model import Model
+from nmix_jax.models.parameter import Parameter
 
 
 class Problem(NamedTuple):
@@ -42,6 +43,28 @@ class Problem(NamedTuple):
         """The same from a position in the coordinates."""
         return self.linear(self.coordinates.coefficients(theta[: self.coordinates.size]), effects)
 
+    @property
+    def abundances(self) -> list[Parameter]:
+        """The parameters that make the number of animals infinite if they are."""
+        return [parameter for parameter in self.model.parameters if parameter.animals and not parameter.ceiling]
+
+    def occupied(self, counts: np.ndarray) -> np.ndarray:
+        """Whether any animal was counted at each site, for each set of counts. With none anywhere, every site is."""
+        design = self.design
+        seen = np.zeros((*counts.shape[:-1], len(design.survey.sites)), bool)
+        starts = np.searchsorted(design.site, design.surveyed)
+        seen[..., design.surveyed] = np.logical_or.reduceat(counts > 0, starts, -1)
+        return seen | ~seen.any(-1, keepdims=True)
+
+    def centre(self, name: str, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean row of a parameter's design matrix, and its mean offset, over each set of sites."""
+        predictor = self.design.predictors[name]
+        weights = sites[..., self.design.site_of(name)[predictor.used]]
+        weights = weights | ~weights.any(-1, keepdims=True)
+        shares = weights / weights.sum(-1, keepdims=True)
+        matrix, offset = predictor.fitted()
+        return shares @ matrix, shares @ offset
+
 
 class Draws(NamedTuple):
     """Values of everything that is estimated, a row for each draw. `numbers` are those of `spread`."""
@@ -50,7 +73,7 @@ class Draws(NamedTuple):
     numbers: np.ndarray
     effects: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Draws":
+    def take(self, which: np.ndarray | list[int]) -> "Draws":
         return Draws(*(part[which] for part in self))
 
     def values(self, problem: Problem, which: int) -> dict[str, np.ndarray]:

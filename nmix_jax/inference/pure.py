@@ -12,8 +12,14 @@ from jaxtyping import Array, Float
 from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
+from nmix_jax.inference.coefficients import (
+    Coefficients,
+    by_parameter,
+    check_names,
+    in_formula_order,
+    warn_of_other_encodings,
+)
 from nmix_jax.inference.inputs import Lookup, effect_lookups
-from nmix_jax.inference.simulation import Coefficients, by_parameter, check_names
 from nmix_jax.inference.whole import Whole
 from nmix_jax.models.model import Model, Plan, design_for
 
@@ -26,8 +32,8 @@ _NEEDS_X64 = (
 def log_likelihood(model: Model, survey: Survey, *, dtype: Any = "float64") -> Callable[..., Float[Array, " sites"]]:
     """Make the pure function from coefficients to each site's log-likelihood.
 
-    The function takes a mapping from each parameter to its link-scale coefficients, in formula order, and
-    can be put under `jit`, `grad`, `hessian` and `vmap`. It returns a value for each of `survey.sites`, with
+    The function takes a mapping from each parameter to its link-scale coefficients, by term or in formula order,
+    and can be put under `jit`, `grad`, `hessian` and `vmap`. It returns a value for each of `survey.sites`, with
     all constants; a site with no counts has 0. Its attribute `terms` names the coefficients.
 
     Random effects are further entries of the mapping, such as "abundance|site", with each level's effects in
@@ -66,7 +72,8 @@ def log_likelihood(model: Model, survey: Survey, *, dtype: Any = "float64") -> C
     def loglik(coef: Coefficients, *, offsets: Mapping[str, Any] | None = None) -> Float[Array, " sites"]:
         if precision == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             raise InputError(_NEEDS_X64.format("JAX's 64-bit mode is off"))
-        given = {name: jnp.asarray(value) for name, value in by_parameter(coef).items()}
+        warn_of_other_encodings(design, coef)
+        given = {name: jnp.asarray(value) for name, value in in_formula_order(design, by_parameter(coef)).items()}
         given |= {name: given[name].ravel() for name in design.effects if name in given}
         check_names(terms, given)
         shifts = _checked_offsets(design, offsets or {})

@@ -9,6 +9,7 @@ import pandas as pd
 from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference import display
+from nmix_jax.inference.estimate import LAPLACE, Quadrature
 from nmix_jax.inference.latent import Latent, latent_index
 from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.progress import Progress
@@ -58,20 +59,25 @@ class Result(display.Printed):
 
     def _paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
         """Draws of the parameters, and of N at each, shaped (draws, sites, ...)."""
-        draws, problem = self._draws(count, rng), self._problem
-        extreme = draws.representatives(problem, 0)
+        draws = self._draws(count, rng)
+        extreme = draws.representatives(self._problem, 0)
         for i in range(len(extreme.coefficients)):
-            self._latent.cover(extreme.values(problem, i))
+            self._latent.cover(extreme.take([i]))
         paths = np.empty((count, *self._latent.shape))
         with Progress("Drawing N", count, "draw") as progress:
             for i in range(count):
-                paths[i] = self._latent.draw(draws.values(problem, i), rng)
+                paths[i], draws.effects[i] = self._latent.draw(draws.take([i]), rng)
                 progress.advance()
         return draws, paths
 
+    @property
+    def _quadrature(self) -> Quadrature:
+        """It says which random effects are integrated out of N's distribution, rather than taken from a draw."""
+        return LAPLACE
+
     @cached_property
     def _latent(self) -> Latent:
-        return Latent(self.model, self._design, self._centre().values(self._problem, 0))
+        return Latent(self._problem, self._quadrature, self._centre())
 
 
 def replicate(problem: Problem, draws: Draws, which: int, rng: np.random.Generator) -> Design:

@@ -13,7 +13,7 @@ from nmix_jax.inference.posterior import Posterior
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.inference.team import working_together
-from nmix_jax.models.model import Model, choose, design_for, whole_number
+from nmix_jax.models.model import Model, choose, design_for, voiced_doubts, whole_number
 
 
 def sample(
@@ -70,9 +70,7 @@ def sample(
         problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
         if not problem.coordinates.size and not problem.design.effects:
             raise InputError("Every parameter is fixed, so there is nothing to sample.")
-        early = model.survey_doubts(problem.design)
-        for doubt in early:
-            warn(doubt)
+        early = voiced_doubts(model, problem.design)
         accept = target_accept or (0.9 if problem.design.effects else 0.8)
         settings = Settings(whole_number("warmup", warmup, 0), accept) if exact else None
         number = seed if isinstance(seed, int) else None

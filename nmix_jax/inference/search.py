@@ -95,7 +95,9 @@ def _descend(
                 back, _ = rule.update(trial.gradient, state, trial.theta, local=_local(trial), radius=length / 4)
                 trial = surface(trial.theta + np.asarray(back), curvature)
             if trial.finite and trial.value <= ceiling:
-                radius, state = min(max(radius, 2 * length), MOST_RADIUS), proposed
+                # The maximum for a species in a narrow band can lie thousands of units from the start.
+                most = max(MOST_RADIUS, float(np.linalg.norm(trial.theta - start)) / 4)
+                radius, state = min(max(radius, 2 * length), most), proposed
                 point = accurate(surface, trial, _ROUGHLY)
                 report(point)
             else:

@@ -1,7 +1,6 @@
 """Surveys drawn from a model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pandas as pd
 from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.inference import coefficients as matching
 from nmix_jax.inference.coefficients import Coefficients
 from nmix_jax.inference.truth import Fitted, Spreads, Truth
 from nmix_jax.models.model import Model
@@ -63,11 +61,3 @@ def generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
-
-
-check_names = matching.check_names
-
-
-def by_parameter(coef: Coefficients) -> dict[str, Any]:
-    """Each parameter's coefficients in the order given, for `log_likelihood`."""
-    return {name: [*x.values()] if isinstance(x, dict) else x for name, x in matching.by_parameter(coef).items()}

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +16,9 @@ from nmix_jax.inference.problem import Problem
 from nmix_jax.models.blocks import Block, costly
 from nmix_jax.models.compiling import cores, search_jit
 from nmix_jax.models.model import Plan
+
+LayOut = Callable[[Plan], list[Block]]
+"""What takes the place of the model's own `blocks`."""
 
 _SMALL = 4096
 _STEP = 1e-5
@@ -63,14 +66,17 @@ class Surface:
 
     blocks: list[Block]
 
-    def __init__(self, problem: Problem, near: np.ndarray, dtype: type = np.float64) -> None:
+    def __init__(
+        self, problem: Problem, near: np.ndarray, dtype: type = np.float64, lay_out: LayOut | None = None
+    ) -> None:
         self.problem, self._double = problem, dtype is np.float64
+        self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self._lay_out(near, ())
         self.costly = self._double and costly(self.blocks)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        (model, design, coordinates, _), devices = self.problem, jax.local_devices()
-        self.blocks = model.blocks(design, Plan(self.problem.values(theta), previous=previous))
+        (_, design, coordinates, _), devices = self.problem, jax.local_devices()
+        self.blocks = self._blocks_for(Plan(self.problem.values(theta), previous=previous))
         self._arguments = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
         # Copying a small survey at every call is quicker than placing it on a device.
         if len(design.rows) > _SMALL or devices[0].platform != "cpu" or min(len(devices), len(self.blocks)) > 1:

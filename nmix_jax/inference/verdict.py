@@ -3,16 +3,15 @@
 import numpy as np
 
 from nmix_jax.data.design import Design
-from nmix_jax.inference.coordinates import Coordinates
 from nmix_jax.inference.estimate import NOTICEABLE, Estimate, Mixed, Status
+from nmix_jax.inference.flatness import flat_axes, movement, reach
 from nmix_jax.inference.mixed import spread_doubts
 from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.search import Outcome, tolerance
-from nmix_jax.models.model import Model
+from nmix_jax.inference.search import Outcome
+from nmix_jax.inference.vague import vague_doubts
 from nmix_jax.models.parameter import Parameter
 
 _DRIFT = 3.0  # How far a linear predictor must have slid along the flat directions to be heading for a limit.
-_VAGUE = 2.0  # The standard error of log abundance above which a converged fit still gets a warning.
 
 _INFINITE = (
     "Abundance is unbounded: the likelihood keeps rising as abundance grows and detection falls towards 0, so "
@@ -41,24 +40,12 @@ def judge(
         doubt = "The fit did not converge: the likelihood is not finite where the search began."
         return Estimate(values, root, root[:, :0], mixed, loglik, len(start), "not_converged", (doubt,))
 
-    def movement(directions: np.ndarray) -> dict[str, np.ndarray]:
-        """How each parameter's linear predictor changes along each direction of θ."""
-        parts = coordinates.split(coordinates.basis @ directions[: coordinates.size])
-        return {name: design.predictors[name].fitted()[0] @ part for name, part in parts.items()}
-
-    def reach(directions: np.ndarray) -> np.ndarray:
-        sizes = [np.abs(moved).max(0) for moved in movement(directions).values()]
-        return np.max([*sizes, np.abs(directions[coordinates.size :]).max(0, initial=0)], axis=0)
-
     curvatures, axes = np.linalg.eigh(point.hessian)
-    threshold = 1e4 * tolerance(point)
-    is_flat = curvatures < threshold * len(design.rows)
-    if is_flat.any():
-        is_flat[is_flat] = curvatures[is_flat] < threshold * np.maximum(reach(axes[:, is_flat]), 1) ** 2
+    is_flat = flat_axes(problem, point, curvatures, axes)
     root, flat = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat]), axes[:, is_flat]
     if not outcome.converged and not len(walls) and _lost(problem, outcome)[2]:
         # The search stalled far along the ridge, so it is judged as if a wall had stopped it there.
-        means = (coordinates.mean(p.name)[0] for p in model.parameters if p.animals)
+        means = (coordinates.mean(p.name)[0] for p in problem.abundances)
         normals = (np.pad(mean, (0, len(start) - len(mean))) for mean in means if mean.any())
         walls = np.array([normal for normal in normals if np.abs(normal @ flat).max(initial=0) < NOTICEABLE])
     for normal in walls:
@@ -70,23 +57,25 @@ def judge(
     doubts: list[str] = []
     infinite = bool(len(walls))
     if flat.size:
-        drift = movement(flat @ np.linalg.lstsq(flat, point.theta - start)[0])
-        flat = flat / reach(flat)
-        loose = [p for p in model.parameters if np.abs(movement(flat)[p.name]).max() > NOTICEABLE]
-        infinite |= any(p.animals and drift[p.name].max() > _DRIFT for p in loose)
-        status, doubts = _explain(loose, drift, infinite, design)
+        drift = movement(problem, flat @ np.linalg.lstsq(flat, point.theta - start)[0])
+        flat = flat / reach(problem, flat)
+        loose = [p for p in model.parameters if np.abs(movement(problem, flat)[p.name]).max() > NOTICEABLE]
+        moved = movement(problem, point.theta - start)
+        risen = [np.minimum(drift[p.name], moved[p.name]).max() for p in loose if p in problem.abundances]
+        infinite |= bool(max(risen, default=0) > _DRIFT)
+        status, doubts = _explain(loose, drift, infinite, problem)
         if status == "boundary" and _unrepeated(design, loose):
             status, doubts = "unbounded", [_UNDETERMINED]
-            means = (coordinates.mean(p.name)[0] for p in model.parameters if p.animals)
+            means = (coordinates.mean(p.name)[0] for p in problem.abundances)
             flat = np.column_stack([flat, *(np.pad(mean, (0, len(start) - len(mean))) for mean in means)])
     if not outcome.converged and not infinite:
         status, doubts, infinite = _lost(problem, outcome)
-    if status == "converged":
-        doubts += _vague(model, coordinates, root)
     mixed = _unsolved(numbers, root[coordinates.size :], (np.abs(flat[coordinates.size :]) > NOTICEABLE).any(1))
     if status == "boundary" and mixed.loose.any():
         doubts += spread_doubts(design, mixed)
     root, flat = (coordinates.basis @ part[: coordinates.size] for part in (root, flat))
+    if status in ("converged", "boundary") and design.counts.any():
+        doubts += vague_doubts(problem, values, root)
     return Estimate(values, root, flat, mixed, loglik, len(start), status, tuple(doubts), infinite, outcome.steps)
 
 
@@ -96,15 +85,15 @@ def _unsolved(numbers: np.ndarray, root: np.ndarray, loose: np.ndarray) -> Mixed
 
 
 def _explain(
-    loose: list[Parameter], drift: dict[str, np.ndarray], infinite: bool, design: Design
+    loose: list[Parameter], drift: dict[str, np.ndarray], infinite: bool, problem: Problem
 ) -> tuple[Status, list[str]]:
     """The meaning of flat directions that move the `loose` parameters."""
     if infinite:
         return "unbounded", [_INFINITE]
-    if not design.counts.any():
+    if not problem.design.counts.any():
         return "boundary", ["Every count is 0: either no animal is present, or none can be detected."]
     limited = [p for p in loose if np.abs(drift[p.name]).max() > _DRIFT]
-    if any(p.animals and p not in limited for p in loose):
+    if any(p in problem.abundances and p not in limited for p in loose):
         return "unbounded", [_UNDETERMINED]
     if limited or not loose:
         return "boundary", [_at_limit(p, drift[p.name]) for p in limited]
@@ -135,24 +124,15 @@ def _at_limit(parameter: Parameter, drift: np.ndarray) -> str:
 
 def _lost(problem: Problem, outcome: Outcome) -> tuple[Status, list[str], bool]:
     """The meaning of a search that stopped short."""
-    model, design, values = problem.model, problem.design, problem.values(outcome.point.theta)
-    largest = max((np.nanmax(values[p.name]) for p in model.parameters if p.animals), default=-np.inf)
+    design, values = problem.design, problem.values(outcome.point.theta)
+    # A site with no counts may lie far outside the others' covariates, and says nothing about the search.
+    largest = max((values[p.name][design.predictors[p.name].used].max() for p in problem.abundances), default=-np.inf)
     if largest > np.log((20 if outcome.cramped else 1e4) * max(design.counts.max(), 1)):
         return "unbounded", [_INFINITE], True
     cause = "the range of N outgrew memory" if outcome.cramped else "the likelihood was still changing"
-    doubt = (
-        f"The fit did not converge: after {outcome.steps} steps {cause}. Do not use these estimates. "
-        "Try a simpler model."
-    )
+    occupied, advice = int(problem.occupied(design.counts).sum()), "Try a simpler model."
+    if occupied < len(outcome.point.theta):
+        sites = "one site" if occupied == 1 else f"{occupied} sites"
+        advice = f"Animals were counted at only {sites}, too few for {len(outcome.point.theta)} parameters. {advice}"
+    doubt = f"The fit did not converge: after {outcome.steps} steps {cause}. Do not use these estimates. {advice}"
     return "not_converged", [doubt], False
-
-
-def _vague(model: Model, coordinates: Coordinates, root: np.ndarray) -> list[str]:
-    first = model.parameters[0]
-    error = np.linalg.norm(coordinates.mean(first.name)[0] @ root[: coordinates.size])
-    if not first.animals or error < _VAGUE:
-        return []
-    return [
-        f"The estimate of {first.name} is finite but barely determined: its logarithm has a standard error of "
-        f"{error:.3g}. Treat it as unknown."
-    ]

@@ -14,7 +14,7 @@ from nmix_jax.data.doubts.seasons import uneven_seasons
 from nmix_jax.data.formula import parse_formula
 from nmix_jax.data.levels import Request
 from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.parameter import Parameter, Quantity, Values
 
@@ -160,6 +160,14 @@ def design_for(model: Model, survey: Survey) -> Design:
             "Survey.from_long(frame), Survey.from_wide(frame) or Survey.from_arrays(counts)."
         )
     return model.design(survey)
+
+
+def voiced_doubts(model: Model, design: Design) -> tuple[str, ...]:
+    """The model's doubts about the survey, each issued as a warning. Call it before any long work."""
+    doubts = tuple(model.survey_doubts(design))
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
 
 
 def choose(argument: str, value: Any, table: Mapping[str, Option], kind: type | tuple[type, ...] = ()) -> Option:

@@ -89,7 +89,8 @@ def fit_record(fit: Fit) -> dict[str, Any]:
 
 def posterior_record(posterior: Posterior) -> dict[str, Any]:
     """What `nmix sample --json` prints."""
-    summary, names = posterior.summary(), ("warnings", "divergences", "n_sites", "fixed", "coef", "se", "priors")
+    summary = posterior.summary()
+    names = "warnings", "sampler", "divergences", "n_sites", "fixed", "coef", "se", "priors"
     figures = {name: getattr(posterior, name) for name in names} | {name: summary[name] for name in ("r_hat", "ess")}
     return {"model": posterior.model.title, "formulas": posterior.model.formulas, **figures, **_components(posterior)}
 

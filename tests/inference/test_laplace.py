@@ -80,7 +80,7 @@ def test_quadrature_finds_the_maximum_of_the_integrated_likelihood(site_effects)
 
 
 def test_effects_are_modes_and_prediction_can_leave_them_out(site_effects):
-    fit = nm.fit(*site_effects)
+    fit = nm.fit(*site_effects, quadrature=1)
     (level, logit), sd, counts = fit.coef, fit.variance_components()["estimate"].iloc[0], fit.survey.counts[None, :4]
     mode = optimize.minimize_scalar(
         lambda b: b**2 / (2 * sd**2) - direct.loglik(counts, {"abundance": level + b, "detection": logit})[0]
@@ -90,13 +90,11 @@ def test_effects_are_modes_and_prediction_can_leave_them_out(site_effects):
     np.testing.assert_allclose(fit.predict("abundance", effects=False)["estimate"], np.exp(level))
     total, draws = fit.total().iloc[0], fit.latent_draws(300, seed=1).sum(axis=1)
     assert draws.std() == pytest.approx(total["se"], rel=0.3)
-    with pytest.raises(nm.InputError, match="effects=False"):
-        fit.predict("abundance", {"site": [99]})
     assert "sd (Intercept)" in repr(fit)
 
 
 def test_each_simulation_draws_new_effects(site_effects):
-    fit = nm.fit(*site_effects)
+    fit = nm.fit(*site_effects, quadrature=1)
     means = np.array([fit.simulate(seed=seed).counts.reshape(60, 4).mean(1) for seed in range(200)])
     assert abs(np.corrcoef(means.mean(0), fit.effects()["estimate"])[0, 1]) < 0.4
     sd = fit.variance_components()["estimate"].iloc[0]

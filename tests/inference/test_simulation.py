@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nmix_jax as nm
 from nmix_jax.inference.coefficients import with_encodings
+from nmix_jax.inference.posterior import Chains, Posterior
 from nmix_jax.inference.truth import Truth
 
 SITES = 20_000
@@ -18,10 +19,6 @@ NAMED = {
     "abundance": {"habitatwet": -0.7, "(Intercept)": 0.5, "forest": 1.0},
 }
 SERIES = pd.Series({(name, term): value for name, own in NAMED.items() for term, value in own.items()})
-
-
-def coef_of(fit):
-    return with_encodings(fit.coef, fit._design)
 
 
 @pytest.fixture(scope="module")
@@ -63,10 +60,10 @@ def test_a_series_without_terms_is_in_formula_order(example_fit):
 
 
 def test_a_fit_brings_its_levels_and_transforms(curved, plan):
-    drawn, coef = nm.simulate(curved, plan, seed=1), coef_of(curved)
+    drawn, coef = nm.simulate(curved, plan, seed=1), curved.coef
     assert_follows(curved, drawn)
     assert type(drawn) is nm.Survey
-    for given in (coef, coef[::-1] * 1.0, {name: coef[name] for name in LISTS}):
+    for given in (coef, coef[::-1] * 1.0, curved.summary()["estimate"], {name: coef[name] for name in LISTS}):
         assert_array_equal(nm.simulate(curved.model, plan, given, seed=1).counts, drawn.counts)
     assert json.loads(json.dumps(coef.attrs)) == coef.attrs  # As pandas needs, to write a table.
 
@@ -134,8 +131,27 @@ def test_power_on_another_design_estimates_the_pilots_coefficients():
     table = nm.power(pilot, **options)
     assert table.index.get_level_values("term").tolist() == ["(Intercept)", "scale(forest)", "habitatwet"]
     assert_allclose(table["se"], errors, rtol=0.05)
-    pd.testing.assert_frame_equal(nm.power(pilot.model, coef_of(pilot)[::-1], fixed=pilot.fixed, **options), table)
+    pd.testing.assert_frame_equal(nm.power(pilot.model, pilot.coef[::-1], fixed=pilot.fixed, **options), table)
     changed = nm.power(pilot, {"abundance": {"scale(forest)": 0.0}}, **options)
     assert_allclose(changed["truth"], table["truth"] * [1, 0, 1])
     with pytest.raises(nm.InputError, match="do not determine every term of abundance"):
         nm.power(pilot, design=frame.assign(habitat="wet"))
+
+
+def test_a_posterior_and_its_draws_bring_them_too(curved, plan):
+    mixing = np.ones(len(curved.coef))
+    draws = curved._centre().take(np.zeros(2, int))
+    posterior = Posterior(curved._problem, Chains(draws, (1, 2), {}, mixing, mixing, {}, ()))
+    wanted = nm.simulate(curved, plan, seed=1).counts
+    assert_array_equal(nm.simulate(posterior, plan, seed=1).counts, wanted)
+    for coef in (posterior.coef, posterior.draws.iloc[1]):
+        assert_array_equal(nm.simulate(curved.model, plan, coef, seed=1).counts, wanted)
+
+
+def test_the_pure_likelihood_matches_by_name(curved, x64):
+    loglik = nm.log_likelihood(curved.model, curved.survey)
+    assert float(loglik(curved.coef[::-1]).sum()) == pytest.approx(curved.loglik)
+    frame = curved.survey.to_frame()
+    other = nm.log_likelihood(curved.model, nm.Survey.from_long(frame.assign(wind=frame["wind"] + 1)))
+    with pytest.warns(nm.FitWarning, match=r"scale\(wind\)' is learnt afresh"):
+        other(curved.coef)

@@ -146,3 +146,44 @@ def test_the_higher_of_two_peaks_is_found():
 
     lower, higher = (-optimize.minimize(cost, b, bounds=[(-4, 6)] * 3).fun for b in ([0.3, -0.9, 0], [3, -4, 5]))
     assert fitted(counts, observation="betabinomial").loglik >= higher > lower + 0.1
+
+
+def along_a_slope(seed, centre, width):
+    """A species that lives in a band of elevations, with its log abundance quadratic in them."""
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 200)
+    counts = rng.binomial(rng.poisson(6 * np.exp(-0.5 * ((x - centre) / width) ** 2))[:, None], 0.6, (200, 3))
+    return x, counts, nm.fit(nm.Closed("~ x + I(x^2)"), nm.Survey.from_arrays(counts, site_covariates={"x": x}))
+
+
+def test_a_lowland_species_is_judged_where_it_lives():
+    fit = along_a_slope(1, 0.05, 0.04)[2]
+    average = fit.predict("abundance", {"x": [0.5]}).iloc[0]
+    assert np.log(average["upper"] / average["lower"]) > 8
+    assert (fit.status, fit.warnings, nm.diagnose(fit)["ridge"].severity) == ("converged", (), "ok")
+
+
+def test_a_flat_but_interior_maximum_keeps_its_variance():
+    x, counts, fit = along_a_slope(1, 0.03, 0.007)
+    near, scale = x < 0.1, np.array([1, 100, 1e4, 1])
+
+    def loglik(b):
+        b = b * scale
+        return direct.loglik(counts[near], {"abundance": np.polyval(b[2::-1], x[near]), "detection": b[3]}).sum()
+
+    errors = np.sqrt(np.diag(np.linalg.inv(-direct.hessian(loglik, fit.coef.to_numpy() / scale)))) * scale
+    assert fit.status == "converged"
+    np.testing.assert_allclose(fit.se, errors, rtol=0.01)
+
+
+@pytest.mark.parametrize("dynamics", ["ricker", "gompertz"])
+def test_no_density_dependence_is_a_boundary_in_capacity(dynamics):
+    rng = np.random.default_rng(2)
+    n = [rng.poisson(3, 40)]
+    for _ in range(3):
+        n.append(rng.poisson(n[-1] * (1 + 0.03 * n[-1]).clip(max=1.3)))
+    survey = nm.Survey.from_arrays(rng.binomial(np.transpose(n)[..., None], 0.7, (40, 4, 3)))
+    with pytest.warns(nm.FitWarning, match="capacity is at its limit of infinity"):
+        fit = nm.fit(nm.Open(dynamics=dynamics), survey)
+    trend = nm.fit(nm.Open(dynamics="trend"), survey)
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(trend.loglik, abs=1e-4))
+    np.testing.assert_allclose(fit.total(), trend.total(), rtol=1e-3)

@@ -52,6 +52,7 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
         groups["sample_stats"] = {name: x.astype(kinds.get(name, float)) for name, x in chains.statistics.items()}
     build: Any = arviz.from_dict
     data = build(**groups, coords=coords, dims=dims) if old_arviz else build(groups, coords=coords, dims=dims)
+    data["posterior"].attrs["sampler"] = chains.sampler
     if predictive:
         # loo_pit looks up a log-likelihood named and shaped like the data: here that of each row's whole site, which
         # is what is left out. As a coordinate it is found by name, while loo still sees one variable.

@@ -13,7 +13,7 @@ from nmix_jax.inference.bayes.choose_priors import column_scales
 from nmix_jax.inference.bayes.prior import Prior
 from nmix_jax.inference.laplace.marginal import Marginal
 from nmix_jax.inference.laplace.slots import TooManyEffectsError
-from nmix_jax.inference.parts import add_over_processes, surface_for
+from nmix_jax.inference.parts import add_over_processes, summed_surface
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.search import minimise
 from nmix_jax.inference.spread import Spread, initial_numbers, scale_effects, spreads_of
@@ -124,7 +124,7 @@ def find_frame(problem: Problem, prior: Prior) -> tuple[Frame, Surface | Margina
     count = sum(spread.levels * spread.width for spread in spreads)
     effects, follow, scales = np.zeros(count), np.zeros((count, len(start))), np.ones(count)
     try:
-        surface = surface_for(problem, np.concatenate([theta, numbers]))
+        surface = Marginal(problem, np.append(theta, numbers)) if spreads else summed_surface(problem, theta)
     except TooManyEffectsError:
         return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads), None
     penalised = _Penalised(surface, prior)

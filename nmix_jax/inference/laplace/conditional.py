@@ -50,6 +50,11 @@ class Conditional:
             whole[clusters] = part
         return whole[:-1]
 
+    def values(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Each cluster's log-likelihood."""
+        pending = [_values(*x, theta, effects[c]) for x, c in zip(self._arguments, self._clusters, strict=True)]
+        return self._spread([np.asarray(x) for x in pending])
+
     def local(self, theta: np.ndarray, effects: np.ndarray) -> Local:
         pending = [_local(*x, theta, effects[c]) for x, c in zip(self._arguments, self._clusters, strict=True)]
         *parts, missed = ([np.asarray(x) for x in results] for results in zip(*pending, strict=True))
@@ -69,6 +74,11 @@ class Conditional:
 
 def _by_cluster(inputs: Inputs, theta: Array, effects: Array, probe: Array | float = 0.0) -> Array:
     return inputs.at(inputs.eta(theta, effects.ravel()), probe).reshape(len(effects), -1).sum(1)
+
+
+@functools.partial(search_jit, static_argnums=0)
+def _values(shape: jax.tree_util.PyTreeDef, leaves: list[Array], theta: Array, effects: Array) -> Array:
+    return _by_cluster(jax.tree.unflatten(shape, leaves), theta, effects)
 
 
 @functools.partial(search_jit, static_argnums=0)

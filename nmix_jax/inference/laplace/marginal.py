@@ -8,6 +8,7 @@ at the û that maximises the first two terms. The gradient is exact, with û's d
 found from its stationarity. The Hessian is the central difference of that gradient.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from nmix_jax.inference.laplace.slots import assign_slots
 from nmix_jax.inference.laplace.system import Pattern, System
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.spread import scale_effects, split_numbers, spreads_of
-from nmix_jax.inference.surface import Point
+from nmix_jax.inference.surface import LayOut, Point
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.model import Plan
 
@@ -41,7 +42,8 @@ class Marginal:
     blocks: list[Block]
     costly = True
 
-    def __init__(self, problem: Problem, near: np.ndarray, points: int = 1) -> None:
+    def __init__(self, problem: Problem, near: np.ndarray, points: int = 1, lay_out: LayOut | None = None) -> None:
+        self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self.problem, self.spreads, self.points = problem, spreads_of(problem.design), points
         self.slots = assign_slots(problem.design, problem.model.independent_sites)
         if points > 1 and self.slots.effect.shape[1] > 1:
@@ -52,10 +54,14 @@ class Marginal:
         self.pattern, self.standard = Pattern(self.slots), np.zeros(self.slots.effect.max() + 1)
         self._lay_out(near, ())
 
+    def split(self, position: np.ndarray) -> list[np.ndarray]:
+        """The coordinates that the blocks take, and the numbers of the spreads integrated here."""
+        return np.split(position, [len(position) - sum(spread.size for spread in self.spreads)])
+
     def _lay_out(self, position: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        theta, numbers = np.split(position, [self.problem.coordinates.size])
+        theta, numbers = self.split(position)
         values = self.problem.values(theta, scale_effects(self.spreads, numbers, self.standard))
-        self.blocks = self.problem.model.blocks(self.problem.design, Plan(values, previous=previous))
+        self.blocks = self._blocks_for(Plan(values, previous=previous))
         self.conditional = Conditional(self.problem, self.slots, self.blocks)
 
     def widen(self, point: Point) -> None:
@@ -73,7 +79,7 @@ class Marginal:
 
     def mode(self, position: np.ndarray) -> Mode:
         """Newton's method on the effects, from the last mode found."""
-        theta, numbers = np.split(position, [self.problem.coordinates.size])
+        theta, numbers = self.split(position)
         slots, factor, u = self.slots, self.factor(numbers), self.standard
 
         def at(u: np.ndarray) -> tuple[Local, float]:
@@ -130,7 +136,7 @@ class Marginal:
         (u, local, system), slots = self.mode(position), self.slots
         if system is None:
             return -np.inf, np.full(len(position), np.nan), tuple(np.zeros_like(x) for x in local.missed)
-        theta, numbers = np.split(position, [self.problem.coordinates.size])
+        theta, numbers = self.split(position)
         factor, copies, covariance = self.factor(numbers), slots.copy(u), system.covariances()
         effects, (no_value, no_gradient, no_hessian) = copies @ factor.T, map(np.zeros_like, local[:3])
         value = local.value.sum() - 0.5 * np.square(u).sum() - 0.5 * system.log_determinant
@@ -173,14 +179,14 @@ class Marginal:
         return totals.sum(), np.asarray(by_theta), by_factor, by_node.sum(0), 1 + (by_node * (nodes - mode)).sum(0)
 
     def effects_at(self, position: np.ndarray) -> np.ndarray:
-        return scale_effects(self.spreads, position[self.problem.coordinates.size :], self.mode(position).standard)
+        return scale_effects(self.spreads, self.split(position)[1], self.mode(position).standard)
 
     def conditional_covariances(self, position: np.ndarray, standardised: bool = False) -> np.ndarray:
         """For each effect, its covariance with each effect of the same level, given the parameters."""
         system, widest = self.mode(position).system, max(spread.width for spread in self.spreads)
         result = np.full((len(self.standard) + 1, widest), np.nan)
         if system is not None:
-            factor = self.factor(position[self.problem.coordinates.size :])
+            factor = self.factor(self.split(position)[1])
             covariance = system.covariances() if standardised else factor @ system.covariances() @ factor.T
             widths = np.repeat(
                 [s.width for s in self.spreads], np.multiply(self.slots.repeats, [s.width for s in self.spreads])

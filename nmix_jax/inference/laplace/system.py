@@ -4,6 +4,8 @@ Effects private to a cluster are eliminated there. The others fall into sets tha
 the regions of a nested design, and each set is one dense matrix. The cost is linear in the clusters.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from nmix_jax.inference.laplace.slots import Slots, require_room
@@ -74,6 +76,22 @@ class System:
         shared = np.einsum("cpg,cg->cp", self._carry, result[self.pattern.shared])
         result[slots.effect[:, own]] = np.einsum("cpq,cq->cp", self._private, private) - shared
         return result[:-1]
+
+    def departure(self, noise: np.ndarray) -> np.ndarray:
+        """Turn a standard normal for each effect into a draw with covariance M⁻¹."""
+        slots, own = self.pattern.slots, self._own
+        private_root, *shared_roots = self._roots
+        result = np.zeros(len(noise) + 1)
+        for (_, members), root in zip(self.pattern.sets, shared_roots, strict=True):
+            result[members] = np.einsum("sij,sj->si", root, noise[members])
+        carried = np.einsum("cpg,cg->cp", self._carry, result[self.pattern.shared])
+        result[slots.effect[:, own]] = np.einsum("cpq,cq->cp", private_root, slots.copy(noise)[:, own]) - carried
+        return result[:-1]
+
+    @cached_property
+    def _roots(self) -> list[np.ndarray]:
+        shared = (self._shared[span].reshape(*members.shape, -1) for span, members in self.pattern.sets)
+        return [np.linalg.cholesky(covariance) for covariance in (self._private, *shared)]
 
     def covariances(self) -> np.ndarray:
         """The part of M⁻¹ that each cluster's slots cover."""

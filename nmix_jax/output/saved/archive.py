@@ -15,7 +15,7 @@ import numpy as np
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing
 
-FORMAT, VERSION, RECORD = "nmix_jax", 1, "result.json"
+FORMAT, VERSION, RECORD = "nmix_jax", 2, "result.json"
 
 _BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _BROKEN_CONTENT = (ValueError, TypeError, LookupError, OverflowError, SyntaxError)

@@ -4,7 +4,8 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from nmix_jax.inference.estimate import Estimate, Mixed, Status
+from nmix_jax.inference.accuracy import is_possible
+from nmix_jax.inference.estimate import Estimate, Mixed, Quadrature, Status
 from nmix_jax.inference.posterior import Chains
 from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.spread import spreads_of
@@ -26,7 +27,10 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
         "search_steps": int(estimate.steps),
         "max_abundance": None if estimate.largest_n is None else int(estimate.largest_n),
         "truncation_error": float(estimate.truncation_error),
-        "quadrature_points": int(estimate.quadrature),
+        "quadrature_points": int(estimate.quadrature.points),
+        "site_points": int(estimate.quadrature.site_points),
+        "visit_points": int(estimate.quadrature.visit_points),
+        "integration_error": float(estimate.integration_error),
         "coefficients": estimate.values,
         "coefficient_root": estimate.root,
         "flat_directions": estimate.flat,
@@ -65,8 +69,18 @@ def read_estimate(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> 
         steps=record.get("search_steps", int),
         largest_n=record.optional("max_abundance", int),
         truncation_error=record.number("truncation_error"),
-        quadrature=record.get("quadrature_points", int),
+        quadrature=_read_quadrature(record),
+        integration_error=record.number("integration_error") if "integration_error" in record.values else np.nan,
     )
+
+
+def _read_quadrature(record: Fields) -> Quadrature:
+    """Format 1 has no points for sites and visits, as it left their effects to the Laplace approximation."""
+    site, visit = (record.get(name, int) if name in record.values else 0 for name in ("site_points", "visit_points"))
+    quadrature = Quadrature(record.get("quadrature_points", int), site, visit)
+    if not is_possible(quadrature):
+        raise ValueError(f"it has the impossible numbers of quadrature points {tuple(quadrature)}")
+    return quadrature
 
 
 def chains_record(chains: Chains) -> dict[str, Any]:

@@ -1,0 +1,106 @@
+"""Which models can integrate a random effect of the visit inside their own likelihood, and their form that does."""
+
+import copy
+from typing import NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from nmix_jax.data.design import Design
+from nmix_jax.models.blocks import Block, capacity, runs
+from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.glmm import GLMM, Counts
+from nmix_jax.models.model import Model, Plan
+from nmix_jax.models.observations.base import Observation, Records
+from nmix_jax.models.observations.multinomial import Multinomial
+from nmix_jax.models.observations.presence import Presence
+from nmix_jax.models.observations.varying import Varying
+from nmix_jax.models.parameter import Eta, Parameter, Values
+from nmix_jax.models.spatial.epidemic import Epidemic
+
+
+def integrating_visits(model: Model, design: Design, grouping: str, points: int) -> Model | None:
+    """The model with this random effect integrated out on so many points, or None if its structure does not allow it.
+
+    The result's likelihood reads `VISIT_SD`, and takes the effect itself as 0 in its parameter.
+    """
+    term = design.effects[grouping]
+    parameter = term.grouping.parameter
+    if design.predictors[parameter].level != "visit" or term.grouping.shape[1] > 1:
+        return None
+    if isinstance(model, GLMM):
+        within, unit = _Family(model), design.site
+    elif isinstance(model, CountedPopulation) and _factorises(model):
+        within, unit = model.observation, _units(model, design)  # type: ignore[assignment]
+    else:
+        return None
+    levels = design.at_rows(parameter, term.codes).reshape(len(unit), -1)
+    _, first, group, sizes = np.unique(levels[:, 0], return_index=True, return_inverse=True, return_counts=True)
+    if (levels != levels[:, :1]).any() or (unit != unit[first[group]]).any():
+        return None
+    varying = Varying(within, parameter, grouping, points, int(sizes.min()))
+    if isinstance(model, GLMM):
+        return _VaryingGLMM(model, varying)
+    changed = copy.copy(model)
+    object.__setattr__(changed, "observation", varying)
+    return changed
+
+
+def _factorises(model: CountedPopulation) -> bool:
+    """Whether the likelihood sums over N, given which the visits are independent."""
+    gaussian = isinstance(model, Epidemic) or model.options().get("likelihood") == "gaussian"
+    observation = model.observation
+    return not gaussian and (observation.independent_counts or isinstance(observation, Multinomial | Presence))
+
+
+def _units(model: CountedPopulation, design: Design) -> np.ndarray:
+    """For each row, which number of animals it samples. That changes with the season in any model of seasons."""
+    seasonal = any(parameter.level in ("season", "step") for parameter in model.parameters)
+    return design.site * len(design.survey.seasons) + design.season * seasonal
+
+
+class _Family(Observation):
+    """A GLMM's counts as an observation model that ignores N."""
+
+    model: GLMM
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.model.parameters
+
+    def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
+        return Records(design.counts, design.counts, unit, {}, units)
+
+    def log_probability(
+        self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
+    ) -> Float[Array, "units nodes"]:
+        return Counts(self.model.family, records)(eta)[:, None]
+
+    def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> NoReturn:
+        raise NotImplementedError
+
+    def count_moments(self, eta: Eta, records: Records) -> NoReturn:
+        raise NotImplementedError
+
+
+class _VaryingCounts(Counts):
+    observation: Varying
+
+    def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
+        return self.observation.log_probability(eta, self.records, jnp.zeros((self.records.units, 1)))[:, 0]
+
+
+class _VaryingGLMM(GLMM):
+    observation: Varying
+
+    def __init__(self, model: GLMM, observation: Varying) -> None:
+        self.family, self.formulas, self.observation = model.family, model.formulas, observation
+
+    def blocks(self, design: Design, plan: Plan) -> list[Block]:
+        if plan.latent:
+            return super().blocks(design, plan)
+        records = self.observation.records(design, design.site, len(design.survey.sites))
+        parts = runs(design, records, design.surveyed, capacity(design))
+        return [Block(_VaryingCounts(self.family, part, self.observation), *at) for _, *at, part in parts]
