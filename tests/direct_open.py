@@ -30,8 +30,8 @@ def log_start(n, link):
     return stats.poisson.logpmf(n, mean)
 
 
-def log_transition(n, dynamics, link):
-    """log P(a → b) on the grid n."""
+def step_rates(n, dynamics, link):
+    """The survival and the mean gains at each n."""
     rate = {name: np.exp(value) for name, value in link.items()}
     survival = special.expit(link.get("survival", -np.inf) + link.get("survival_density", 0) * n)
     gains = {
@@ -42,7 +42,12 @@ def log_transition(n, dynamics, link):
         "ricker": lambda: n * np.exp(rate["growth"] * (1 - n / rate["capacity"])),
         "gompertz": lambda: n * np.exp(rate["growth"] * (1 - np.log1p(n) / np.log1p(rate["capacity"]))),
     }[dynamics]()
-    gains = gains * np.exp(link.get("recruitment_density", 0) * n) + rate.get("immigration", 0)
+    return survival, gains * np.exp(link.get("recruitment_density", 0) * n) + rate.get("immigration", 0)
+
+
+def log_transition(n, dynamics, link):
+    """log P(a → b) on the grid n."""
+    survival, gains = step_rates(n, dynamics, link)
     rows = [np.convolve(stats.binom.pmf(n, a, survival[a]), stats.poisson.pmf(n, gains[a]))[: len(n)] for a in n]
     with np.errstate(divide="ignore"):
         return np.log(rows)

@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Int
 Message = Float[Array, "sites nodes"]
 Step = Callable[[Message, Any], tuple[Message, Float[Array, " sites"]]]
 
-UNDERFLOW = 1e-280
-"""More than any scaled probability can lose to underflow."""
+
+def underflow(message: Array) -> float:
+    """More than any scaled probability of this precision can lose to underflow."""
+    return 1e-280 if message.dtype == jnp.float64 else 1e-34
 
 
 def forward(
@@ -42,10 +44,21 @@ def weigh(message: Message, log_weight: Message, probe: ArrayLike = 0.0) -> tupl
     `probe` is zero. The log-likelihood's derivative by it bounds the share that underflow has lost.
     """
     top = jax.lax.stop_gradient(log_weight.max(-1, keepdims=True))
-    loss = UNDERFLOW * jnp.asarray(probe)[..., None]
+    loss = underflow(message) * jnp.asarray(probe)[..., None]
     weighted = (message + loss) * jnp.exp(log_weight - top) + loss
     scale = jax.lax.stop_gradient(jnp.maximum(weighted.max(-1, keepdims=True), jnp.finfo(weighted.dtype).tiny))
     return weighted * (1 / scale), (top + jnp.log(scale))[..., 0]
+
+
+def log_total(message: Message, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
+    """The log of the sum of scaled probabilities.
+
+    A site whose whole message has underflowed gets −inf, and says so through `probe`. It leaves no NaN in the
+    derivatives by the parameters that it shares with other sites.
+    """
+    total = message.sum(-1)
+    lost = total == 0
+    return jnp.where(lost, probe * 1e30 - jnp.inf, jnp.log(jnp.where(lost, 1, total)))
 
 
 def pick(weights: Message, uniform: Float[Array, " sites"]) -> Int[Array, " sites"]:

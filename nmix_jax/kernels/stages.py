@@ -9,7 +9,6 @@ The nodes a and b are evenly spaced, with the same spacing, along their last axi
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels.distributions import log_poisson
@@ -22,12 +21,23 @@ LOG_NOTHING = -690.0
 """The log of a Poisson mean of 0."""
 
 
+def gaps_between(low: Nodes, high: Nodes) -> Float[Array, "*batch gaps"]:
+    """The 2W − 1 different values of high_j − low_i, ascending. That of [i, j] is at W − 1 + j − i."""
+    return jnp.concatenate([high[..., :1] - low[..., :0:-1], high - low[..., :1]], -1)
+
+
+def log_poisson_signed(gaps: Array, log_mean: Array) -> Array:
+    """log Poisson along the last axis, where a count may be negative."""
+    return jnp.where(gaps >= 0, log_poisson(jnp.maximum(gaps, 0), log_mean[..., None]), IMPOSSIBLE)
+
+
 def log_poisson_gaps(low: Nodes, high: Nodes, log_mean: Array) -> LogMatrix:
-    """log Poisson(high_j − low_i) at [i, j]. Only the 2W − 1 different gaps are computed."""
+    """log Poisson(high_j − low_i) at [i, j]. Only the different gaps are computed."""
     size = low.shape[-1]
-    gaps = jnp.concatenate([high[..., :1] - low[..., :0:-1], high - low[..., :1]], -1)
-    values = jnp.where(gaps >= 0, log_poisson(jnp.maximum(gaps, 0), log_mean[..., None]), IMPOSSIBLE)
-    return values[..., size - 1 + np.arange(size) - np.arange(size)[:, None]]
+    values = log_poisson_signed(gaps_between(low, high), log_mean)
+    return values.at[..., size - 1 + jnp.arange(size) - jnp.arange(size)[:, None]].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def log_poisson_rows(b: Nodes, log_mean: Nodes) -> LogMatrix:

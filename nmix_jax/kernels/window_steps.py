@@ -5,20 +5,32 @@ over every h-th value, times h, equals the full sum. A count whose variance is v
 an error of at most exp(−v(1 − cos(2π/h))).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from nmix_jax.kernels.special import log_sum_exp, softplus
-from nmix_jax.kernels.stages import Stage, Survive, log_poisson_gaps, log_poisson_rows
+from nmix_jax.kernels.grid_steps import staircase
+from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
+from nmix_jax.kernels.stages import Stage, Survive, gaps_between, log_poisson_rows, log_poisson_signed
 
 Window = Float[Array, "sites nodes"]
 
 _ALIASING = 30.0  # The error allowed is exp(−this).
 SIGNIFICANT = 1e-13
 """The probability of a node that a window should cover."""
+_MOST_BALANCE = 1e12
+
+
+class Crossing(NamedTuple):
+    """The windows of one step with survivors, and where in them the posterior is expected to lie."""
+
+    before: Window
+    survivors: Window
+    after: Window
+    likely_survivors: Float[Array, " sites"]
+    likely_gains: Float[Array, " sites"]
 
 
 def through_stage(message: Window, stage: Stage, a: Window, b: Window) -> Window:
@@ -39,25 +51,44 @@ def through_gains(message: Window, log_gains: Window, b: Window) -> Window:
 
 
 def through_both(
-    message: Window, logit_survival: Window, log_gains: Window, a: Window, s: Window, b: Window, tilt: Window
+    message: Window, logit_survival: Window, log_gains: Window, crossing: Crossing, tilt: Window, probe: Array
 ) -> Window:
-    """The same for b = s + Poisson(μ_a) with s ~ Binomial(a, ω_a). `tilt` is added to the log-weight of s.
+    """The same for b = s + g, with survivors s ~ Binomial(a, ω_a) and gains g ~ Poisson(μ_a).
 
-    About the rates at the middle of the window, each term is a product of functions of (a, s), (a, b) and
-    (s, b), so the sum over a is a matrix product. Cost: W³ multiply-adds.
+    Each term is a function of (a, s) times one of (a, g), so the sum over a is a matrix product, in scaled
+    probabilities. Both factors are made to peak at the same a for the likely s and g, and nothing near those
+    underflows. `tilt` is added to the log-weight of s, and `probe` to that of terms that come close to underflow.
+    Cost: 2W³ multiply-adds.
     """
-    middle = a.shape[1] // 2
-    logit, log_mean = (jax.lax.stop_gradient(x[:, middle : middle + 1]) for x in (logit_survival, log_gains))
-    more_gains, more_survival = log_gains - log_mean, logit_survival - logit
-    rows = message + a * (softplus(logit) - softplus(logit_survival)) + s[:, :1] * more_survival
-    rows += (b[:, :1] - s[:, :1]) * more_gains - jnp.exp(log_gains) + jnp.exp(log_mean)
-    left = Survive(logit[:, 0]).log_matrix(a, s) + rows[..., None]
-    left += (more_survival - more_gains)[..., None] * (s - s[:, :1])[:, None]
-    right = more_gains[..., None] * (b - b[:, :1])[:, None]
+    a, s, b, likely_survivors, likely_gains = crossing
+    gaps, size = gaps_between(s, b), a.shape[1]
+
+    def at(values: Window, node: Array) -> Array:
+        return jax.lax.stop_gradient(jnp.take_along_axis(values, node[:, None], 1))
+
+    # Rates are taken relative to those at the message's mode, so that large N lose no digits.
+    mode = message.argmax(1)
+    logit, log_mean = at(logit_survival, mode), at(log_gains, mode)
+    more_survival, log_ratio = logit_survival - logit, log_gains - log_mean
+    more_gains = jnp.exp(log_gains) - jnp.exp(log_mean)
+    rows = message + a * (softplus(logit) - softplus(logit_survival)) - more_gains
+    left = Survive(logit[:, 0]).log_matrix(a, s) + rows[..., None] + more_survival[..., None] * s[:, None]
+
+    column = jnp.abs(s - likely_survivors[:, None]).argmin(1)
+    given_likely = jnp.take_along_axis(left, column[:, None, None], 2)[..., 0] + log_ratio * likely_gains[:, None]
+    mean_gains = jnp.exp(at(log_gains, given_likely.argmax(1))) + 1e-30
+    excess = jnp.maximum(likely_gains[:, None], jnp.minimum(mean_gains, 1)) / mean_gains
+    balance = jax.lax.stop_gradient(jnp.minimum(excess * more_gains, _MOST_BALANCE))[..., None]
+    left += balance
+    right = log_ratio[..., None] * jnp.maximum(gaps, 0)[:, None] - balance
+
     left_top, right_top = (jax.lax.stop_gradient(x.max(1, keepdims=True)) for x in (left, right))
     product = jnp.exp(left - left_top).swapaxes(1, 2) @ jnp.exp(right - right_top)
-    joint = jnp.log(product + 1e-150) + (left_top.swapaxes(1, 2) + tilt[..., None]) + right_top
-    return log_sum_exp(joint + log_poisson_gaps(s, b, log_mean[:, 0]), 1)
+    least = float(jnp.finfo(product.dtype).tiny) ** 0.45  # Second derivatives need its inverse square.
+    kept, faint = product > least, product < least**0.7
+    joint = jnp.where(kept, jnp.log(jnp.where(kept, product, 1)), IMPOSSIBLE) + probe[:, None, None] * faint
+    joint += left_top.swapaxes(1, 2) + tilt[..., None] + right_top + log_poisson_signed(gaps, log_mean[:, 0])[:, None]
+    return log_sum_exp(staircase(joint, 1)[..., size - 1 :], 1)
 
 
 def safe_spacing(variance: Any, xp: Any = jnp) -> Any:

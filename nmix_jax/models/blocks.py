@@ -6,11 +6,13 @@ data of the same size run on the code already compiled, only in more or fewer bl
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -23,11 +25,34 @@ from nmix_jax.models.parameter import Eta, Values
 NEGLIGIBLE = 1e-10
 """The share of any site's likelihood that an automatic range of N may leave out."""
 
+KEPT = "kept"
+"""The name of the arrays that `kept` marks."""
+
 _COSTLY = 3e6
+
+Arrays = TypeVar("Arrays")
+
+
+def kept(arrays: Arrays) -> Arrays:
+    """Mark small results of much work, for a gradient to store when it recomputes all else."""
+    return jax.tree.map(lambda x: checkpoint_name(x, KEPT), arrays)
+
+
+@jax.custom_jvp
+def already_known(value: Array, again: Array) -> Array:
+    """`value`, with the derivatives of `again`, which equals it. Only a derivative then needs `again` compiled."""
+    return value
+
+
+already_known.defjvp(lambda at, along: (already_known(*at), along[1]))
 
 
 class TooWideError(InputError):
     """The range of N that the parameters call for does not fit in memory."""
+
+
+NO_RESERVE = "No wider range of N can be set aside for unknown parameters."
+"""What a model says in a `TooWideError` when blocks planned with no values come back and it has none wider."""
 
 
 class Table(NamedTuple):
@@ -80,6 +105,17 @@ class Likelihood(eqx.Module):
         respect to it the share of each site's likelihood that the range leaves out. The check on the range
         then comes free with the gradient.
         """
+
+    def checked(self, eta: Eta, sites: int) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
+        """Each site's log-likelihood, and the share of it left out. One that fails spoils no other's derivatives."""
+        fixed, zeros = jax.lax.stop_gradient(eta), jnp.zeros(sites, eta["abundance"].dtype)
+        loglik, pull_back = jax.vjp(lambda probe: self(fixed, probe), zeros)
+        loglik, missed = kept((loglik, *pull_back(jnp.ones_like(loglik))))
+        return already_known(loglik, self(self._usable(eta, missed))), missed
+
+    def _usable(self, eta: Eta, missed: Float[Array, " sites"]) -> Eta:
+        """`eta`, cut off from any derivatives that are NaN because this much was missed."""
+        return eta
 
     @abc.abstractmethod
     def moments(self, eta: Eta) -> tuple[Float[Array, "sites ..."], Float[Array, "sites ..."]]:

@@ -258,7 +258,7 @@ def test_a_grid_that_proves_too_small_is_widened():
     model, coef, *_ = three_stages()
     design = model.design(nm.Survey.from_long(table(model.categories).assign(count=0)))
     latent = Latent(model, design, values_of(design, coef))
-    assert latent.blocks[0].likelihood.grids[-1][0] < 20
+    assert latent.blocks[0].likelihood.sizes[0] < 20
     # When no animal is ever found, the first N keeps its Poisson prior.
     far = values_of(design, coef | {"abundance": [1.5, -1, -1], "detection": [-30, -30]})
     latent.cover(far)

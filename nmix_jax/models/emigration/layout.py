@@ -7,7 +7,7 @@ import numpy as np
 from nmix_jax.data.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.kernels import availability, k_free, summation
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError, capacity, power_of_two, runs
+from nmix_jax.models.blocks import NEGLIGIBLE, NO_RESERVE, Block, TooWideError, capacity, power_of_two, runs
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.closed.likelihood import Summed
 from nmix_jax.models.counted import CountedPopulation
@@ -67,10 +67,12 @@ def _tabulated(
 ) -> Iterator[Block]:
     seasons = len(design.survey.seasons)
     most = int(_SIZES[_SIZES**2 * seasons <= MOST_CELLS].max())
+    if model.max_abundance is not None and plan.values is None and plan.previous:
+        raise TooWideError(NO_RESERVE)
     if model.max_abundance is not None:
-        check, sizes = "none", np.full(len(sites), model.max_abundance + 1)
+        sizes = np.full(len(sites), model.max_abundance + 1)
     else:
-        check, sizes = "guard" if plan.values is None else "probe", _needs(model, design, plan, most)[sites]
+        sizes = _needs(model, design, plan, most)[sites]
     if sizes.max() > most:
         raise TooWideError(
             f"TemporaryEmigration with observation={model.observation.name!r} can sum over superpopulations of up to "
@@ -86,12 +88,17 @@ def _tabulated(
         room = None if plan.tight and len(chosen) <= 8 * fitting else _room(design, fitting)
         available = AvailableTabulated(model.observation, seasons, size)
         for _, members, rows, part in runs(design, records, chosen, room):
-            yield Block(Bounded(model.mixture, available, part, size - 1, check), members, rows)
+            yield Block(
+                Bounded(model.mixture, available, part, size - 1, model.max_abundance is not None), members, rows
+            )
 
 
 def _needs(model: CountedPopulation, design: Design, plan: Plan, most: int) -> np.ndarray:
     """How many values of the superpopulation each site seems to need."""
     proven = model.proven(design)
+    if plan.values is None and plan.previous:
+        size = (plan.previous[0][0].likelihood.largest_n or 0) + 1
+        return np.full(len(proven), max(min(4 * size, most), size + 1))
     if plan.values is None:
         level = max(model.observation.pooled(design).counts.max() / _LOW_DETECTION, 40)
         return np.maximum(np.minimum(level + 7 * np.sqrt(level) + 12, most), proven + 1).max() * np.ones_like(proven)

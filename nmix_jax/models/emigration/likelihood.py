@@ -15,12 +15,11 @@ class Bounded(Summed):
     """Over superpopulations from 0 to `bound`, with a check that this is far enough.
 
     Attributes:
-        check: "probe" reports what the bound leaves out. "guard" gives NaN where that matters, for callers that
-            cannot ask for more room. "none" is for the user's own bound.
+        chosen: Whether the bound is the user's own, which leaves nothing to check.
     """
 
     bound: int = eqx.field(static=True)
-    check: str = eqx.field(static=True)
+    chosen: bool = eqx.field(static=True)
     reach = 300.0
     bounded = True
 
@@ -32,12 +31,9 @@ class Bounded(Summed):
         n, terms = self._terms(eta)
         log_base = jax.nn.logsumexp(terms, 1)
         loglik, occupied = self._with_zeros(eta, log_base)
-        if self.check == "none":
+        if self.chosen:
             return loglik
         # Where the last term is negligible, the tail beyond it is less than `bound` times its size.
         last = jnp.exp(jnp.where(n == self.bound, terms, IMPOSSIBLE).max(1) - log_base)
-        counted = self.records.sum(jnp.ones_like(self.records.count)) > 0
-        missed = jax.lax.stop_gradient(jnp.minimum(self.bound * last * occupied, 1))
-        if self.check == "probe":
-            return loglik + probe * missed
-        return loglik * jnp.where((missed <= max(1e-9, 10 * float(jnp.finfo(n.dtype).eps))) | ~counted, 1, jnp.nan)
+        rising = terms.argmax(1) == (n == self.bound).argmax(1)  # Structural zeros would hide a mode beyond the bound.
+        return loglik + probe * jax.lax.stop_gradient(jnp.minimum(self.bound * last * occupied + rising, 1))

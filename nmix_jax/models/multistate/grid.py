@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels.forward import Message, Step, forward, sample_backward
+from nmix_jax.kernels.forward import Message, Step, forward, log_total, sample_backward
 from nmix_jax.kernels.grid_steps import log_factorials
 from nmix_jax.kernels.joint_grid import Sizes, exchange_matrices
 from nmix_jax.models.blocks import Likelihood, Table
@@ -31,10 +31,9 @@ class JointGrid(Likelihood):
     Attributes:
         process: The dynamics.
         tally: The counts.
-        ways: From `log_ways`, for the largest grid.
+        ways: From `log_ways`.
         reached: Shaped (sites, seasons): whether the chain is followed as far as this season. None if always.
-        grids: The nodes for each state. There is one grid, unless it is `guarded`.
-        guarded: Whether a chunk takes the first grid that proves accurate. A site for which none does gets NaN.
+        sizes: The nodes for each state.
         chunk: How many sites are taken at once. It divides the block's.
         by_site: The parameters that may differ between sites.
         by_season: Those that may differ between seasons.
@@ -44,8 +43,7 @@ class JointGrid(Likelihood):
     tally: Tally
     ways: tuple[Any, ...]
     reached: Any
-    grids: tuple[Sizes, ...] = eqx.field(static=True)
-    guarded: bool = eqx.field(static=True)
+    sizes: Sizes = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
     by_site: frozenset[str] = eqx.field(static=True)
     by_season: frozenset[str] = eqx.field(static=True)
@@ -55,25 +53,26 @@ class JointGrid(Likelihood):
 
     @property
     def largest_n(self) -> int:
-        return max(self.grids[-1]) - 1
+        return max(self.sizes) - 1
 
     @property
     def work(self) -> float:
         sites, seasons, visits, _ = self.tally.count.shape
-        return sites * seasons * (1 + visits * self.tally.mistakes) * math.prod(self.grids[0]) * sum(self.grids[0])
+        return sites * seasons * (1 + visits * self.tally.mistakes) * math.prod(self.sizes) * sum(self.sizes)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: Array | None = None) -> Float[Array, " sites"]:
         given = eta, jnp.broadcast_to(probe, len(self.tally.count)), tilt
         if self.process.site_by_site and len(self.tally.count) > 1:
             return self._each_chunk(_one_site, *given)
-        shared = self._constant_matrices(eta, self.grids[0])
+        shared = self._constant_matrices(eta)
         return self._each_chunk(lambda part, *given: part.of_chunk(*given, shared), *given)
 
     def of_chunk(self, eta: Eta, probe: Array, tilt: Array | None, shared: dict[str, Any] | None = None) -> Array:
-        """The log-likelihoods of a block that is one chunk. `shared` has the first grid's constant matrices."""
-        if self.guarded:
-            return self._first_accurate(eta, self.grids)
-        return self._on_grid(self.grids[0], eta, probe, tilt, shared)
+        """The log-likelihoods of a block that is one chunk. `shared` has the constant matrices."""
+        first, step, inputs, log_factor = self._chain(shared or self._constant_matrices(eta), eta, probe, tilt)
+        last, log_factors, _ = forward(first, step, inputs)
+        last, log_scale = weigh_by(last, [], probe)
+        return log_factor + log_factors + log_scale + log_total(last, probe)
 
     def marginals(self, eta: Eta) -> Float[Array, "sites seasons states nodes"]:
         """The distribution of each N given all the counts."""
@@ -91,11 +90,11 @@ class JointGrid(Likelihood):
 
     def path(self, eta: Eta, uniforms: Float[Array, "sites seasons"]) -> Float[Array, "sites seasons states"]:
         """A joint draw of N, from uniform numbers."""
-        sizes, order = self.grids[-1], self.process.order
-        shared = self._constant_matrices(eta, sizes)
+        sizes, order = self.sizes, self.process.order
+        shared = self._constant_matrices(eta)
 
         def draw(part: JointGrid, eta: Eta, uniforms: Array) -> Array:
-            chain = part._chain(sizes, shared, eta, jnp.zeros(self.chunk), None)
+            chain = part._chain(shared, eta, jnp.zeros(self.chunk), None)
             nodes = jnp.unravel_index(sample_backward(*chain[:3], uniforms.T, False).T, [sizes[i] for i in order])
             return jnp.stack(nodes, -1)[..., np.argsort(order)] * 1.0
 
@@ -110,45 +109,26 @@ class JointGrid(Likelihood):
         given = self, self.tally.shaped(eta), *by_site
         if sites == self.chunk:
             return function(*given)
-        if not self.process.site_by_site and sites * seasons * math.prod(self.grids[0]) > _KEPT:
+        if not self.process.site_by_site and sites * seasons * math.prod(self.sizes) > _KEPT:
             function = jax.checkpoint(function)
         chunks = jax.tree.map(lambda x: x.reshape(-1, self.chunk, *x.shape[1:]), given)
         results = jax.lax.map(lambda chunk: function(*chunk), chunks)
         return results.reshape(sites, *results.shape[2:])
 
-    def _first_accurate(self, eta: Eta, grids: tuple[Sizes, ...]) -> Array:
-        def on_first(eta: Eta, probe: Array) -> Array:
-            return self._on_grid(grids[0], eta, probe)
-
-        zeros = jnp.zeros(self.chunk, eta["abundance"].dtype)
-        missed = jax.grad(lambda probe: on_first(jax.lax.stop_gradient(eta), probe).sum())(zeros)
-        accurate = (missed <= max(1e-9, 10 * float(jnp.finfo(zeros.dtype).eps))) | ~self.tally.made.any((1, 2, 3))
-        if len(grids) == 1:
-            return on_first(eta, zeros) * jnp.where(accurate, 1, jnp.nan)
-        wider = jax.checkpoint(lambda eta: self._first_accurate(eta, grids[1:]))
-        return jax.lax.cond(accurate.all(), lambda eta: on_first(eta, zeros), wider, eta)
-
-    def _on_grid(self, sizes: Sizes, eta: Eta, probe: Array, tilt: Array | None = None, shared: Any = None) -> Array:
-        shared = shared or self._constant_matrices(eta, sizes)
-        first, step, inputs, log_factor = self._chain(sizes, shared, eta, probe, tilt)
-        last, log_factors, _ = forward(first, step, inputs)
-        last, log_scale = weigh_by(last, [], probe)
-        return log_factor + log_factors + log_scale + jnp.log(last.sum(-1))
-
-    def _matrix(self, name: str, rates: Eta, sizes: Sizes) -> Any:
+    def _matrix(self, name: str, rates: Eta) -> Any:
         rates = {key: x if key in self.by_site else x[:1] for key, x in rates.items()}
         if name == "mistakes":
-            return exchange_matrices(switching(rates["misclassification"]), sizes)
-        return self.process.matrix(name, rates, sizes)
+            return exchange_matrices(switching(rates["misclassification"]), self.sizes)
+        return self.process.matrix(name, rates, self.sizes)
 
-    def _constant_matrices(self, eta: Eta, sizes: Sizes) -> dict[str, Any]:
+    def _constant_matrices(self, eta: Eta) -> dict[str, Any]:
         """The matrices that serve every site and season."""
         reads = self.process.reads | ({"mistakes": ("misclassification",)} if self.tally.mistakes else {})
         rates = {name: x[:1, 0] for name, x in seasonal(self.tally.shaped(eta)).items()}
         constant = [name for name in reads if (self.by_site | self.by_season).isdisjoint(reads[name])]
-        return {name: self._matrix(name, rates, sizes) for name in constant}
+        return {name: self._matrix(name, rates) for name in constant}
 
-    def _log_weights(self, sizes: Sizes, eta: Eta, probe: Array, tilt: Array | None) -> list[Array]:
+    def _log_weights(self, eta: Eta, probe: Array, tilt: Array | None) -> list[Array]:
         """For each state, by site, season and N: the first season's prior, and terms whose value is zero."""
         seasons = self.tally.count.shape[1]
         slope = jnp.pad(eta["abundance"][:, None], [(0, 0), (0, seasons - 1), (0, 0)])
@@ -156,7 +136,7 @@ class JointGrid(Likelihood):
             taken = 1 if self.reached is None else self.reached[:, 1:, None]
             slope += sum(jnp.pad(x * taken, [(0, 0), (i, 1 - i), (0, 0)]) for i, x in enumerate(slopes))
         weights = []
-        for state, size in enumerate(sizes):
+        for state, size in enumerate(self.sizes):
             n, first = np.arange(size, dtype=slope.dtype), np.arange(seasons)[:, None] == 0
             # Where the last node is negligible, the tail beyond it is less than K/16 times its mass.
             edge = probe[:, None, None] * (n == size - 1) * max(size / 16, 1)
@@ -165,16 +145,16 @@ class JointGrid(Likelihood):
         return weights
 
     def _chain(
-        self, sizes: Sizes, shared: dict[str, Any], eta: Eta, probe: Array, tilt: Array | None
+        self, shared: dict[str, Any], eta: Eta, probe: Array, tilt: Array | None
     ) -> tuple[Message, Step, Any, Array]:
         """The first message, the step, its inputs, and the part of the log-likelihood that is outside them."""
         process, tally = self.process, self.tally
-        shape, own = (self.chunk, *(sizes[i] for i in process.order)), self._log_weights(sizes, eta, probe, tilt)
+        shape, own = (self.chunk, *(self.sizes[i] for i in process.order)), self._log_weights(eta, probe, tilt)
         factors, log_factor = category_factors(tally, self.ways, eta, own, process.order)
         visits = (tally.count, tally.made, eta["detection"], eta["misclassification"]) if tally.mistakes else None
 
         def matrix(name: str, rates: Eta) -> Any:
-            return shared[name] if name in shared else self._matrix(name, rates, sizes)
+            return shared[name] if name in shared else self._matrix(name, rates)
 
         def observe(prior: Array, factors: list[Array], visits: Any) -> tuple[Message, Array]:
             message, log_scale = weigh_by(prior, factors, probe)

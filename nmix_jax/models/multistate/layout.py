@@ -10,7 +10,7 @@ import numpy as np
 
 from nmix_jax.data.design import Design
 from nmix_jax.kernels.joint_grid import Sizes
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError, pad, power_of_two
+from nmix_jax.models.blocks import NEGLIGIBLE, NO_RESERVE, Block, TooWideError, pad, power_of_two
 from nmix_jax.models.model import Plan
 from nmix_jax.models.multistate.grid import JointGrid
 from nmix_jax.models.multistate.processes import Process
@@ -37,15 +37,13 @@ class GridLayout:
         self.process, self.design, self.sheet, self.reached, self.plan = process, design, sheet, reached, plan
         self.sites, self.seasons = design.described if plan.latent else design.surveyed, reached.shape[1]
         self.by_site, self.by_season = (frozenset(_varying(design, axis)) for axis in (0, 1))
-        if plan.values is None and sheet.tally.mistakes:  # The caller may add offsets of its own to it.
-            self.by_site |= {"misclassification"}
         changing = (self.by_site | self.by_season) - {"recruitment"}
         self.rebuilt = bool(changing if process.site_by_site else changing - {"survival"})
 
     def blocks(self) -> list[Block]:
         values, tally = self.plan.values, self.sheet.tally
         if values is None:
-            return list(self._blocks(self.sites, self._ladder()))
+            return list(self._blocks(self.sites, self._blind()))
         if self.plan.previous:
             need = self._widened(values)
         else:
@@ -66,7 +64,7 @@ class GridLayout:
         need, allowed = least_room(self.sheet.tally), NEGLIGIBLE * (100 if self.plan.tight else 1)
         for block, missed in self.plan.previous:
             assert isinstance(block.likelihood, JointGrid)
-            real, sizes = block.sites >= 0, np.array(block.likelihood.grids[-1])
+            real, sizes = block.sites >= 0, np.array(block.likelihood.sizes)
             if not (missed[real] <= allowed).all():
                 sizes = np.maximum(sizes, self._measured(block, values, np.where(real, missed, 0), allowed / 30))
             need[block.sites[real]] = sizes
@@ -82,7 +80,7 @@ class GridLayout:
         order = np.argsort(np.log(need).sum(1), kind="stable")
         self._require_fit(self.sites[order[-1]], need[order[-1]])
         groups = self._split(order, need, worth)
-        return [block for group in groups for block in self._blocks(np.sort(self.sites[group]), (_sizes(need[group]),))]
+        return [block for group in groups for block in self._blocks(np.sort(self.sites[group]), _sizes(need[group]))]
 
     def _split(self, group: np.ndarray, need: np.ndarray, worth: float) -> list[np.ndarray]:
         """Cut a run of sites in two wherever that saves more than `worth` nodes, or the run's grid is too large."""
@@ -96,8 +94,8 @@ class GridLayout:
             return [group]
         return [part for half in np.split(group, [work.argmin() + 1]) for part in self._split(half, need, worth)]
 
-    def _ladder(self) -> tuple[Sizes, ...]:
-        """For unknown parameters: a grid for ordinary values, a generous one, and one between."""
+    def _blind(self) -> Sizes:
+        """For unknown parameters, the next of three grids: for ordinary values, a generous one, and one between."""
         least, ordinary, generous = (blind_room(self.sheet.tally, p)[self.sites] for p in (0.95, 0.5, 0.15))
         self._require_fit(self.sites[least.prod(1).argmax()], least.max(0))
         affordable = (_AFFORDABLE / len(self.sites) / self.seasons) ** (1 / self.process.states)
@@ -106,13 +104,19 @@ class GridLayout:
             top = np.maximum(top * 0.97, least.max(0))
         first = np.quantile(ordinary, 0.7, axis=0) if self.process.site_by_site else ordinary.max(0)
         first = np.clip(first, np.minimum(top / 4, 32), top)
-        rungs = [np.minimum(rung, top) for rung in (first, np.sqrt(first * top), top)]
-        return tuple(dict.fromkeys(_sizes(np.ceil(rung)[None]) for rung in rungs))
+        grids = [_sizes(np.ceil(np.minimum(need, top))[None]) for need in (first, np.sqrt(first * top), top)]
+        if self.plan.previous:
+            last = self.plan.previous[0][0].likelihood
+            assert isinstance(last, JointGrid)
+            grids = [sizes for sizes in grids if math.prod(sizes) > math.prod(last.sizes)]
+        if not grids:
+            raise TooWideError(NO_RESERVE)
+        return grids[0]
 
-    def _blocks(self, sites: np.ndarray, grids: tuple[Sizes, ...]) -> Iterator[Block]:
+    def _blocks(self, sites: np.ndarray, sizes: Sizes) -> Iterator[Block]:
         """One block if the plan is tight, and otherwise one for each chunk, so that other data reuse its shape."""
-        each = math.prod(grids[0]) + self.rebuilt * self.process.largest_matrix(grids[-1]) / 16
-        most = 1 if self.process.site_by_site else max(min(_CHUNK / each, MOST_NODES / self._nodes(grids[-1])), 1)
+        each = math.prod(sizes) + self.rebuilt * self.process.largest_matrix(sizes) / 16
+        most = 1 if self.process.site_by_site else max(min(_CHUNK / each, MOST_NODES / self._nodes(sizes)), 1)
         if self.plan.tight:
             chunks = math.ceil(len(sites) / int(most))
             chunk = math.ceil(len(sites) / chunks)
@@ -123,8 +127,8 @@ class GridLayout:
             members = pad(sites[start : start + room], room)
             tally, rows = self.sheet.take(members)
             reached = None if self.reached[self.sites].all() else self.reached[members]
-            ways, guarded = log_ways(tally, grids[-1]), self.plan.values is None
-            grid = JointGrid(self.process, tally, ways, reached, grids, guarded, chunk, self.by_site, self.by_season)
+            ways = log_ways(tally, sizes)
+            grid = JointGrid(self.process, tally, ways, reached, sizes, chunk, self.by_site, self.by_season)
             yield Block(grid, members, rows)
 
     def _nodes(self, sizes: np.ndarray | Sizes) -> float:

@@ -53,7 +53,7 @@ def measured_room(grid: JointGrid, eta: Eta, missed: np.ndarray | None, allowed:
 
     `missed` is what that grid was reported to leave out, perhaps at other values than `eta`.
     """
-    sizes = np.array(grid.grids[-1])
+    sizes = np.array(grid.sizes)
     with jax.enable_x64(True):
         probability = grid.distribution(eta).probability
     if grid.reached is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels.forward import UNDERFLOW
+from nmix_jax.kernels.forward import underflow
 from nmix_jax.kernels.grid_steps import log_factorials
 from nmix_jax.kernels.joint_grid import SitesFirst, Sizes, exchange, sites_to_front, thinning_matrix
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
@@ -66,7 +66,7 @@ def weigh_by(message: SitesFirst, factors: list[Array], probe: Array) -> tuple[S
     axes = tuple(range(1, message.ndim))
     scale = jnp.maximum(jax.lax.stop_gradient(message).sum(axes, keepdims=True), jnp.finfo(message.dtype).tiny)
     weights = functools.reduce(jnp.multiply, factors, 1 / scale)
-    return message * weights + UNDERFLOW / scale * probe.reshape(scale.shape), jnp.log(scale).ravel()
+    return message * weights + underflow(message) / scale * probe.reshape(scale.shape), jnp.log(scale).ravel()
 
 
 def weigh_mistaken(

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels import grid_steps
-from nmix_jax.kernels.forward import Message, Step, forward, sample_backward, weigh
+from nmix_jax.kernels.forward import Message, Step, forward, log_total, sample_backward, weigh
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
 from nmix_jax.models.observations.base import Thinning
 from nmix_jax.models.open.chain import Chain, Seasons
@@ -43,7 +43,7 @@ class Grid(Chain):
 
     Attributes:
         seasons: The block.
-        ways: From `log_ways`.
+        ways: From `log_ways`, or None to compute the counts' probabilities at each call.
         size: K, a multiple of 8.
         sharing: Which steps can share a matrix.
         normal: For Parker's approximate transitions, the rows of them that can be exact; otherwise 0.
@@ -69,7 +69,7 @@ class Grid(Chain):
             rates = {name: x[..., None] for name, x in self.seasons.rates(eta).items()}
             gains = self.seasons.dynamics.flows(rates, jnp.linspace(0, self.size, 9))[1][:-1].max((0, 2))
             log_factor += probe * 1e-3 * (3 * gains / 8 > self.normal)  # Asks for a new layout, with more rows.
-        return log_factor + log_factors + jnp.log(last.sum(-1))
+        return log_factor + log_factors + log_total(last, probe)
 
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
         shape = (*self.seasons.reached.shape, self.size)
@@ -82,7 +82,7 @@ class Grid(Chain):
     def _chain(self, eta: Eta, probe: ArrayLike, tilt: ArrayLike) -> tuple[Message, Step, Any, Array]:
         """The first message, the step, its inputs, and the part of the log-likelihood that is outside them."""
         seasons, n = self.seasons, jnp.arange(self.size, dtype=eta["abundance"].dtype)
-        if isinstance(seasons.observation, Thinning):
+        if isinstance(seasons.observation, Thinning) and self.ways is not None:
             log_weight, log_miss = map(seasons.by_season, seasons.observation.thinning(eta, seasons.records))
             table = self.ways + tilt
         else:
@@ -101,17 +101,21 @@ class Grid(Chain):
             weighed, log_scale = weigh(moved, table + (log_miss + slope)[:, None] * n + edge, underflow)
             return jnp.where(reached[:, None], weighed, message), jnp.where(reached, log_factor + log_scale, 0)
 
-        start = self._log_start(eta, n) + table[0] + log_miss[0][:, None] * n + edge
-        first, log_scale = weigh(jnp.ones_like(start), start, underflow)
-        return first, step, (rates, table[1:], log_miss[1:], seasons.reached[1:]), log_scale + log_weight.sum(0)
+        start, hidden = self._log_start(eta, n, table[0] + log_miss[0][:, None] * n)
+        first, log_scale = weigh(jnp.ones_like(start), start + edge, underflow)
+        log_factor = log_scale + log_weight.sum(0) + probe * hidden
+        return first, step, (rates, table[1:], log_miss[1:], seasons.reached[1:]), log_factor
 
-    def _log_start(self, eta: Eta, n: Array) -> Message:
+    def _log_start(self, eta: Eta, n: Array, log_counts: Message) -> tuple[Message, Array | float]:
+        """log P(N, the first season's counts), and 1 where structural zeros hide a mode that lies beyond the grid."""
         mixture = self.seasons.mixture
         own = mixture.pick(eta, np.s_[:, None])
         base, shares = mixture.log_base(own, n), mixture.log_shares(own)
         if shares is None:
-            return base
-        return log_sum_exp(jnp.stack([base + shares[0], jnp.where(n == 0, shares[1], IMPOSSIBLE)]), 0)
+            return base + log_counts, 0.0
+        prior = log_sum_exp(jnp.stack([base + shares[0], jnp.where(n == 0, shares[1], IMPOSSIBLE)]), 0)
+        rising = (base + log_counts).argmax(-1) == self.size - 1
+        return prior + log_counts, rising * (self.seasons.bound is None) * jnp.ones((), n.dtype)
 
     def _staged(self, eta: Eta, n: Array, probe: ArrayLike) -> tuple[Move, Any]:
         """Each stage is a matrix at the block's mean rate, between two scalings that carry each site's own."""

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.data.design import Design
-from nmix_jax.models.blocks import Block, TooWideError, power_of_two, runs
+from nmix_jax.models.blocks import NO_RESERVE, Block, TooWideError, power_of_two, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan
 from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.open.grid import Grid, Sharing, log_ways
-from nmix_jax.models.open.guarded import Guarded
 from nmix_jax.models.open.room import Room, first_room, more_room
 from nmix_jax.models.open.window import Window
 
@@ -26,6 +25,7 @@ MOST_NORMAL_NODES = 3072
 
 _SIZES = np.array([16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192])
 _BLOCK_TERMS = {"shared": 2**19, "own": 2**23}
+_RESERVE_TERMS = 2**33  # Of sites × seasons × nodes², in the windows kept for unknown parameters.
 _COMPILATION = 1e8  # As many nanoseconds of one evaluation as it is worth to compile for one more size.
 
 
@@ -42,8 +42,6 @@ class Layout:
     def __init__(self, model: CountedPopulation, dynamics: Dynamics, normal: bool, design: Design, plan: Plan) -> None:
         self.model, self.dynamics, self.normal, self.design, self.plan = model, dynamics, normal, design, plan
         self.records, self.sharing = model.records(design), sharing_of(dynamics, design)
-        if plan.values is None and "abundance" in dynamics.reads:
-            self.sharing = "none"  # The caller may give each site an offset.
         self.shares_matrix = self.sharing != "none" or (dynamics.staged and not normal)
         self.reached = steps_known(dynamics, design) if plan.latent else _until_last_count(design)
         self.sites = design.described if plan.latent else design.surveyed
@@ -51,7 +49,7 @@ class Layout:
     def blocks(self) -> list[Block]:
         room = first_room(self.model, self.dynamics, self.design, self.plan.values)
         if self.plan.values is None:
-            return list(self._guarded(room))
+            return list(self._blind(room))
         if self.plan.previous:
             room = more_room(room, self.plan.previous)
         window = (room.windowed | (room.grid > self._largest_grid()))[self.sites] & (not self.normal)
@@ -122,10 +120,11 @@ class Layout:
             )
 
     def _chain(self, kind: Kind, seasons: Seasons) -> Grid | Window:
-        return Window(seasons, kind.size) if kind.window else self._grid(seasons, kind.size)
-
-    def _grid(self, seasons: Seasons, size: int) -> Grid:
-        return Grid(seasons, log_ways(seasons, size), size, self.sharing, self._exact_rows(size) if self.normal else 0)
+        if kind.window:
+            return Window(seasons, kind.size)
+        in_reserve = self.plan.values is None and self.plan.previous  # Seldom used, so not worth a large table.
+        ways = None if in_reserve else log_ways(seasons, kind.size)
+        return Grid(seasons, ways, kind.size, self.sharing, self._exact_rows(kind.size) if self.normal else 0)
 
     def _exact_rows(self, size: int) -> int:
         """Rows for Parker's triangle at gains several times those planned for."""
@@ -137,19 +136,34 @@ class Layout:
             gains = self.dynamics.expected(rates, np.linspace(0, size, 9))[1].max()
         return min(power_of_two(gains, 16), 3 * size // 8 + 1)
 
-    def _guarded(self, room: Room) -> Iterator[Block]:
-        """For unknown parameters: a generous grid where it is cheap, and behind it generous windows."""
-        need, cells = room.grid[self.sites].max(keepdims=True), len(self.sites) * len(self.design.survey.seasons)
-        grid = (
-            int(self._sizes(False, 1.25 * need if self.model.max_abundance is None else need)[0])
-            if self.normal or need[0] <= self._largest_grid()
-            else 0
-        )
-        need = np.maximum(np.clip(1.5 * room.window[self.sites].max(keepdims=True), 96, 768), np.sqrt(2**21 / cells))
-        window = 0 if self.normal else int(self._sizes(True, np.minimum(need, self._widest()))[0])
-        for seasons, members, rows in self._runs(Kind(bool(window), window or grid), self.sites):
-            chains = self._grid(seasons, grid) if grid else None, Window(seasons, window) if window else None
-            yield Block(Guarded(*chains), members, rows)
+    def _blind(self, room: Room) -> Iterator[Block]:
+        """For unknown parameters: the kind that comes after the previous one, for every site."""
+        kinds = self._blind_kinds(room)
+        if self.plan.previous:
+            last = self.plan.previous[0][0].likelihood
+            assert isinstance(last, Grid | Window)
+            kinds = [kind for kind in kinds if kind > Kind(isinstance(last, Window), last.size)]
+        if not kinds:
+            raise TooWideError(NO_RESERVE)
+        for seasons, members, rows in self._runs(kinds[0], self.sites):
+            yield Block(self._chain(kinds[0], seasons), members, rows)
+
+    def _blind_kinds(self, room: Room) -> list[Kind]:
+        """One that suits the counts at ordinary parameters, then the widest grid and windows that are affordable."""
+        bound, need = self.model.max_abundance, room.grid[self.sites].max(keepdims=True)
+        if self.normal or need[0] <= self._largest_grid():
+            kinds = [Kind(False, int(self._sizes(False, need if bound else 1.25 * need)[0]))]
+            if not bound and 1.5 * kinds[0].size <= self._largest_grid():
+                kinds.append(Kind(False, self._largest_grid()))
+        else:
+            need = np.clip(1.5 * room.window[self.sites].max(keepdims=True), 96, min(768, self._widest()))
+            kinds = [Kind(True, int(self._sizes(True, need)[0]))]
+        cubic = self.dynamics.has_survivors and not self.dynamics.staged
+        affordable = np.sqrt(_RESERVE_TERMS / len(self.sites) / len(self.design.survey.seasons))
+        need = np.clip([affordable], 96, min(512 if cubic else 1024, self._widest(), (bound or np.inf) + 1))
+        widest = Kind(True, int(self._sizes(True, need)[0]))
+        worthwhile = not kinds[-1].window or 1.5 * kinds[-1].size <= widest.size
+        return [*kinds, widest] if worthwhile and not self.normal else kinds
 
     def _widest(self) -> int:
         return int(_SIZES[_SIZES**2 * len(self.design.survey.seasons) <= MOST_WINDOW_TERMS].max())
@@ -169,7 +183,8 @@ def _until_last_count(design: Design) -> np.ndarray:
 
 
 def sharing_of(dynamics: Dynamics, design: Design) -> Sharing:
-    varying = [design.predictors[name] for name in dynamics.reads if design.predictors[name].varies]
+    read = [design.predictors[name] for name in dynamics.reads]
+    varying = [p for p in read if p.varies or np.ptp(np.nan_to_num(p.offset)) > 0]
     for predictor in varying:
         if predictor.level != "step" or predictor.encoding.formula.random:
             return "none"

@@ -16,6 +16,7 @@ from nmix_jax.kernels import window_steps
 from nmix_jax.kernels.forward import Message, Step, forward, pick, sample_backward
 from nmix_jax.kernels.kalman import kalman_filter, smooth
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
+from nmix_jax.models.blocks import already_known, kept
 from nmix_jax.models.open.chain import Chain
 from nmix_jax.models.parameter import Eta
 
@@ -24,13 +25,24 @@ _COVERED = 1e-11
 
 
 class Placement(NamedTuple):
-    """Each window's first node, shaped (2, seasons, sites): for N, and for its survivors to the next season."""
+    """Each window's first node and expected mean, shaped (2, seasons, sites): for N, and for its survivors."""
 
     first: Array
+    mean: Array
     spacing: Float[Array, " sites"]
 
     def nodes(self, size: int) -> Array:
         return self.first[..., None] + self.spacing[:, None] * jnp.arange(size)
+
+
+class _Placing(NamedTuple):
+    """The placement last tried, the next, and what the last one gave."""
+
+    tried: Placement
+    following: Placement
+    loglik: Array
+    missed: Array
+    moves: Array
 
 
 class Window(Chain):
@@ -39,15 +51,13 @@ class Window(Chain):
     size: int = eqx.field(static=True)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        loglik, missed = self.checked(eta)
+        loglik, missed = self.checked(eta, len(eta["abundance"]))
         return loglik + probe * missed
 
-    def checked(self, eta: Eta) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
-        """The log-likelihood, and the share of it that the windows miss."""
-
+    def checked(self, eta: Eta, sites: int) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
         def one(empty: Array) -> tuple[Array, Array]:
-            placement, missed = self._place(jax.lax.stop_gradient(eta), empty)
-            return self._log_likelihood(eta, empty, placement), missed
+            placement, loglik, missed = kept(self._place(jax.lax.stop_gradient(eta), empty))
+            return already_known(loglik, self._log_likelihood(eta, empty, placement)), missed
 
         loglik, shares, missed = self._mix(eta, one)
         return loglik, jax.lax.stop_gradient(jnp.where(shares > 0, shares * missed, 0).sum(0))
@@ -55,7 +65,7 @@ class Window(Chain):
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
         def one(empty: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             placement = self._place(eta, empty)[0]
-            loglik, probability = self._marginals(eta, empty, placement)
+            loglik, probability, _ = self._marginals(eta, empty, placement)
             n = placement.nodes(self.size)[0]
             return loglik, (n, probability[0], placement.spacing[:, None] + 0 * n)
 
@@ -90,16 +100,18 @@ class Window(Chain):
         return jnp.stack([lowest, jnp.zeros_like(lowest)])
 
     def _chain(
-        self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None
+        self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None, probe: ArrayLike = 0.0
     ) -> tuple[Message, Step, Any]:
         seasons, dynamics = self.seasons, self.seasons.dynamics
         n, survivors = placement.nodes(self.size)
         log_spacing = jnp.log(placement.spacing)[:, None]
         weights = log_spacing + (jnp.zeros((2, len(n), 1, 1), n.dtype) if tilt is None else tilt)
         emission = seasons.log_emission(eta, n) + weights[0]
+        probes = jnp.zeros_like(placement.spacing) + probe
 
         def step(message: Message, given: Any) -> tuple[Message, Array]:
-            rates, a, s, b, weight, emission, reached = given
+            rates, crossing, weight, emission, reached = given
+            a, s, b = crossing[:3]
             if dynamics.staged:
                 *earlier, final = dynamics.stages(rates)
                 moved = window_steps.through_stage(message, earlier[0], a, s) + weight if earlier else message
@@ -109,7 +121,7 @@ class Window(Chain):
                 if survival is None:
                     moved = window_steps.through_gains(message, log_gains, b)
                 else:
-                    moved = window_steps.through_both(message, survival, log_gains, a, s, b, weight)
+                    moved = window_steps.through_both(message, survival, log_gains, crossing, weight, probes)
             moved = jnp.maximum(moved + emission, IMPOSSIBLE)
             top = jax.lax.stop_gradient(moved.max(-1))
             return jnp.where(reached[:, None], moved - top[:, None], message), jnp.where(reached, top, 0)
@@ -117,18 +129,21 @@ class Window(Chain):
         base = seasons.mixture.log_base(seasons.mixture.pick(eta, np.s_[:, None]), n[0])
         start = jnp.where(empty[:, None], jnp.where(n[0] == 0, -log_spacing, IMPOSSIBLE), base)
         rates = {name: x[:-1] for name, x in seasons.rates(eta).items()}
-        inputs = rates, n[:-1], survivors[:-1], n[1:], weights[1, :-1], emission[1:], seasons.reached[1:]
+        gains = jnp.maximum(placement.mean[0, 1:] - placement.mean[1, :-1], 0)
+        crossings = window_steps.Crossing(n[:-1], survivors[:-1], n[1:], placement.mean[1, :-1], gains)
+        inputs = rates, crossings, weights[1, :-1], emission[1:], seasons.reached[1:]
         return start + emission[0], step if dynamics.staged else jax.checkpoint(step), inputs
 
-    def _log_likelihood(self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None) -> Array:
-        last, log_factors, _ = forward(*self._chain(eta, empty, placement, tilt))
+    def _log_likelihood(self, eta: Eta, empty: Array, placement: Placement, *zeros: Array) -> Array:
+        last, log_factors, _ = forward(*self._chain(eta, empty, placement, *zeros))
         return log_factors + log_sum_exp(last)
 
-    def _marginals(self, eta: Eta, empty: Array, placement: Placement) -> tuple[Array, Array]:
-        """The log-likelihood, and the probability of every node of every window given the counts."""
+    def _marginals(self, eta: Eta, empty: Array, placement: Placement) -> tuple[Array, Array, Array]:
+        """The log-likelihood, the probability of every node given the counts, and that of terms near underflow."""
         tilt = jnp.zeros((*placement.first.shape, self.size), placement.first.dtype)
-        loglik, pull_back = jax.vjp(lambda tilt: self._log_likelihood(eta, empty, placement, tilt), tilt)
-        return loglik, pull_back(jnp.ones_like(loglik))[0]
+        probe = jnp.zeros_like(placement.spacing)
+        loglik, pull_back = jax.vjp(lambda *zeros: self._log_likelihood(eta, empty, placement, *zeros), tilt, probe)
+        return loglik, *pull_back(jnp.ones_like(loglik))
 
     def _guess(self, eta: Eta, empty: Array) -> tuple[Array, Array]:
         """The means of N and of its survivors, and N's variance, from an extended Kalman smoother."""
@@ -164,38 +179,39 @@ class Window(Chain):
         # Halved, as the counts narrow each of these somewhat. A bound is an edge, which needs every node.
         return window_steps.safe_spacing(least / 2 * (seasons.bound is None))
 
-    def _place(self, eta: Eta, empty: Array) -> tuple[Placement, Array]:
-        """Windows that hold the posterior, if any of this size can, and the share of it that they miss."""
+    def _place(self, eta: Eta, empty: Array) -> tuple[Placement, Array, Array]:
+        """Windows that hold the posterior, if any of this size can; their log-likelihood; and the share that they miss."""
         lowest, reached = self._lowest(), self.seasons.reached
         stepping = jnp.roll(reached, -1, 0).at[-1].set(False) & self.seasons.dynamics.has_survivors
         used = jnp.stack([reached, stepping])
 
-        def around(centre: Array, spacing: Array) -> Placement:
-            return Placement(window_steps.centred(centre, lowest, spacing, self.size), spacing)
+        def around(centre: Array, mean: Array, spacing: Array) -> Placement:
+            return Placement(window_steps.centred(centre, lowest, spacing, self.size), mean, spacing)
 
-        def move(state: tuple[Placement, Placement, Array, Array]) -> tuple[Placement, Placement, Array, Array]:
-            _, placement, _, moves = state
-            probability = jnp.where(used[..., None], self._marginals(eta, empty, placement)[1], 0)
+        def move(state: _Placing) -> _Placing:
+            placement = state.following
+            loglik, probability, faint = self._marginals(eta, empty, placement)
+            probability = jnp.where(used[..., None], probability, 0)
             mean, variance, middle = window_steps.describe(placement.nodes(self.size), probability)
             at_floor = placement.first == lowest
             spilled = probability[..., -1] + probability[..., 0] * (~at_floor | (placement.spacing > 1))
             safe = self._spacing(mean, jnp.where(spilled[0] > 1e-3, jnp.inf, variance[0]))
             safe = jnp.where((at_floor & (probability[..., 0] > _COVERED)).any((0, 1)), 1, safe)
             # The spacing has a margin, so one that is slightly wider than the latest estimate will do.
-            missed = 4 * spilled.sum((0, 1)) + (placement.spacing > 1.15 * safe)
-            better = around(jnp.where(used, middle, lowest), safe)
+            missed = 4 * spilled.sum((0, 1)) + faint + (placement.spacing > 1.15 * safe)
+            better = around(jnp.where(used, middle, lowest), mean, safe)
             settled = missed <= _COVERED
             following = jax.tree.map(lambda old, new: jnp.where(settled, old, new), placement, better)
-            return placement, following, missed, moves + 1
+            return _Placing(placement, following, loglik, missed, state.moves + 1)
 
-        def moving(state: tuple[Placement, Placement, Array, Array]) -> Array:
-            tried, following, _, moves = state
-            shifted = jnp.abs(following.first - tried.first) > tried.spacing
+        def moving(state: _Placing) -> Array:
+            tried, following, _, _, moves = state
+            distance = jnp.maximum(jnp.abs(following.first - tried.first), jnp.abs(following.mean - tried.mean) / 8)
+            shifted = distance > tried.spacing
             return (moves == 0) | ((moves < _MOST_MOVES) & (shifted.any() | (following.spacing != tried.spacing).any()))
 
         mean, variance = self._guess(eta, empty)
-        first = around(mean, self._spacing(mean, variance))
-        placement, _, missed, _ = jax.lax.while_loop(
-            moving, move, (first, first, jnp.ones_like(first.spacing), jnp.array(0))
-        )
-        return placement, missed
+        first = around(mean, mean, self._spacing(mean, variance))
+        unknown = jnp.ones_like(first.spacing)
+        last = jax.lax.while_loop(moving, move, _Placing(first, first, unknown, unknown, jnp.array(0)))
+        return last.tried, last.loglik, last.missed

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nmix_jax.data.design import Design
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError, runs
+from nmix_jax.models.blocks import NEGLIGIBLE, NO_RESERVE, Block, TooWideError, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan
 from nmix_jax.models.open.chain import Seasons
@@ -18,6 +18,7 @@ _SIZES = np.array([24, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256, 320, 384,
 _MOST_TERMS = 2**25  # Of patches × seasons × K, and of patches × K² when each has its own transition matrix.
 _LOW_DETECTION = 0.2  # Assumed when the parameters are unknown.
 _GENEROUS = 128
+_RESERVE = 4
 
 
 def patch_block(
@@ -30,7 +31,7 @@ def patch_block(
     affordable = _SIZES[sites * _SIZES * np.maximum(seasons, _SIZES * (sharing == "none")) <= _MOST_TERMS]
     size = _size(model, design, plan, int(affordable.max(initial=_SIZES[0])))
     block = Seasons(model.mixture, model.observation, movement, records, np.ones_like(counted), model.max_abundance)
-    patches = Patches(block, log_ways(block, size), size, sharing, False, landscape, counted, plan.values is None)
+    patches = Patches(block, log_ways(block, size), size, sharing, False, landscape, counted)
     return Block(patches, members, rows)
 
 
@@ -49,12 +50,22 @@ def _size(model: CountedPopulation, design: Design, plan: Plan, most: int) -> in
         shortfall = np.log(NEGLIGIBLE / 100) / np.log(np.clip(missed, 1e-300, 0.1))
         least = block.likelihood.size + (missed > NEGLIGIBLE)
         need = max(least, block.likelihood.size * min(shortfall**0.6, 2))
+        if plan.values is None:
+            least = need = _reserve(block.likelihood.size, _guess(design, None, proven), most)
     if least > most:
         raise TooWideError(
             f"Metapopulation can follow up to {most - 1:,} animals in a patch of this landscape, and these counts and "
             f"parameters need more (the largest count is {proven:,.0f}). For large counts, use Open with immigration."
         )
     return int(-(-need // 8) * 8 if model.max_abundance else _SIZES[np.searchsorted(_SIZES, min(need, most))])
+
+
+def _reserve(failed: int, ordinary: float, most: int) -> float:
+    """For unknown parameters, the one size that is kept behind the ordinary one."""
+    size = min(_RESERVE * ordinary, most)
+    if failed >= size:
+        raise TooWideError(NO_RESERVE)
+    return size
 
 
 def _guess(design: Design, values: Values | None, proven: float) -> float:

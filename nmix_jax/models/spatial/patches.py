@@ -27,23 +27,25 @@ class Patches(Grid):
     Attributes:
         landscape: The links.
         counted: Shaped (seasons, sites): where there are counts.
-        guarded: Whether to give NaN when the grid proves too small, as nothing else will check it.
         held: Whether derivatives treat the immigrants' distributions as given, so that each patch is a chain alone.
     """
 
     landscape: Landscape
     counted: Any
-    guarded: bool = eqx.field(static=True)
     held: bool = eqx.field(static=True, default=False)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
         if self.held:
             return super().__call__(eta, probe, tilt)
-        if not self.guarded:
-            return self._by_site(eta, probe)
-        zeros = jnp.zeros_like(eta["abundance"])
-        missed = jax.grad(lambda probe: self._by_site(jax.lax.stop_gradient(eta), probe).sum())(zeros)
-        return self._by_site(eta, 0.0) * jnp.where((missed <= 1e-8).all(), 1, jnp.nan)
+        return self._by_site(eta, probe)
+
+    def checked(self, eta: Eta, sites: int) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
+        """The patches depend on each other, so all fail if one does."""
+        loglik, missed = super().checked(eta, sites)
+        return loglik, jnp.full(sites, jnp.abs(missed).max())
+
+    def _usable(self, eta: Eta, missed: Float[Array, " sites"]) -> Eta:
+        return {name: jnp.where((jnp.abs(missed) < 1).all(), x, jax.lax.stop_gradient(x)) for name, x in eta.items()}
 
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
         return Grid.smoothed(replace(self, held=True), eta)
