@@ -21,7 +21,11 @@ _ROUGHLY = 1e-4  # The truncation error put up with on the way.
 
 
 class Outcome(NamedTuple):
-    """Where a search ended. `cramped` means that it stopped because N's range would not fit in memory."""
+    """Where a search ended.
+
+    `cramped` means that it stopped because N's range would not fit in memory, or in the allowance of work that a
+    survey with stray counts has.
+    """
 
     point: Point
     converged: bool
@@ -38,13 +42,34 @@ def minimise(
     surface: Searchable, start: np.ndarray, report: Callable[[Point], None] = lambda point: None, costly: bool = False
 ) -> Outcome:
     """Newton's method in a trust region, after a rough search if Hessians are `costly` or very large."""
+    surface = _Metered(surface)
     steps = 0
     if (many := len(start) > _MANY_COORDINATES) or costly:
         guide, rule = (surface, limited_memory()) if many else (Secant(surface), newton())
-        rough = _descend(guide, start, rule, not many, report)
+        rough = _descend(guide, start, rule, not many, report, surface.exhausted)
         start, steps = rough.point.theta, rough.steps
-    outcome = _descend(surface, start, newton(), True, report)
+        if rough.cramped and surface.effort and rough.point.hessian is not None:
+            return rough
+    outcome = _descend(surface, start, newton(), True, report, surface.exhausted)
     return outcome._replace(steps=outcome.steps + steps)
+
+
+class _Metered:
+    """A surface that adds up the effort of its points."""
+
+    def __init__(self, surface: Searchable) -> None:
+        self.surface, self.effort = surface, 0.0
+
+    def exhausted(self) -> bool:
+        return self.effort > 1
+
+    def widen(self, point: Point) -> None:
+        self.surface.widen(point)
+
+    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        point = self.surface(theta, curvature)
+        self.effort += point.effort
+        return point
 
 
 def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
@@ -65,6 +90,7 @@ def _descend(
     rule: optax.GradientTransformationExtraArgs,
     curvature: bool,
     report: Callable[[Point], None],
+    exhausted: Callable[[], bool],
 ) -> Outcome:
     point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
     radius, polishing, steps, previous = 1.0, 0, 0, np.zeros_like(start)
@@ -82,6 +108,8 @@ def _descend(
                     return Outcome(point, settled, steps)
                 point, radius = accurate(surface, point, NEGLIGIBLE), 1.0
                 continue
+            if exhausted():
+                return Outcome(point, False, steps, cramped=True)
             update, proposed = rule.update(point.gradient, state, point.theta, local=local, radius=radius)
             step, length = np.asarray(update), float(np.linalg.norm(update))
             trial = surface(point.theta + (stride(step, previous, radius) if curvature else step), curvature)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmix_jax.inference.allowance import Allowance, Meter
 from nmix_jax.inference.inputs import block_inputs
 from nmix_jax.inference.problem import Problem
 from nmix_jax.models.blocks import Block, costly
@@ -29,7 +30,7 @@ class Point(NamedTuple):
     """The surface at θ.
 
     `missed` has, for each block, the share of each site's likelihood left out. `resolution` is the relative
-    change in `value` that rounding can hide.
+    change in `value` that rounding can hide. `effort` is the share of a search's allowance that finding it used.
     """
 
     theta: np.ndarray
@@ -38,6 +39,7 @@ class Point(NamedTuple):
     hessian: np.ndarray | None
     missed: tuple[np.ndarray, ...]
     resolution: float = 1e-14
+    effort: float = 0.0
 
     @property
     def error(self) -> float:
@@ -62,6 +64,7 @@ class Surface:
 
     Where the likelihood is `costly`, blocks also share the cores, and the Hessian comes from central differences
     of the exact gradient. They are good to about eight digits, take no longer, and need nothing more compiled.
+    That also suits a survey with stray counts, whose blocks change shape often.
     """
 
     blocks: list[Block]
@@ -70,13 +73,16 @@ class Surface:
         self, problem: Problem, near: np.ndarray, dtype: type = np.float64, lay_out: LayOut | None = None
     ) -> None:
         self.problem, self._double = problem, dtype is np.float64
-        self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
+        self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
-        self.costly = self._double and costly(self.blocks)
+        self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        (_, design, coordinates, _), devices = self.problem, jax.local_devices()
-        self.blocks = self._blocks_for(Plan(self.problem.values(theta), previous=previous))
+        (model, design, coordinates, _), devices = self.problem, jax.local_devices()
+        with self.meter.explaining():
+            blocks = model.blocks(design, Plan(self.problem.values(theta), previous=previous))
+        self.meter.require(blocks)
+        self.blocks = blocks
         self._arguments = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
         # Copying a small survey at every call is quicker than placing it on a device.
         if len(design.rows) > _SMALL or devices[0].platform != "cpu" or min(len(devices), len(self.blocks)) > 1:
@@ -117,7 +123,8 @@ class Surface:
         total = -np.sum(slopes, 0)
         hessian = total[size:].reshape(size, size) if curvature else None
         value = -sum(float(x.sum()) for x in by_site)
-        return Point(theta, value, total[:size], hessian, missed, 1e-14 if self._double else 1e-6)
+        effort = self.meter.share(self.blocks, 1 + 2 * size * curvature)
+        return Point(theta, value, total[:size], hessian, missed, 1e-14 if self._double else 1e-6, effort)
 
 
 def _by_differences(block: tuple[list[Array], Any], theta: np.ndarray, curvature: bool) -> list[np.ndarray]:

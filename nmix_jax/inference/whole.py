@@ -1,6 +1,6 @@
 """A whole survey's likelihood as one pure function, for code that is compiled around it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -88,19 +88,27 @@ def _stack_values(stack: tuple[Inputs, Array], shared: tuple[Array, Array, Array
 
 
 class Coverage:
-    """A `Whole` whose range of N is checked at draws of the parameters, and widened when it fails."""
+    """A `Whole` whose range of N is checked at draws of the parameters, and widened when it fails.
+
+    `require` sees each layout before it is taken, and may refuse it with a `TooWideError`.
+    """
 
     blocks: list[Block]
     whole: Whole
 
-    def __init__(self, problem: Problem, values: Values) -> None:
+    def __init__(
+        self, problem: Problem, values: Values, require: Callable[[list[Block]], None] = lambda blocks: None
+    ) -> None:
         self.problem = problem
+        self._require = require
         self._tight = len(problem.design.rows) in _TIGHT
         self._lay_out(Plan(values, self._tight))
 
     def _lay_out(self, plan: Plan) -> None:
         model, design, coordinates, _ = self.problem
-        self.blocks = model.blocks(design, plan)
+        blocks = model.blocks(design, plan)
+        self._require(blocks)
+        self.blocks = blocks
         self.whole = Whole.of(design, self.blocks, coordinates, effect_lookups(design), jax.local_devices())
 
     def _each(self, function: Any, draws: Draws) -> np.ndarray:

@@ -81,6 +81,8 @@ class Likelihood(eqx.Module):
     """How many times the mean count the mean abundance can be, before the search calls it infinite."""
     bounded: ClassVar[bool] = False
     """Whether room for N is set aside in advance, and so has to be checked through `probe`."""
+    sparing: ClassVar[bool] = True
+    """Whether much `work` is a reason to take fewer gradients. It is not where exact Hessians save more."""
 
     @property
     def light(self) -> bool:
@@ -170,7 +172,7 @@ class Block(NamedTuple):
 
 def costly(blocks: Sequence[Block]) -> bool:
     """Whether a gradient takes milliseconds, so that it pays to go to some trouble to take fewer."""
-    return sum(block.likelihood.work for block in blocks) > _COSTLY
+    return sum(block.likelihood.work for block in blocks if block.likelihood.sparing) > _COSTLY
 
 
 def power_of_two(n: float, least: int = 1) -> int:

@@ -74,13 +74,15 @@ def test_values_and_gradients_are_those_of_the_filter(x64, options, coef, weight
         np.testing.assert_allclose(gradient[name], slope, atol=1e-6)
 
 
-def test_no_emigration_is_the_open_model_and_too_many_animals_are_nan(x64):
+def test_no_emigration_is_the_open_model_and_an_uncounted_patch_gets_room(x64):
     survey, rest = survey_of(COUNTS), {name: COEF[name] for name in COEF if name != "emigration"}
     loglik = nm.log_likelihood(Metapopulation("~ cover", neighbours=PAIRS), survey)
     expected = nm.log_likelihood(nm.Open("~ cover", dynamics="autoreg", max_abundance=63), survey)(rest)
     np.testing.assert_allclose(loglik(rest | {"emigration": [-690.0]}), expected, atol=1e-11)
     # Only the patch with no counts outgrows the grid, but the others depend on it.
-    assert np.isnan(loglik(COEF | {"abundance": [4.6, 0.0], "detection": [2.0]})).all()
+    crowded = rest | {"abundance": [4.6, 0.0], "detection": [2.0]}
+    wide = nm.log_likelihood(nm.Open("~ cover", dynamics="autoreg", max_abundance=255), survey)
+    np.testing.assert_allclose(loglik(crowded | {"emigration": [-690.0]}), wide(crowded), atol=1e-8)
 
 
 def test_the_approximation_is_close_to_enumeration_and_exact_when_n_is_known(x64):

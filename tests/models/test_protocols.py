@@ -235,14 +235,14 @@ def test_emigration_with_repeated_distance_samples_and_a_bound():
     assert found == pytest.approx([np.log(joint[:10].sum())], abs=1e-9)
 
 
-def test_a_superpopulation_beyond_the_table_gives_nan_and_not_a_wrong_number():
-    model, survey = TemporaryEmigration(observation="presence"), nm.Survey.from_arrays([[[1, 0], [0, 0]]])
-    given = [GIVEN_N["presence"](np.array(y)[:, None], -6).prod(0) for y in ([1, 0], [0, 0])]
-    near, far = (
-        loglik(model, survey, {"abundance": [np.log(m)], "availability": [0], "detection": [-6]}) for m in (40, 400)
-    )
-    assert near == pytest.approx([np.log(with_emigration(given, [0.5] * 2, stats.poisson.pmf(N, 40)).sum())], abs=1e-9)
-    assert np.isnan(far).all()
+@pytest.mark.parametrize(("mixture", "mean"), [("poisson", 40), ("poisson", 400), ("zip", 400)])
+def test_a_superpopulation_beyond_the_first_table_gets_a_longer_one(mixture, mean):
+    model, n = TemporaryEmigration(mixture=mixture, observation="presence"), np.arange(700)
+    coef = {"abundance": [np.log(mean)], "availability": [0], "detection": [-6]}
+    unseen = stats.poisson.pmf(n, mean) @ (0.5 + 0.5 * special.expit(6) ** 2) ** (2 * n)
+    if mixture == "zip":
+        coef["zero_inflation"], unseen = [0], (1 + unseen) / 2
+    assert loglik(model, nm.Survey.from_arrays([[[0, 0], [0, 0]]]), coef) == pytest.approx([np.log(unseen)], abs=1e-9)
 
 
 def test_an_absent_category_is_not_read_as_zero_in_silence():

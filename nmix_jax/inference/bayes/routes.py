@@ -3,11 +3,13 @@
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from nmix_jax.inference.allowance import Allowance, Meter
 from nmix_jax.inference.bayes.chains import run_chains
 from nmix_jax.inference.bayes.emulated import Corrected, train
 from nmix_jax.inference.bayes.emulator import Emulator
@@ -20,12 +22,13 @@ from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.surface import Surface
 from nmix_jax.inference.team import current_team
 from nmix_jax.inference.whole import Coverage
-from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.blocks import Block, TooWideError
 from nmix_jax.models.compiling import quick_jit
 
 ALLOWED = 1e-6  # The share of a site's likelihood that the range of N may miss at a draw.
 _CHECKED = 500
 _ATTEMPTS = 4
+_EMULATED_GRADIENTS, _NUTS_GRADIENTS = 0.5, 10  # What a draw costs, roughly.
 
 _unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
 
@@ -56,6 +59,7 @@ def emulated(
     """By NUTS on an emulator, unless none good enough is found, or plain NUTS has already begun."""
     if checkpoint.recall("attempt 0, chain 0"):
         return None
+    surface.meter.require(surface.blocks, _EMULATED_GRADIENTS * math.prod(shape))
     problem, ladder, (training, sampling) = surface.problem, Ladder(surface), rng.spawn(2)
     saved = checkpoint.recall("emulator")
     if not (arrays := saved or jax.tree.leaves(train(frame, ladder, settings, math.prod(shape), training))):
@@ -78,7 +82,10 @@ def direct(
     checkpoint: Checkpoint,
 ) -> Sample:
     """On the likelihood itself, and again with a wider range of N for as long as the draws call for one."""
-    team, coverage = current_team(), _first_coverage(problem, frame)
+    meter, steps = Meter(Allowance.of(problem)), shape[0] * (shape[1] + (settings.warmup if settings else 0))
+    with meter.explaining():
+        coverage = _first_coverage(problem, frame, lambda blocks: meter.require(blocks, _NUTS_GRADIENTS * steps))
+    team = current_team()
     statistics: dict[str, np.ndarray] = {}
     for attempt in range(_ATTEMPTS):
         target, misfit = Target(frame, coverage.whole, team if team.size > 1 else None), 0.0
@@ -94,11 +101,11 @@ def direct(
     return Sample(draws, statistics, error, coverage, misfit)
 
 
-def _first_coverage(problem: Problem, frame: Frame) -> Coverage:
+def _first_coverage(problem: Problem, frame: Frame, require: Callable[[list[Block]], None]) -> Coverage:
     """A likelihood whose range of N holds four standard deviations out from the mode, if that is possible."""
     head = 4 * np.eye(len(frame.centre), frame.size)
     far = _draws(problem, frame, np.vstack([np.zeros(frame.size), head, -head]))
-    coverage = Coverage(problem, far.values(problem, 0))
+    coverage = Coverage(problem, far.values(problem, 0), require)
     # Along a ridge the normal approximation reaches much further than the posterior does.
     moves = np.array([problem.coordinates.position(c - far.coefficients[0]) for c in far.coefficients])
     near = np.abs(moves).max(1, initial=0) < 1

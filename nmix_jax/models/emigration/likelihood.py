@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.closed.likelihood import Summed
+from nmix_jax.models.emigration.available import AvailableTabulated
 from nmix_jax.models.parameter import Eta
 
 
@@ -22,10 +23,16 @@ class Bounded(Summed):
     chosen: bool = eqx.field(static=True)
     reach = 300.0
     bounded = True
+    sparing = False
 
     @property
     def largest_n(self) -> int:
         return self.bound
+
+    @property
+    def work(self) -> float:
+        assert isinstance(self.observation, AvailableTabulated)
+        return 8 * self.records.units * self.observation.seasons * self.bound**2
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
         n, terms = self._terms(eta)

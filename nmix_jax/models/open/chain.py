@@ -59,6 +59,7 @@ class Chain(Likelihood):
     seasons: Seasons
     reach = 300.0
     bounded = True
+    sparing = False
 
     @abc.abstractmethod
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:

@@ -62,6 +62,15 @@ class Grid(Chain):
     def light(self) -> bool:
         return self.seasons.reached.shape[1] <= 16 and self.seasons.dynamics.staged and not self.normal
 
+    @property
+    def work(self) -> float:
+        (seasons, sites), dynamics, size = self.seasons.reached.shape, self.seasons.dynamics, self.size
+        steps = seasons * sites * size * (20 + size / 10)
+        if dynamics.staged and not self.normal:
+            return steps + 8 * size**2
+        matrices = {"all": 1, "season": seasons, "none": seasons * sites}[self.sharing]
+        return steps + matrices * size**2 * (10 + size * dynamics.has_survivors)
+
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
         first, step, inputs, log_factor = self._chain(eta, probe, tilt)
         last, log_factors, _ = forward(first, step, inputs)

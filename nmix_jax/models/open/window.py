@@ -50,6 +50,12 @@ class Window(Chain):
 
     size: int = eqx.field(static=True)
 
+    @property
+    def work(self) -> float:
+        dynamics = self.seasons.dynamics
+        cubic = dynamics.has_survivors and not dynamics.staged
+        return self.seasons.reached.size * self.size**2 * (150 + self.size if cubic else 40)
+
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
         loglik, missed = self.checked(eta, len(eta["abundance"]))
         return loglik + probe * missed

@@ -34,6 +34,10 @@ class Patches(Grid):
     counted: Any
     held: bool = eqx.field(static=True, default=False)
 
+    @property
+    def work(self) -> float:
+        return super().work + 3 * self.counted.size * self.size**2
+
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
         if self.held:
             return super().__call__(eta, probe, tilt)
