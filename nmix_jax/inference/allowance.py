@@ -1,7 +1,8 @@
 """A limit on the work spent on a survey in which a few counts are out of all proportion to the rest.
 
 One such count, often a code such as 999, draws the search to parameters at which every site needs a huge range of N.
-Work is counted, in the units of `Likelihood.work`, and never timed, so that a result repeats. Other surveys have no limit.
+Work is counted, in the units of `Likelihood.work`, and never timed, so that a result repeats.
+Other surveys have no limit.
 """
 
 import contextlib
@@ -18,7 +19,7 @@ from nmix_jax.models.blocks import Block, TooWideError
 from nmix_jax.models.model import Plan
 
 _LEAST_STRAY = 50
-_BASE = 1e10  # What any survey may spend.
+_BASE = 8e9  # What any survey may spend.
 _ORDINARY_GRADIENTS = 400  # And besides, this many gradients of the same survey without its stray counts.
 _LEAST_GRADIENTS = 40  # A layout is refused if the whole allowance would buy fewer of its gradients.
 _COMPILATION = 1.2e9
@@ -69,8 +70,9 @@ class Allowance(NamedTuple):
         remedy = "set max_abundance" if "max_abundance" in model.options() else "use likelihood='gaussian'"
         cause = (
             f"The count {design.counts[row]:.0f} at site {survey.sites[design.site[row]]}, season "
-            f"{survey.seasons[design.season[row]]}, is so far above the others that summing over N would take too long. "
-            f"Correct it, or empty the cell if it is a code for a visit not made. If it is real, leave that site out or {remedy}."
+            f"{survey.seasons[design.season[row]]}, is so far above the others that summing over N would take too "
+            "long. Correct it, or empty the cell if it is a code for a visit not made. If it is real, leave that "
+            f"site out or {remedy}."
         )
         return cls(work_of(blocks), cause)
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float
 from nmix_jax.data.design import Design
 from nmix_jax.inference.inputs import Inputs, Lookup
 from nmix_jax.inference.whole import Whole
+from nmix_jax.kernels.reuse import KEPT, kept
 from nmix_jax.kernels.special import IMPOSSIBLE
-from nmix_jax.models.blocks import KEPT, NEGLIGIBLE, Block, Likelihood, kept
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood
 from nmix_jax.models.parameter import Eta
 
 Attempt = tuple[Float[Array, "*sites"], Bool[Array, "*sites"]]

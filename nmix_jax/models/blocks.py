@@ -6,45 +6,26 @@ data of the same size run on the code already compiled, only in more or fewer bl
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design import Design
 from nmix_jax.data.levels import Level
 from nmix_jax.errors import InputError
+from nmix_jax.kernels.reuse import already_known, kept
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.parameter import Eta, Values
 
 NEGLIGIBLE = 1e-10
 """The share of any site's likelihood that an automatic range of N may leave out."""
 
-KEPT = "kept"
-"""The name of the arrays that `kept` marks."""
-
 _COSTLY = 3e6
-
-Arrays = TypeVar("Arrays")
-
-
-def kept(arrays: Arrays) -> Arrays:
-    """Mark small results of much work, for a gradient to store when it recomputes all else."""
-    return jax.tree.map(lambda x: checkpoint_name(x, KEPT), arrays)
-
-
-@jax.custom_jvp
-def already_known(value: Array, again: Array) -> Array:
-    """`value`, with the derivatives of `again`, which equals it. Only a derivative then needs `again` compiled."""
-    return value
-
-
-already_known.defjvp(lambda at, along: (already_known(*at), along[1]))
 
 
 class TooWideError(InputError):

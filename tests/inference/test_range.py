@@ -1,4 +1,4 @@
-"""`nm.log_likelihood` far from the parameters that the counts suggest. `benchmarks/likelihood_range.py` goes further."""
+"""`nm.log_likelihood` far from the parameters that the counts suggest."""
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import special
 
 import nmix_jax as nm
 from nmix_jax.inference import fallback, layouts
+from nmix_jax.models.model import Plan
 from tests import direct_wide
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -26,7 +27,8 @@ def direct_trend(link):
     return direct_wide.open_model(COUNTS, "trend", link, 500)
 
 
-def test_seeded_extremes_under_jit():
+def test_seeded_extremes_under_jit(monkeypatch):
+    monkeypatch.setattr(layouts, "_MOST_RESERVES", 1)  # test_open.py reaches the windows, which are slow to compile.
     model, rng = nm.Open(mixture="zip"), np.random.default_rng(1)
     loglik = jax.jit(nm.log_likelihood(model, nm.Survey.from_arrays(COUNTS)))
     links = [direct_wide.extreme_link(list(model.formulas), rng, 120) for _ in range(8)]
@@ -34,14 +36,12 @@ def test_seeded_extremes_under_jit():
     links.append(
         {"abundance": np.log(300), "recruitment": -7.0, "survival": 0.0, "detection": -6.5, "zero_inflation": 0.0}
     )
-    # So few recruits make the third site's last counts underflow, and only those.
-    links.append({"abundance": 1.0, "recruitment": -55.0, "survival": 0.0, "detection": 30.0, "zero_inflation": 0.0})
     for link in links:
         assert_allclose(loglik(link), direct_wide.open_model(COUNTS, "constant", link, 600), 1e-9, 1e-8, err_msg=link)
 
 
 def test_derivatives_and_vmap_in_a_reserve(monkeypatch):
-    monkeypatch.setattr(layouts, "_MOST_RESERVES", 1)  # The windows behind it would double the compilation.
+    monkeypatch.setattr(layouts, "_MOST_RESERVES", 1)
     loglik, direction = trend(), {"abundance": 1.0, "growth": -0.5, "detection": 0.7}
 
     def derivatives(link):
@@ -53,6 +53,22 @@ def test_derivatives_and_vmap_in_a_reserve(monkeypatch):
     for link, got in zip(links[:2], found, strict=False):
         assert_allclose(got, direct_wide.along(lambda x: direct_trend(x).sum(), link, direction), rtol=1e-6)
     assert np.isnan(found[2]).all()
+
+
+def test_a_site_that_underflows_spoils_no_other():
+    model = nm.Open(dynamics="trend", max_abundance=15)
+    design = model.design(nm.Survey.from_arrays([[[1], [0]], [[1], [15]]]))
+    (block,) = model.blocks(design, Plan(tight=True))
+    eta = block.eta(design, design.linear({"abundance": [0.0], "growth": [-60.0], "detection": [0.0]}))
+
+    def first_site(eta):
+        loglik, missed = fallback.share_missed(block.likelihood, eta, np.ones(2, bool))
+        return loglik[0], missed
+
+    gradient, missed = jax.jit(jax.grad(first_site, has_aux=True))(eta)
+    assert missed[0] < 1e-10 < missed[1]
+    assert_allclose(gradient["abundance"], [0.5, 0], atol=1e-9)  # Its one count is Poisson(λp).
+    assert np.isfinite(gradient["growth"]).all()
 
 
 def test_a_reserve_is_not_run_under_vmap_unless_it_is_needed():

@@ -251,7 +251,7 @@ def test_one_state_is_the_open_model_near_the_counts_and_far_from_them():
         )
         surface = Surface(problem, theta)
         np.testing.assert_allclose(ours(coef | changes), surface.by_site(theta), atol=1e-7, rtol=0)
-    with pytest.raises(nm.InputError, match="cannot sum over N at these coefficients.*gaussian"):
+    with pytest.raises(nm.InputError, match=r"cannot sum over N at these coefficients.*gaussian"):
         ours(coef | {"abundance": [12.0, 0.0], "detection": [-11.0, 0.0]})
 
 

@@ -14,25 +14,14 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels import window_steps
 from nmix_jax.kernels.forward import Message, Step, forward, pick, sample_backward
-from nmix_jax.kernels.kalman import kalman_filter, smooth
+from nmix_jax.kernels.reuse import already_known, kept
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
-from nmix_jax.models.blocks import already_known, kept
 from nmix_jax.models.open.chain import Chain
+from nmix_jax.models.open.placement import Placement, guess, lowest_nodes, widest_spacing
 from nmix_jax.models.parameter import Eta
 
 _MOST_MOVES = 60
 _COVERED = 1e-11
-
-
-class Placement(NamedTuple):
-    """Each window's first node and expected mean, shaped (2, seasons, sites): for N, and for its survivors."""
-
-    first: Array
-    mean: Array
-    spacing: Float[Array, " sites"]
-
-    def nodes(self, size: int) -> Array:
-        return self.first[..., None] + self.spacing[:, None] * jnp.arange(size)
 
 
 class _Placing(NamedTuple):
@@ -93,17 +82,13 @@ class Window(Chain):
 
     def _mix(self, eta: Eta, one: Any) -> tuple[Array, Array, Any]:
         """Run `one` for the base and for structural zeros: the log-likelihood, their shares of it, their extras."""
-        log_shares, unseen = self.seasons.mixture.log_shares(eta), self._lowest()[0, 0] == 0
+        log_shares, unseen = self.seasons.mixture.log_shares(eta), lowest_nodes(self.seasons)[0, 0] == 0
         if log_shares is None:
             loglik, extras = one(jnp.zeros_like(unseen))
             return loglik, jnp.ones_like(loglik)[None], jax.tree.map(lambda x: x[None], extras)
         logliks, extras = jax.lax.map(one, jnp.stack([jnp.zeros_like(unseen), unseen]))
         terms = logliks + jnp.stack([log_shares[0], jnp.where(unseen, log_shares[1], IMPOSSIBLE)])
         return log_sum_exp(terms, 0), jax.nn.softmax(terms, 0), extras
-
-    def _lowest(self) -> Array:
-        lowest = self.seasons.by_season(self.seasons.records.lowest())
-        return jnp.stack([lowest, jnp.zeros_like(lowest)])
 
     def _chain(
         self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None, probe: ArrayLike = 0.0
@@ -151,43 +136,9 @@ class Window(Chain):
         loglik, pull_back = jax.vjp(lambda *zeros: self._log_likelihood(eta, empty, placement, *zeros), tilt, probe)
         return loglik, *pull_back(jnp.ones_like(loglik))
 
-    def _guess(self, eta: Eta, empty: Array) -> tuple[Array, Array]:
-        """The means of N and of its survivors, and N's variance, from an extended Kalman smoother."""
-        seasons, records, rates = self.seasons, self.seasons.records, self.seasons.rates(eta)
-        p, linear, quadratic = seasons.observation.count_moments(eta, records)
-        weight = p / (linear + quadratic * (records.count + 1) / p + 1e-12 * p)
-        sums = [seasons.by_season(records.sum(weight * x)) for x in (p, records.count)]
-
-        def observe(mean: Array, given: Any) -> tuple[Array, Array]:
-            level = jnp.maximum(mean, 1e-3)
-            return given[0] / level, (given[1] - given[0] * mean) / level
-
-        def advance(mean: Array, given: Any) -> tuple[Array, Array, Array]:
-            return seasons.dynamics.moments(given[2], mean)
-
-        mean, variance = (
-            jnp.where(empty, 0, x) for x in (jnp.exp(eta["abundance"]), seasons.mixture.base_variance(eta))
-        )
-        mean, variance = smooth(kalman_filter(mean, variance, observe, advance, (*sums, rates)))
-        n = jnp.clip(jnp.nan_to_num(mean), self._lowest()[0], seasons.bound or 1e15)
-        later, (survival, gains) = jnp.roll(n, -1, 0), seasons.dynamics.flows(rates, n)
-        spread = n * survival * (1 - survival)
-        survivors = n * survival + (later - n * survival - gains) * spread / (spread + gains + 1e-12)
-        return jnp.stack([n, jnp.clip(survivors, 0, jnp.minimum(n, later))]), variance
-
-    def _spacing(self, mean: Array, variance: Array) -> Float[Array, " sites"]:
-        """The widest spacing that suits N, the unseen animals, the survivors, the deaths and the gains."""
-        seasons, (n, survivors) = self.seasons, mean
-        least = jnp.where(seasons.reached, jnp.minimum(variance, n - self._lowest()[0]), jnp.inf).min(0)
-        if seasons.dynamics.has_survivors:
-            flows = jnp.minimum(survivors[:-1], jnp.minimum(n[:-1], n[1:]) - survivors[:-1])
-            least = jnp.minimum(least, jnp.where(seasons.reached[1:], flows, jnp.inf).min(0, initial=jnp.inf))
-        # Halved, as the counts narrow each of these somewhat. A bound is an edge, which needs every node.
-        return window_steps.safe_spacing(least / 2 * (seasons.bound is None))
-
     def _place(self, eta: Eta, empty: Array) -> tuple[Placement, Array, Array]:
-        """Windows that hold the posterior, if any of this size can; their log-likelihood; and the share that they miss."""
-        lowest, reached = self._lowest(), self.seasons.reached
+        """Windows that hold the posterior, if any of this size can, with their log-likelihood and the share missed."""
+        lowest, reached = lowest_nodes(self.seasons), self.seasons.reached
         stepping = jnp.roll(reached, -1, 0).at[-1].set(False) & self.seasons.dynamics.has_survivors
         used = jnp.stack([reached, stepping])
 
@@ -201,7 +152,7 @@ class Window(Chain):
             mean, variance, middle = window_steps.describe(placement.nodes(self.size), probability)
             at_floor = placement.first == lowest
             spilled = probability[..., -1] + probability[..., 0] * (~at_floor | (placement.spacing > 1))
-            safe = self._spacing(mean, jnp.where(spilled[0] > 1e-3, jnp.inf, variance[0]))
+            safe = widest_spacing(self.seasons, mean, jnp.where(spilled[0] > 1e-3, jnp.inf, variance[0]))
             safe = jnp.where((at_floor & (probability[..., 0] > _COVERED)).any((0, 1)), 1, safe)
             # The spacing has a margin, so one that is slightly wider than the latest estimate will do.
             missed = 4 * spilled.sum((0, 1)) + faint + (placement.spacing > 1.15 * safe)
@@ -216,8 +167,8 @@ class Window(Chain):
             shifted = distance > tried.spacing
             return (moves == 0) | ((moves < _MOST_MOVES) & (shifted.any() | (following.spacing != tried.spacing).any()))
 
-        mean, variance = self._guess(eta, empty)
-        first = around(mean, mean, self._spacing(mean, variance))
+        mean, variance = guess(self.seasons, eta, empty)
+        first = around(mean, mean, widest_spacing(self.seasons, mean, variance))
         unknown = jnp.ones_like(first.spacing)
         last = jax.lax.while_loop(moving, move, _Placing(first, first, unknown, unknown, jnp.array(0)))
         return last.tried, last.loglik, last.missed
