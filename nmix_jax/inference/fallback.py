@@ -114,5 +114,5 @@ def _over_the_batch(size: int, batched: Sequence[bool], flags: Array) -> tuple[A
 
 
 def _nan_where(failed: Bool[Array, " sites"], argument: Array) -> Array:
-    """NaN at the sites that failed and 0 elsewhere, and likewise in the derivatives by `argument`."""
-    return jnp.where(failed, jnp.nan, 0) * argument
+    """NaN at the sites that failed and 0 elsewhere, and likewise in derivatives of every order by `argument`."""
+    return jnp.where(failed, jnp.nan, 0) * jnp.sin(argument)

@@ -134,7 +134,8 @@ class Window(Chain):
         tilt = jnp.zeros((*placement.first.shape, self.size), placement.first.dtype)
         probe = jnp.zeros_like(placement.spacing)
         loglik, pull_back = jax.vjp(lambda *zeros: self._log_likelihood(eta, empty, placement, *zeros), tilt, probe)
-        return loglik, *pull_back(jnp.ones_like(loglik))
+        probability, faint = pull_back(jnp.ones_like(loglik))
+        return loglik, probability, faint
 
     def _place(self, eta: Eta, empty: Array) -> tuple[Placement, Array, Array]:
         """Windows that hold the posterior, if any of this size can, with their log-likelihood and the share missed."""
