@@ -12,11 +12,17 @@ from jaxtyping import Array, Float
 from nmix_jax.data.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
+from nmix_jax.inference.coefficients import (
+    Coefficients,
+    by_parameter,
+    check_names,
+    in_formula_order,
+    warn_of_other_encodings,
+)
 from nmix_jax.inference.coordinates import AT_LIMIT
 from nmix_jax.inference.fallback import Fallback
 from nmix_jax.inference.inputs import Lookup, effect_lookups
 from nmix_jax.inference.layouts import Layouts
-from nmix_jax.inference.simulation import Coefficients, by_parameter, check_names
 from nmix_jax.models.blocks import Block, TooWideError
 from nmix_jax.models.model import Model, design_for
 from nmix_jax.models.parameter import Values
@@ -32,8 +38,8 @@ def log_likelihood(
 ) -> Callable[..., Float[Array, " sites"]]:
     """Make the pure function from coefficients to each site's log-likelihood.
 
-    The function takes a mapping from each parameter to its link-scale coefficients, by term or in formula order,
-    and can be put under `jit`, `grad`, `hessian` and `vmap`. It returns a value for each of `survey.sites`, with
+    The function takes a mapping from each parameter to its link-scale coefficients, by term or in order, and
+    can be put under `jit`, `grad`, `hessian` and `vmap`. It returns a value for each of `survey.sites`, with
     all constants; a site with no counts has 0. Its attribute `terms` names the coefficients.
 
     Random effects are further entries of the mapping, such as "abundance|site", with each level's effects in
@@ -72,7 +78,8 @@ def log_likelihood(
 
     def vectors(coef: Coefficients, shifts: Mapping[str, Array]) -> tuple[Array, Array]:
         """The coefficients end to end, and the random effects and offsets likewise."""
-        given = {name: jnp.asarray(value) for name, value in by_parameter(coef).items()}
+        warn_of_other_encodings(design, coef)
+        given = {name: jnp.asarray(value) for name, value in in_formula_order(design, by_parameter(coef)).items()}
         given |= {name: given[name].ravel() for name in design.effects if name in given}
         check_names(terms, given)
         theta = joined([given[name] for name in design.predictors if name in given])

@@ -61,3 +61,10 @@ def test_refusals(x64):
         made(dtype="float16")
     with pytest.raises(nm.InputError, match="detection needs 1 coefficient"):
         made()({"abundance": 1.0})
+
+
+def test_coefficients_are_matched_by_name(x64):
+    loglik = nm.log_likelihood(nm.Closed("~ x"), nm.Survey.from_arrays(COUNTS, site_covariates={"x": [0, 1, 2, 3.0]}))
+    intercept, slope = loglik.terms["abundance"]
+    found = loglik({"abundance": {slope: 0.2, intercept: 1.0}, "detection": 0.3})
+    assert_allclose(found, direct.loglik(COUNTS, {"abundance": 1 + 0.2 * np.arange(4), "detection": 0.3}), atol=1e-11)
