@@ -80,7 +80,8 @@ class Cases(Likelihood):
         expected, added = jax.lax.scan(season, (first, first), (stay, gain, self.population))[1]
 
         p, mean = jax.nn.sigmoid(eta["detection"]), records.spread(expected.T.ravel())
-        noise, residual = p * jax.nn.sigmoid(-eta["detection"]) * mean + _LEAST_NOISE, records.count - p * mean
+        noise = jnp.maximum(p * jax.nn.sigmoid(-eta["detection"]) * mean, _LEAST_NOISE)
+        residual = records.count - p * mean
         counted = records.sum(jnp.ones_like(p)) > 0
         precision = jnp.where(counted, records.sum(p * p / noise), 1)
         seen = records.sum(p * residual / noise) / precision
