@@ -73,14 +73,15 @@ class Surface:
         self, problem: Problem, near: np.ndarray, dtype: type = np.float64, lay_out: LayOut | None = None
     ) -> None:
         self.problem, self._double = problem, dtype is np.float64
+        self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        (model, design, coordinates, _), devices = self.problem, jax.local_devices()
+        (_, design, coordinates, _), devices = self.problem, jax.local_devices()
         with self.meter.explaining():
-            blocks = model.blocks(design, Plan(self.problem.values(theta), previous=previous))
+            blocks = self._blocks_for(Plan(self.problem.values(theta), previous=previous))
         self.meter.require(blocks)
         self.blocks = blocks
         self._arguments = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
