@@ -51,8 +51,8 @@ class UnknownEffects:
         if self.count and independent_sites:
             self.linked, self._joint_axis = _separate(design, self._terms.values())
             axes: list[np.ndarray] = []
-            for term in self._terms.values():
-                axes.append(_separate(design, [term])[1] + (axes[-1].max() + 1 if axes else 0))
+            for alone in self._terms.values():
+                axes.append(_separate(design, [alone])[1] + (axes[-1].max() + 1 if axes else 0))
             self._site_axis = np.concatenate(axes)
 
     def added(self, values: Values, factors: Mapping[str, np.ndarray], standard: np.ndarray) -> Values:
