@@ -6,7 +6,7 @@ Other surveys have no limit.
 """
 
 import contextlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -97,6 +97,13 @@ class Meter:
             if self.allowance is None:
                 raise
             raise TooWideError(self.allowance.cause) from problem
+
+    def laid_out(self, lay_out: Callable[[Plan], list[Block]], plan: Plan) -> list[Block]:
+        """The plan's blocks, if a search can afford them."""
+        with self.explaining():
+            blocks = lay_out(plan)
+        self.require(blocks)
+        return blocks
 
     def require(self, blocks: Sequence[Block], gradients: float = _LEAST_GRADIENTS) -> None:
         """Raise `TooWideError` if this many gradients would cost much more than without the stray counts."""

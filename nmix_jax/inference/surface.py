@@ -80,10 +80,7 @@ class Surface:
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         (_, design, coordinates, _), devices = self.problem, jax.local_devices()
-        with self.meter.explaining():
-            blocks = self._blocks_for(Plan(self.problem.values(theta), previous=previous))
-        self.meter.require(blocks)
-        self.blocks = blocks
+        self.blocks = self.meter.laid_out(self._blocks_for, Plan(self.problem.values(theta), previous=previous))
         self._arguments = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
         # Copying a small survey at every call is quicker than placing it on a device.
         if len(design.rows) > _SMALL or devices[0].platform != "cpu" or min(len(devices), len(self.blocks)) > 1:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nmix_jax.data.design import Design
+from nmix_jax.inference.allowance import Allowance
 from nmix_jax.inference.estimate import NOTICEABLE, Estimate, Mixed, Status
 from nmix_jax.inference.flatness import flat_axes, movement, reach
 from nmix_jax.inference.mixed import spread_doubts
@@ -134,5 +135,7 @@ def _lost(problem: Problem, outcome: Outcome) -> tuple[Status, list[str], bool]:
     if occupied < len(outcome.point.theta):
         sites = "one site" if occupied == 1 else f"{occupied} sites"
         advice = f"Animals were counted at only {sites}, too few for {len(outcome.point.theta)} parameters. {advice}"
+    if outcome.cramped and (allowance := Allowance.of(problem)):
+        cause, advice = "the search was given up", allowance.cause
     doubt = f"The fit did not converge: after {outcome.steps} steps {cause}. Do not use these estimates. {advice}"
     return "not_converged", [doubt], False

@@ -61,7 +61,9 @@ def test_forecast_takes_future_covariates():
 
 def test_closure_is_rejected_for_an_open_population(fit):
     test = nm.closure_test(fit)
-    assert test.statistic == pytest.approx(2 * (fit.loglik - nm.fit(nm.Closed(), fit.survey).loglik))
+    with pytest.warns(nm.FitWarning, match="same animals"):
+        closed = nm.fit(nm.Closed(), fit.survey)
+    assert test.statistic == pytest.approx(2 * (fit.loglik - closed.loglik))
     assert test.p_value == pytest.approx(np.dot(test.weights[1:], stats.chi2.sf(test.statistic, [1, 2])))
     assert test.p_value < 1e-6
     # Deaths and recruits offset each other, so their estimates are positively correlated.

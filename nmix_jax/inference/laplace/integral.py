@@ -34,6 +34,7 @@ class Integral:
             self.inner = Marginal(remaining, near[self._order], quadrature.points, self.private.blocks)
         else:
             self.inner = Surface(remaining, near[self._order], lay_out=self.private.blocks)
+            self.inner.costly = True  # Differences of the gradient are quicker than a Hessian through the integral.
 
     @property
     def blocks(self) -> list[Block]:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.errors import InputError
+from nmix_jax.inference.allowance import Allowance, Meter
 from nmix_jax.inference.laplace.conditional import Conditional, Local
 from nmix_jax.inference.laplace.slots import assign_slots
 from nmix_jax.inference.laplace.system import Pattern, System
@@ -45,6 +46,7 @@ class Marginal:
     def __init__(self, problem: Problem, near: np.ndarray, points: int = 1, lay_out: LayOut | None = None) -> None:
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self.problem, self.spreads, self.points = problem, spreads_of(problem.design), points
+        self.meter = Meter(Allowance.of(problem))
         self.slots = assign_slots(problem.design, problem.model.independent_sites)
         if points > 1 and self.slots.effect.shape[1] > 1:
             raise InputError(
@@ -61,7 +63,7 @@ class Marginal:
     def _lay_out(self, position: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         theta, numbers = self.split(position)
         values = self.problem.values(theta, scale_effects(self.spreads, numbers, self.standard))
-        self.blocks = self._blocks_for(Plan(values, previous=previous))
+        self.blocks = self.meter.laid_out(self._blocks_for, Plan(values, previous=previous))
         self.conditional = Conditional(self.problem, self.slots, self.blocks)
 
     def widen(self, point: Point) -> None:
@@ -114,12 +116,14 @@ class Marginal:
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         value, gradient, missed = self._evaluate(theta)
+        effort = self.meter.share(self.blocks, 1 + 2 * len(theta) * curvature)
+        point = Point(theta, -value, -gradient, None, missed, effort=effort)
         if not curvature:
-            return Point(theta, -value, -gradient, None, missed)
+            return point
         if not np.isfinite(value):
-            return Point(theta, -value, -gradient, np.full((len(theta),) * 2, np.nan), missed)
+            return point._replace(hessian=np.full((len(theta),) * 2, np.nan))
         hessian = self.differences(theta, lambda position: self._evaluate(position)[1])
-        return Point(theta, -value, -gradient, -(hessian + hessian.T) / 2, missed)
+        return point._replace(hessian=-(hessian + hessian.T) / 2)
 
     def differences(self, position: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The central differences of `function` along each coordinate, which is the last axis."""

@@ -62,7 +62,8 @@ class Integrated(Likelihood):
 
     @property
     def work(self) -> float:
-        return np.inf  # Differences of the gradient are quicker than compiling a Hessian through the integral.
+        """At one node, so that an allowance buys as many gradients as it would without the effects."""
+        return self.inner.work
 
     @property
     def rule(self) -> Rule:
