@@ -47,7 +47,7 @@ def cases():
     )
     model = nm.Multistate(states=["a", "b"])
     survey = nm.simulate(model, design, {name: [0.5, 0.0] for name in model.formulas}, seed=1)
-    yield "Multistate", model, survey, steps(lambda grid: np.prod(grid.grids[0]) * sum(grid.grids[0]))
+    yield "Multistate", model, survey, steps(lambda grid: np.prod(grid.sizes) * sum(grid.sizes))
     model = nm.Metapopulation(neighbours=pd.DataFrame({"site": range(127), "neighbour": range(1, 128)}))
     coef = {"abundance": 1, "survival": 0.5, "recruitment": -1, "emigration": -1, "detection": 0}
     survey = nm.simulate(model, design.query("category == 'a'").drop(columns="category"), coef, seed=1)

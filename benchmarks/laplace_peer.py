@@ -15,7 +15,7 @@ WITH_SITES = FRAME.replace("site_covs", "cbind(site_covs, site = factor(seq_len(
 def main():
     mallard, abundance = real_survey("mallard.csv"), "~ elev + forest + (1|site)"
     peer = unmarked(mallard, WITH_SITES, f"pcount(~ date {abundance}, frame)")
-    fit = ours(mallard, f"nm.fit(nm.Closed({abundance!r}, '~ date'), survey).se")
+    fit = ours(mallard, f"nm.fit(nm.Closed({abundance!r}, '~ date'), survey, quadrature=1).se")
     rows = [
         against(f"Mallard with (1\\|site), {when}", fit[key], peer, 1)
         for when, key in (("first fit", "first"), ("compiled", "compiled"))
@@ -28,7 +28,7 @@ def main():
             coef, table = {"abundance": [1.0, 0.5, -0.3], "detection": [-0.2, 0.5, -0.3]}, Path(folder) / "sites.csv"
             survey = nm.simulate(nm.Closed(*formulas), large_survey(sites), coef, sd={"abundance|site": 0.5}, seed=1)
             survey.to_frame().to_csv(table, index=False)
-            timed = ours(table, f"nm.fit(nm.Closed(*{formulas}), survey).se", 1)
+            timed = ours(table, f"nm.fit(nm.Closed(*{formulas}), survey, quadrature=1).se", 1)
             times.append([timed["first"], timed["compiled"]])
     rows = [
         [when, *map(duration, pair), f"{pair[1] / pair[0]:.1f}×", "15×"]

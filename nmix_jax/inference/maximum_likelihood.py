@@ -8,6 +8,7 @@ import numpy as np
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.accuracy import refined
+from nmix_jax.inference.allowance import Allowance
 from nmix_jax.inference.coordinates import AT_LIMIT
 from nmix_jax.inference.estimate import LAPLACE, Estimate, Quadrature
 from nmix_jax.inference.laplace.integral import Integral
@@ -53,7 +54,7 @@ def maximise(
         settled = earlier is not None and earlier.status == "converged"
         for start in starts(problem, position_of(problem, earlier) if earlier and settled else near):
             best = better(best, _search(problem, start, report, quadrature))
-            if sharp(problem, best):
+            if sharp(problem, best) or (best.status == "not_converged" and Allowance.of(problem)):
                 break
         assert best is not None
         return best

@@ -125,6 +125,8 @@ def _at_limit(parameter: Parameter, drift: np.ndarray) -> str:
 
 def _lost(problem: Problem, outcome: Outcome) -> tuple[Status, list[str], bool]:
     """The meaning of a search that stopped short."""
+    if outcome.cramped and (allowance := Allowance.of(problem)):
+        return "not_converged", [f"The fit did not converge. {allowance.cause}"], False
     design, values = problem.design, problem.values(outcome.point.theta)
     # A site with no counts may lie far outside the others' covariates, and says nothing about the search.
     largest = max((values[p.name][design.predictors[p.name].used].max() for p in problem.abundances), default=-np.inf)
@@ -135,7 +137,5 @@ def _lost(problem: Problem, outcome: Outcome) -> tuple[Status, list[str], bool]:
     if occupied < len(outcome.point.theta):
         sites = "one site" if occupied == 1 else f"{occupied} sites"
         advice = f"Animals were counted at only {sites}, too few for {len(outcome.point.theta)} parameters. {advice}"
-    if outcome.cramped and (allowance := Allowance.of(problem)):
-        cause, advice = "the search was given up", allowance.cause
     doubt = f"The fit did not converge: after {outcome.steps} steps {cause}. Do not use these estimates. {advice}"
     return "not_converged", [doubt], False
