@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.doubts.extremes import absurd_values
 from nmix_jax.data.formula_values import level_label
 from nmix_jax.data.predictor import Predictor
 from nmix_jax.errors import InputError, unknown, warn
@@ -27,8 +28,8 @@ class Steps:
         self._sites = design.survey.sites
         self._predictors = {name: p for name, p in design.predictors.items() if p.level == "step"}
         self.frames = {name: _latest(p, len(self._sites), seasons) for name, p in self._predictors.items()}
+        given = pd.DataFrame() if newdata is None else as_frame(newdata)
         if newdata is not None:
-            given = as_frame(newdata)
             read = {name for frame in self.frames.values() for name in frame.columns} - set(_KEYS)
             _check_columns(model, design, read, given.columns)
             steps = pd.MultiIndex.from_product([self._sites, seasons], names=_KEYS).to_frame(index=False)
@@ -36,6 +37,16 @@ class Steps:
             self.frames = {name: _updated(frame, given) for name, frame in self.frames.items()}
             for name, predictor in self._predictors.items():
                 _check_values(predictor, self.frames[name], _latest(predictor, len(self._sites), seasons))
+            for doubt in absurd_values(self._predictors.values(), given):
+                warn(doubt)
+        clocks = {
+            name for p in self._predictors.values() for name in _stopped_clocks(p, len(self._sites), len(seasons))
+        }
+        for name in sorted(clocks.difference(given.columns)):
+            warn(
+                f"Column {name!r} moves on with the season, but the forecast keeps it at its latest value. Give its "
+                "future values by season in newdata, or write the formula with season itself."
+            )
         self.encoded = {name: encode_rows(p, self.frames[name], True) for name, p in self._predictors.items()}
         by_site = [_finite(encoded).reshape(len(self._sites), -1).all(1) for encoded in self.encoded.values()]
         self.known = np.all(by_site, 0)
@@ -57,6 +68,24 @@ def _latest(predictor: Predictor, sites: int, seasons: pd.Index) -> pd.DataFrame
     frame = latest.take(units[:, -1:].repeat(len(seasons), 1).ravel()).reset_index(drop=True)
     frame["season"] = np.tile(seasons.repeat(copies), sites)
     return frame
+
+
+def _stopped_clocks(predictor: Predictor, sites: int, steps: int) -> list[str]:
+    """The covariates that grow by the same amount each season, and that `steps` steps would need later values of."""
+    clocks = []
+    for name in predictor.encoding.columns:
+        column = predictor.frame[name]
+        if name in _KEYS or column.dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy(float, na_value=np.nan).reshape(sites, -1, predictor.copies or 1)[..., 0]
+        changes = np.diff(values)
+        known = changes[~np.isnan(changes)]
+        regular = (
+            (~np.isnan(changes)).any(0).sum() >= 2 and known[0] != 0 and np.allclose(known, known[0], rtol=0.02, atol=0)
+        )
+        if regular and (steps > 1 or np.isnan(values[:, -1]).all()):
+            clocks.append(name)
+    return clocks
 
 
 def _check_columns(model: Model, design: Design, read: set[str], columns: pd.Index) -> None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.maximum_likelihood import position_of, starts, walled
+from nmix_jax.inference.maximum_likelihood import position_of, root_of, starts, walled
 from nmix_jax.inference.parts import surface_for
 from nmix_jax.inference.search import minimise
 from nmix_jax.inference.surface import Point
@@ -79,8 +79,7 @@ class Profile:
 
     def _first_tangent(self) -> np.ndarray:
         """The regression of the coordinates on the combination."""
-        estimate, basis = self._fit._estimate, self._fit._problem.coordinates.basis
-        root = np.vstack([np.linalg.lstsq(basis, estimate.root)[0], estimate.mixed.root])
+        root = root_of(self._fit._problem, self._fit._estimate)
         return root @ (self._along @ root) / max(self._error, 1e-12) ** 2
 
     @property

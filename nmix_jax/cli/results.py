@@ -15,8 +15,8 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.files import writable
 from nmix_jax.inference.display import as_lines, section
 from nmix_jax.models.model import Model
-from nmix_jax.output.kinds import LATENT, PREDICTIONS, OutputKind, check_replaceable, simulation_of
-from nmix_jax.output.tables import plain, write_survey, write_table
+from nmix_jax.output.kinds import LATENT, PREDICTIONS, OutputKind, check_replaceable, simulation_of, write_output
+from nmix_jax.output.tables import plain, survey_table, write_table
 
 _INPUTS = ("file", "files", "newdata", "future", "neighbours")
 _OUTPUTS = ("save", "report", "latent", "simulate", "output", "write", "checkpoint")
@@ -56,7 +56,7 @@ def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) 
     if arguments.latent:
         check_output(arguments, arguments.latent, LATENT)
     if arguments.simulate:
-        check_output(arguments, arguments.simulate, simulation_of(survey))
+        check_output(arguments, arguments.simulate, simulation_of(survey, seeded=arguments.seed is not None))
     for path in predictions.values():
         check_output(arguments, path, PREDICTIONS)
 
@@ -114,7 +114,8 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     for name, path in by_parameter("--predict", arguments.predict).items():
         write_predictions(result.predict(name, filled_rows(newdata)), newdata, path)
     if arguments.simulate:
-        write_survey(result.simulate(seed=arguments.seed), arguments.simulate)
+        simulated = survey_table(result.simulate(seed=arguments.seed))
+        write_output(simulated, arguments.simulate, simulation_of(result.survey, seeded=arguments.seed is not None))
     tables = {"total": result.total()} if arguments.total else {}
     if arguments.growth_rates:
         tables["growth_rates"] = growth_rates(result, seed=arguments.seed)

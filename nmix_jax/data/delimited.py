@@ -58,12 +58,18 @@ def read_delimited(
 
 
 def _empty_lines(data: bytes, start: int, delimiter: str, width: int) -> list[int]:
-    """The lines after `start` that hold only empty cells. A bare line is one only inside a table of one column."""
+    """The lines after `start` that hold only empty cells.
+
+    A bare line is one too, unless the file has empty rows with delimiters in them, or is double-spaced.
+    """
     if not re.search(rb'\n[ "%s]*\n' % re.escape(delimiter.encode()), data.rstrip(b"\n") + b"\n"):
         return []
     reader = csv.reader(io.StringIO(data.decode().rstrip("\n ")), delimiter=delimiter, skipinitialspace=True)
-    empty = (reader.line_num for cells in reader if not filled(cells) and (width == 1 or len(cells) > 1))
-    return [number for number in empty if number > start]
+    empty = [(reader.line_num, len(cells)) for cells in reader if not filled(cells) and reader.line_num > start]
+    numbers = [number for number, _ in empty]
+    delimited = [number for number, cells in empty if cells > 1]
+    double_spaced = numbers == list(range(start + 1, reader.line_num, 2))
+    return delimited if width > 1 and (delimited or double_spaced) else numbers
 
 
 def _records(data: bytes, delimiter: str, source: Source, *, strict: bool = True) -> Iterator[Record]:

@@ -88,6 +88,8 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
         _refuse_gaps(~np.isfinite(values)[codes], column, role, source)
         if len(np.unique(values)) < len(values) and (values % 1 > 0).any():
             values = None  # 1.1 and 1.10 are different labels.
+    if values is not None and role == "visit" and _ordered_otherwise(column, distinct.to_pylist(), values):
+        values = None
     if values is not None:
         if role == "season" and matches(distinct, r"^\d\d$").all() and 0 in values and _crosses_century(values):
             values = full_years(values)
@@ -105,6 +107,15 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
             return Labels(np.searchsorted(kept, used)[codes], pd.Index(levels).take(kept), declared=True)
     order = _text_order(names, role, column, source)
     return Labels(np.argsort(order)[codes], pd.Index(distinct.take(order).to_pandas()))
+
+
+def _ordered_otherwise(column: pd.Series, names: list[str], values: NDArray[Any]) -> bool:
+    """Whether an ordered categorical puts numbers such as 2300, 0000, 0100 in an order of its own."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
+        return False
+    levels = composed(text_of(pd.Series(column.cat.categories))).to_pylist()
+    by_value = [names[at] for at in np.argsort(values)]
+    return levels != sorted(levels) and [level for level in levels if level in names] != by_value
 
 
 def _chosen_order(levels: list[str], names: list[str], role: str) -> bool:

@@ -10,21 +10,33 @@ from numpy.typing import NDArray
 from nmix_jax.data.cells import read_counts, read_covariate
 from nmix_jax.data.labels import Labels, read_labels
 from nmix_jax.data.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
-from nmix_jax.data.totals import check_total_labels
+from nmix_jax.data.totals import check_long_totals, check_total_labels
 from nmix_jax.errors import InputError, warn
+
+_LEAST_AGREEING = 3
+"""Fewer sites can list their visits alike by chance."""
 
 
 class Table(NamedTuple):
-    """The canonical long table, and the labels of each of its key columns."""
+    """The canonical long table, and the labels of each of its key columns. `listing` is that of `Survey`."""
 
     frame: pd.DataFrame
     keys: dict[str, Labels]
+    listing: tuple[int, ...] = ()
 
 
 def long_table(
-    columns: dict[str, pd.Series], given: Mapping[str, str | None], source: Source, *, planned: bool = False
+    columns: dict[str, pd.Series],
+    given: Mapping[str, str | None],
+    source: Source,
+    *,
+    planned: bool = False,
+    margins: bool = True,
 ) -> Table:
-    """The canonical form of a table with one row per count. A `planned` one needs no counts."""
+    """The canonical form of a table with one row per count. A `planned` one needs no counts.
+
+    Without `margins`, it is for the caller to look for totals among the counts.
+    """
     names = list(columns)
     roles = take_roles(columns, {role: given.get(role) for role in ROLES})
     for role in ("site",) if planned else ("count", "site"):
@@ -38,10 +50,32 @@ def long_table(
     order = sort_rows(keys, roles["site"], source)
     if planned:
         counts = counts * 0.0
+    elif margins:
+        check_long_totals(counts, keys, roles, source)
     columns.pop(ROW_NAMES, None)
     covariates = {name: read_covariate(columns.pop(name), source)[order] for name in list(columns)}
     keys = {role: key._replace(codes=key.codes[order]) for role, key in keys.items()}
-    return assemble(keys, counts[order], covariates)
+    return assemble(keys, counts[order], covariates)._replace(listing=_listing(keys, order))
+
+
+def _listing(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int, ...]:
+    """One site's visits as the table listed them, if every site with as many lists its own likewise.
+
+    `keys` are sorted, and `order` has each sorted row's place in the table.
+    """
+    if "visit" not in keys:
+        return ()
+    visit = keys["visit"].codes
+    new_sample = np.any([np.diff(keys[role].codes, prepend=-1) != 0 for role in ("site", "season") if role in keys], 0)
+    starts = np.flatnonzero(new_sample | (np.diff(visit, prepend=-1) != 0))
+    sample = np.cumsum(new_sample[starts]) - 1
+    sizes = np.bincount(sample)
+    shared = np.flatnonzero(np.bincount(sizes) >= _LEAST_AGREEING)
+    if not len(shared):
+        return ()
+    starts = starts[sizes[sample] == shared[-1]].reshape(-1, shared[-1])
+    listings = np.argsort(order[starts], axis=1)
+    return tuple(visit[starts[0, listings[0]]].tolist()) if (listings == listings[0]).all() else ()
 
 
 def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Labels]:

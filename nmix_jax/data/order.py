@@ -37,6 +37,25 @@ def time_order(names: Sequence[str]) -> list[int] | None:
     return None
 
 
+def states_order(names: Sequence[str]) -> bool:
+    """Whether labels leave no doubt of their order, as counting words and ranges do. "3 min" may be a length."""
+    lowered = [name.casefold() for name in names]
+    ranges = [found for name in lowered if (found := _INTERVAL.fullmatch(name)) and found["high"]]
+    return word_numbers(lowered) is not None or (bool(ranges) and _interval_ranks(lowered) is not None)
+
+
+def runs_in_time(names: Sequence[str]) -> bool:
+    """Whether labels are clock times, or count up as 1, 2, 3 and "pass A", "pass B" do."""
+    lowered = [name.casefold() for name in names]
+    if _clock_times(lowered) is not None:
+        return True
+    if places := varying_numbers(lowered):
+        rising = sorted(places[-1])
+        lengths = all(re.fullmatch(r"\d+ ?(?:m|min|minute|s|sec|second|h|hour)s?\.?", name) for name in lowered)
+        return not lengths and rising == list(range(rising[0], rising[0] + len(names)))
+    return all(follows(*pair) for pair in pairwise(sorted(lowered)))
+
+
 def word_numbers(names: Sequence[str]) -> list[int] | None:
     """The number that each of "pass one", "pass two", ... spells, if they differ in nothing else."""
     shared = set(_words(names[0])).intersection(_words(names[-1])) if len(names) > 1 else set()
@@ -70,7 +89,8 @@ def _clock_times(names: Sequence[str]) -> list[int] | None:
     period = (12 if twelve_hour else 24) * _SECONDS_IN_HOUR
     ascending = sorted(seconds)
     pause, restart = max(((b - a, b) for a, b in pairwise(ascending)), default=(0, 0))
-    if pause < ascending[0] + period - ascending[-1]:
+    wrap = ascending[0] + period - ascending[-1]
+    if pause < wrap or (pause == wrap and twelve_hour and ascending[-1] < period):
         return seconds
     return [(time - restart) % period for time in seconds] if pause >= 0.75 * period else None
 

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.cells import text_of
+from nmix_jax.data.names import name_words
 from nmix_jax.data.source import ROW_NAMES, find, listed, show, tidy
 from nmix_jax.errors import InputError, warn
 
 FORMS = "a table of site pairs, with the columns site and neighbour, or a square matrix of weights"
 ENDS = ("site", "neighbour", "neighbor", "from", "to")
 
-_DESCRIPTIVE = re.compile(r"(?:.*[ ._])?(?:notes?|comments?|remarks?|name|id|index)")
+_DESCRIPTIVE = re.compile(r"(?:.* )?(?:notes?|comments?|remarks?|name|id)|(?:(?:row|pair|link|edge|site) )?index")
+_FURTHER_END = re.compile(r"(?:neighbou?r|site|to) \d|(?:second|third|other|next|nd|rd) neighbou?r")
 _DENIALS = {"0", "0.0", "false", "f", "no", "n"}
 
 
@@ -67,7 +69,8 @@ def doubt_other_columns(table: pd.DataFrame, used: PairColumns) -> None:
 
 
 def _tells_pairs_apart(column: pd.Series) -> bool:
-    if _DESCRIPTIVE.fullmatch(tidy(column.name).casefold()):
+    words = name_words(tidy(column.name))
+    if _DESCRIPTIVE.fullmatch(words) and not _FURTHER_END.search(words):
         return False
     cells = {cell.casefold() for cell in text_of(column).fill_null("").unique().to_pylist()}
     return len(cells) > 1 or bool(cells & _DENIALS)

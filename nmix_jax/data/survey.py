@@ -14,6 +14,7 @@ from nmix_jax.data.long import Table, long_table
 from nmix_jax.data.source import KEYS, ROLES, Source, columns_of, show
 from nmix_jax.data.totals import check_array_totals
 from nmix_jax.data.wide import wide_table
+from nmix_jax.data.wide_guesses import doubt_years_as_visits
 from nmix_jax.errors import InputError
 
 
@@ -46,6 +47,8 @@ class Survey:
     season_index: NDArray[np.intp]
     visit_index: NDArray[np.intp]
     category_index: NDArray[np.intp]
+    # Positions in `visits`, in the order in which every site of the original table listed them, if there was one.
+    listing: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.counts, self.site_index, self.season_index, self.visit_index, self.category_index):
@@ -127,10 +130,12 @@ class Survey:
             {"site": site_covariates, "season": season_covariates, "visit": visit_covariates},
         )
         cells = columns["count"]
-        survey = from_table(long_table(columns, {}, Source(unit="flattened cell")))
+        survey = from_table(long_table(columns, {}, Source(unit="flattened cell"), margins=False))
         if is_number(cells):
             shape = len(survey.sites), -1, len(survey.visits), max(len(survey.categories), 1)
             check_array_totals(cells.to_numpy(float, na_value=np.nan).reshape(shape).swapaxes(2, 3))
+        if isinstance(counts, pd.DataFrame) and counts.columns[0] != 0:  # Columns 0, 1, 2, ... are only numbered.
+            doubt_years_as_visits(map(str, counts.columns))
         return survey
 
     @classmethod
@@ -205,7 +210,7 @@ class Survey:
 
 def from_table(table: Table) -> Survey:
     """The survey for a table that is already canonical."""
-    frame, keys = table
+    frame, keys, listing = table
     zeros = np.zeros(len(frame), dtype=np.intp)
     return Survey(
         sites=keys["site"].labels.rename("site"),
@@ -220,6 +225,7 @@ def from_table(table: Table) -> Survey:
         season_index=keys["season"].codes if "season" in keys else zeros,
         visit_index=keys["visit"].codes,
         category_index=keys["category"].codes if "category" in keys else zeros,
+        listing=listing,
     )
 
 

@@ -88,7 +88,7 @@ def wide_table(
         raise InputError(f"{clash.pop()!r} names both a visit covariate and another column. Rename one.")
     values = [read_counts(c, source, lambda at: f"site {keys['site'].name(at)}") for c in count_columns]
     by_visit, others = np.column_stack(values), {name: columns[name] for name in covariates}
-    check_wide_totals(by_visit, count_columns, others.values(), source)
+    check_wide_totals(by_visit, count_columns, roles["site"], others.values(), source)
     doubt_years_as_visits(count_names)
     if guessed:
         doubt_guessed_counts(by_visit, count_names, stacked)

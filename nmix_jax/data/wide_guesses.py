@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from nmix_jax.data.cells import text_of
+from nmix_jax.data.names import names_year
 from nmix_jax.data.numerals import matches
 from nmix_jax.data.order import YEAR
 from nmix_jax.data.source import listed
@@ -30,6 +32,21 @@ def doubt_row_numbers(columns: Mapping[str, pd.Series]) -> None:
                     f"The table has no site column, so its sites are numbered by row. Column "
                     f"{column.name!r} seems to name them: if it does, say so with site={column.name!r}."
                 )
+            return
+    _doubt_repeated_sites(columns, (*by_name, *first))
+
+
+def _doubt_repeated_sites(columns: Mapping[str, pd.Series], candidates: Iterable[pd.Series]) -> None:
+    """A column of places that repeats, but never within a year, holds sites that were counted year after year."""
+    years = [column for name, column in columns.items() if names_year(name)]
+    for place, year in product(candidates, years):
+        pairs = pd.MultiIndex.from_arrays([place, year])
+        if place is not year and place.notna().all() and pairs.is_unique and not year.is_unique:
+            warn(
+                f"The table has no site column, so each of its {len(place):,} rows is read as a site of its own. If "
+                f"they are {place.nunique():,} sites over several years, say so with site={place.name!r} and "
+                f"season={year.name!r}. If each row is meant as a site, add a site column."
+            )
             return
 
 
@@ -83,9 +100,17 @@ def _could_be_counts(name: str, values: object) -> bool:
 
 def doubt_years_as_visits(names: Iterable[str]) -> None:
     """Warn when count columns are named after different years, which the numbers of the visits will not show."""
+    names = list(names)
     years = sorted({found[0] for name in names if (found := re.search(YEAR, name))})
-    if len(years) > 1:
+    if len(years) > 1 and not _one_winter(names):
         warn(
             f"The count columns are named after the years {years[0]} to {years[-1]}, but are read as visits within "
             "one season. If abundance can change between them, give each year its own row, with a season column."
         )
+
+
+def _one_winter(names: Sequence[str]) -> bool:
+    """Whether the names are all dates, and less than nine months apart."""
+    dates = [re.search(rf"({YEAR})-(\d\d)-\d\d", name) for name in names]
+    months = [12 * int(date[1]) + int(date[2]) for date in dates if date]
+    return all(dates) and max(months) - min(months) < 9

@@ -1,5 +1,6 @@
 """Coefficients as users give them, matched to a design's terms by name wherever they have names."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -85,25 +86,47 @@ def matched(
 ) -> list[Any]:
     """The value of each term. Names that match no term fill the terms that are left, in order and with a warning."""
     known = set(terms)
-    strays = [term for term in named if term not in known]
-    lacking = [term for term in terms if term not in named]
-    for factor, own in levels.items():
-        if other := [term for term in strays if any(part.startswith(factor) for part in str(term).split(":"))]:
-            raise InputError(
-                f"{name} has no term {other[0]!r} here, where the levels of {factor} are {_listed(own)}, with the "
-                "reference first. Give the design the levels that the coefficients were fitted with, in their order."
-            )
+    respelt = {_own_spelling(name, term, known, levels): term for term in named if term not in known}
+    meant = {term: stray for term, stray in respelt.items() if term in known and term not in named}
+    placed = set(meant.values())
+    strays = [term for term in named if term not in known and term not in placed]
+    lacking = [term for term in terms if term not in named and term not in meant]
     if len(strays) > len(lacking):
         raise unknown(f"term of {name}", strays[0], terms)
     if len(lacking) > len(strays):
         raise InputError(f"{name} needs a value for each of {_listed(terms)}, and has none for {_listed(lacking)}.")
-    if strays:
+    meant |= dict(zip(lacking, strays, strict=True))
+    if meant:
         warn(
-            f"{name} has no term {_listed(strays)}, so that was taken to mean {_listed(lacking)}. Use the formula's "
-            "own names, or a plain list in formula order."
+            f"{name} has no term {_listed(list(meant.values()))}, so that was taken to mean {_listed(list(meant))}. "
+            "Use the formula's own names, or a plain list in formula order."
         )
-    meant = dict(zip(lacking, strays, strict=True))
     return [named[meant.get(term, term)] for term in terms]
+
+
+def _own_spelling(name: str, term: str, terms: set[str], levels: Mapping[str, Sequence[str]]) -> str:
+    """`belt_mid` or `belt[T.mid]` as `beltmid`. A level that has no coefficient here is refused."""
+    known = {part for own in terms for part in own.split(":")}
+    parts = []
+    for part in str(term).split(":"):
+        factor = max((factor for factor in levels if part.startswith(factor)), key=len, default=None)
+        if factor is None or part in known or part == factor:
+            parts.append(part)
+            continue
+        suffix = part.removeprefix(factor)
+        written = re.sub(r"^\[(?:T\.)?(.*)\]$|^[ ._=]+(.*)$", r"\1\2", suffix)
+        level = next((level for level in levels[factor] if level.casefold() == written.casefold()), None)
+        if level is not None and factor + level in known:
+            parts.append(factor + level)
+        elif level is None and suffix[0] in " ._":  # As in belt_effect, which need not be a level at all.
+            parts.append(part)
+        else:
+            raise InputError(
+                f"{name} has no term {term!r} here, where the levels of {factor} are {_listed(levels[factor])}, with "
+                "the reference first. Give the design the levels that the coefficients were fitted with, in their "
+                "order."
+            )
+    return ":".join(parts)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -141,12 +164,35 @@ def coefficient_vectors(design: Design, given: Mapping[str, Any]) -> dict[str, n
     return vectors
 
 
-def warn_of_other_encodings(design: Design, coef: Coefficients) -> None:
-    """For a design that was encoded before its coefficients were known."""
-    for name, encoding in carried_encodings(coef).items():
-        calls = design.predictors[name].encoding.learnt if name in design.predictors else ()
-        if calls and not same_transforms(encoding, design.encodings[name]):
-            warn(
-                f"The coefficients of {name} were fitted to another survey, and {_listed(calls)} is learnt afresh from "
-                "this one. Compute it beforehand with constants that both share, as in I((x - 500) / 100)."
-            )
+class EncodingCheck:
+    """For a design that was encoded before its coefficients were known. Each doubt is voiced once."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._learnt = {name: p.encoding.learnt for name, p in design.predictors.items() if p.encoding.learnt}
+        self._vouched: set[str] = set()
+        self._voiced: set[str] = set()
+
+    def __call__(self, coef: Coefficients) -> None:
+        if not self._learnt:
+            return
+        carried, given = carried_encodings(coef), by_parameter(coef)
+        for name, calls in self._learnt.items():
+            if name in carried and same_transforms(carried[name], self._design.encodings[name]):
+                self._vouched.add(name)
+            elif name in carried:
+                self._voice(
+                    f"The coefficients of {name} were fitted to another survey, and {_listed(calls)} is learnt afresh "
+                    "from this one. Compute it beforehand with constants that both share, as in I((x - 500) / 100)."
+                )
+            elif isinstance(given.get(name), dict) and name not in self._vouched:
+                self._voice(
+                    f"The coefficients of {name} do not say what they were fitted to, so {_listed(calls)} is learnt "
+                    "afresh from this survey and may mean something else. Pass fit.coef itself, or a plain list if "
+                    "they are meant for this survey."
+                )
+
+    def _voice(self, doubt: str) -> None:
+        if doubt not in self._voiced:
+            self._voiced.add(doubt)
+            warn(doubt)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
+from nmix_jax.errors import warn
 from nmix_jax.inference.estimate import NOTICEABLE, Estimate
 from nmix_jax.inference.latent import Latent, total_index
 from nmix_jax.inference.mixed import conditional_factors, conditional_noise
@@ -15,6 +16,7 @@ from nmix_jax.inference.spread import split_effects, spreads_of
 from nmix_jax.models.parameter import Quantity
 
 _PROBES = 64
+_NO_UPPER_LIMIT = 0.51  # The relative error at which the 95% interval of a total's reciprocal reaches 0.
 _POINTS = 24  # For the mean over an unknown effect.
 _ROUGH_SCENARIOS = 64  # Of unknown effects: enough for the slopes of a total.
 
@@ -143,11 +145,14 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
     # The shared effects' own uncertainty has too many directions to take one by one, so it is probed at random.
     probes = _PROBES if latent().private.shared.any() else 0
     noise = conditional_noise(design, mixed, probes, np.random.default_rng(0)) / _PROBES**0.5
-    for direction in (
-        *zip(estimate.root.T, mixed.root.T, mixed.follow.T, strict=True),
-        *((0, 0, row) for row in noise),
-    ):
-        variance += ((total_at(*direction) - rough) / step) ** 2
+    directions = zip(estimate.root.T, mixed.root.T, mixed.follow.T, strict=True)
+    from_estimates = sum((((total_at(*direction) - rough) / step) ** 2 for direction in directions), 0 * total)
+    variance += from_estimates + sum(((total_at(0, 0, row) - rough) / step) ** 2 for row in noise)
+    if estimate.status != "not_converged" and (np.sqrt(from_estimates) > _NO_UPPER_LIMIT * np.maximum(total, 1)).any():
+        warn(
+            "The total is so uncertain that the counts may set no upper limit on it at all, whatever its interval "
+            "says. Check with diagnose(fit) or bootstrap(fit), and quote the lower limit."
+        )
     proven = np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)).sum(0)
     unseen = np.maximum(total - proven, 1e-12)
     factor = np.exp(reach * np.sqrt(np.log1p(np.maximum(variance, 0) / unseen**2)))

@@ -14,6 +14,7 @@ from nmix_jax.inference.delta import predict_rows, total_abundance, typical_valu
 from nmix_jax.inference.estimate import Estimate, Quadrature, Status
 from nmix_jax.inference.latent import latent_index
 from nmix_jax.inference.mixed import conditional_noise, effect_table, variance_components
+from nmix_jax.inference.plausible import pulled_in
 from nmix_jax.inference.prediction import NewData, Rows, normal_quantile, tail
 from nmix_jax.inference.problem import Draws, Problem
 from nmix_jax.inference.result import Result
@@ -144,6 +145,8 @@ class Fit(Result):
             raise InputError(f"This fit is {self.status}, so it has no uncertainty to draw from. See its warnings.")
         estimate, mixed = self._estimate, self._estimate.mixed
         noise = rng.normal(size=(count, estimate.root.shape[1]))
+        if self.n_sites == len(self._design.surveyed):  # One part of a distributed fit lacks the whole likelihood.
+            noise = pulled_in(self._problem, estimate, noise)
         effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self._design, mixed, count, rng)
         return Draws(estimate.values + noise @ estimate.root.T, mixed.numbers + noise @ mixed.root.T, effects)
 

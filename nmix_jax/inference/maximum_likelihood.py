@@ -104,6 +104,13 @@ def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
 
 
+def root_of(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """The root of its covariance there."""
+    basis = problem.coordinates.basis
+    free = basis.any(1)
+    return np.vstack([np.linalg.solve(basis[free], estimate.root[free]), estimate.mixed.root])
+
+
 def walled(problem: Problem, surface: Surface | Integral, start: np.ndarray, ceilings: bool = False) -> Walled:
     """The surface, closed off where abundance is as good as infinite, and with `ceilings` where a capacity is."""
     reach = min(block.likelihood.reach for block in surface.blocks)
@@ -154,9 +161,7 @@ def _past_ceilings(
 
 
 def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -> Estimate:
-    coordinates, mixed = surface.problem.coordinates, estimate.mixed
-    free = coordinates.basis.any(1)
-    root = np.vstack([np.linalg.solve(coordinates.basis[free], estimate.root[free]), mixed.root])
+    mixed, root = estimate.mixed, root_of(surface.problem, estimate)
     effects, conditional = surface.effects(position)
     follow = surface.differences(position, lambda moved: surface.effects(moved)[0]) @ root
     return replace(estimate, mixed=mixed._replace(effects=effects, follow=follow, conditional=conditional))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.doubts.extremes import absurd_values
 from nmix_jax.data.effects import Effects
 from nmix_jax.data.formula import parse_formula
 from nmix_jax.data.levels import Level, Request, unit_frame, unit_index
@@ -89,6 +90,8 @@ class Rows:
         else:
             frame = as_frame(newdata).assign(**held)
             _check_seasons(name, level, survey, frame)
+            for doubt in absurd_values(self._predictors.values(), frame.drop(columns=list(held))):
+                warn(doubt)
             absent = set(first.encoding.columns) - set(frame.columns)
             repeated = split is not None and bool(absent & set(split.copies(survey).columns))
             self.index = frame.index

@@ -14,10 +14,10 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.coefficients import (
     Coefficients,
+    EncodingCheck,
     by_parameter,
     check_names,
     in_formula_order,
-    warn_of_other_encodings,
 )
 from nmix_jax.inference.coordinates import AT_LIMIT
 from nmix_jax.inference.fallback import Fallback
@@ -59,6 +59,7 @@ def log_likelihood(
     if precision is None:
         raise unknown("dtype", dtype, ["float64", "float32"])
     design = design_for(model, survey)
+    check_encodings = EncodingCheck(design)
     terms = {name: predictor.terms for name, predictor in design.predictors.items()}
     for name, effects in design.effects.items():
         terms[name] = tuple(f"{level} {term}" for level in effects.grouping.labels for term in effects.grouping.terms)
@@ -78,7 +79,7 @@ def log_likelihood(
 
     def vectors(coef: Coefficients, shifts: Mapping[str, Array]) -> tuple[Array, Array]:
         """The coefficients end to end, and the random effects and offsets likewise."""
-        warn_of_other_encodings(design, coef)
+        check_encodings(coef)
         given = {name: jnp.asarray(value) for name, value in in_formula_order(design, by_parameter(coef)).items()}
         given |= {name: given[name].ravel() for name in design.effects if name in given}
         check_names(terms, given)

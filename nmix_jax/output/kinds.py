@@ -10,18 +10,23 @@ import pandas as pd
 
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.files import PathLike, writable
-from nmix_jax.output.tables import write_survey
+from nmix_jax.files import PathLike, is_marked, writable
+from nmix_jax.output.tables import survey_table, write_table
 
 _ENDS = 2000
 """The bytes at each end of a file in which its marks are looked for."""
 
 
 class OutputKind(NamedTuple):
-    """What a file holds, as a message names it, and a test of whether an existing file does."""
+    """What a file holds, as a message names it, and a test of whether an existing file does.
+
+    A table that could pass for the user's own has a `mark`. Then `matches` is only a first look, and
+    `write_output` has the last word.
+    """
 
     name: str
     matches: Callable[[Path], bool]
+    mark: str | None = None
 
 
 def check_replaceable(path: PathLike, kind: OutputKind) -> None:
@@ -30,11 +35,32 @@ def check_replaceable(path: PathLike, kind: OutputKind) -> None:
     if not target.exists() or not target.stat().st_size:
         return
     try:
-        own = kind.matches(target)
+        own = _has_mark(target, kind) or kind.matches(target)
     except Exception:  # Each format's library has its own errors for a file of another.
         own = False
     if not own:
-        raise InputError(f"Will not write over {target}, which is not {kind.name}. Choose another name, or delete it.")
+        raise _refusal(target, kind)
+
+
+def write_output(table: pd.DataFrame, path: PathLike, kind: OutputKind) -> None:
+    """Write a table and mark it, over nothing but a file with that mark. A file with the same cells is left alone."""
+    check_replaceable(path, kind)
+    target = writable(path)
+    if not target.exists() or not target.stat().st_size or _has_mark(target, kind):
+        write_table(table, path, kind=kind.mark)
+    elif not _cells(target).equals(_as_written(table, target.suffix)):
+        raise _refusal(target, kind)
+
+
+def _has_mark(path: Path, kind: OutputKind) -> bool:
+    return kind.mark is not None and is_marked(path, kind.mark)
+
+
+def _refusal(path: Path, kind: OutputKind) -> InputError:
+    reason = (
+        f"is not known to be {kind.name} that nmix wrote and nobody has edited" if kind.mark else f"is not {kind.name}"
+    )
+    return InputError(f"Will not write over {path}, which {reason}. Choose another name, or delete it.")
 
 
 def _start(path: Path) -> bytes:
@@ -76,29 +102,27 @@ def _table(name: str, header: str) -> OutputKind:
     return OutputKind(name, matches)
 
 
-def _as_written(survey: Survey, suffix: str) -> pd.DataFrame:
+def _as_written(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
-        write_survey(survey, path := Path(folder, "survey" + suffix))
+        write_table(table, path := Path(folder, "table" + suffix))
         return _cells(path)
 
 
 def copy_of(survey: Survey, name: str) -> OutputKind:
     """The survey itself. Nothing but its cells tells it from field data."""
-    return OutputKind(name, lambda path: _cells(path).equals(_as_written(survey, path.suffix)))
+    return OutputKind(name, lambda path: _cells(path).equals(_as_written(survey_table(survey), path.suffix)))
 
 
-def simulation_of(survey: Survey) -> OutputKind:
-    """The survey's rows with other counts. A copy of the field data, even a corrected one, has too few others."""
+def simulation_of(survey: Survey, *, seeded: bool) -> OutputKind:
+    """Nothing in its cells tells a simulation from another species' counts. Only a seeded one can come out alike."""
 
-    def matches(path: Path) -> bool:
-        found, real = _cells(path), _as_written(survey, path.suffix)
-        if not found.drop(columns="count").equals(real.drop(columns="count")):
+    def may_repeat(path: Path) -> bool:
+        if not seeded:
             return False
-        counts = [pd.to_numeric(table["count"]).fillna(0) for table in (found, real)]
-        as_integers = found["count"].str.fullmatch(r"\d*").all()
-        return bool(as_integers and (counts[0] != counts[1]).sum() > 0.1 * (counts[0] + counts[1] > 0).sum())
+        rows = _as_written(survey_table(survey), path.suffix).drop(columns="count")
+        return _cells(path).drop(columns="count").equals(rows)
 
-    return OutputKind("an earlier simulation of this survey", matches)
+    return OutputKind("a simulation", may_repeat, "simulation")
 
 
 SAVED_RESULT = OutputKind("a saved result", _is_saved_result)

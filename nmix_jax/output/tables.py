@@ -10,7 +10,7 @@ import pandas as pd
 from nmix_jax.data.source import show
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.files import PathLike, replacing, writable
+from nmix_jax.files import PathLike, mark, replacing, writable
 from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import Posterior
 
@@ -19,8 +19,11 @@ _BEFORE_FORMULA = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r])")
 _SHEET_ROWS = 2**20 - 1
 
 
-def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a table, with its index, as .xlsx, .tsv or else CSV. A spreadsheet will show its text as text."""
+def write_table(table: pd.DataFrame, path: PathLike, *, kind: str | None = None) -> None:
+    """Write a table, with its index, as .xlsx, .tsv or else CSV. A spreadsheet will show its text as text.
+
+    The file is marked with any `kind`, for `is_marked`.
+    """
     flat = table.reset_index(allow_duplicates=True) if any(table.index.names) else table
     suffix = writable(path).suffix.lower()
     with replacing(path) as temporary:
@@ -29,11 +32,17 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         else:
             guarded = flat.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_as_text))
             guarded.rename(columns=_as_text).to_csv(temporary, index=False, sep="\t" if suffix == ".tsv" else ",")
+        if kind is not None:
+            mark(temporary, kind)
+
+
+def survey_table(survey: Survey) -> pd.DataFrame:
+    """The long table, with its counts as whole numbers."""
+    return survey.to_frame().astype({"count": "Int64"})
 
 
 def write_survey(survey: Survey, path: PathLike) -> None:
-    """Write the long table, with its counts as whole numbers."""
-    write_table(survey.to_frame().astype({"count": "Int64"}), path)
+    write_table(survey_table(survey), path)
 
 
 def _write_workbook(table: pd.DataFrame, temporary: PathLike, path: PathLike) -> None:

@@ -155,3 +155,78 @@ def test_a_doubt_is_warned_of_once_and_stays_with_the_fit(tmp_path):
     with pytest.warns(nm.FitWarning, match="more than one year") as caught:
         nm.save(nm.fit(nm.Closed("~ forest + habitat", "~ wind"), survey), tmp_path / "fit.nmix")
     assert nm.load(tmp_path / "fit.nmix").warnings == tuple(str(warning.message) for warning in caught)
+
+
+def one_season(mean=1.5):
+    return table([1, 2, 3, 4], mean).assign(site=np.arange(360) // 3).drop(columns="season")
+
+
+def test_zeros_written_in_only_part_of_a_survey():
+    frame = one_season().assign(observer=lambda frame: frame["site"] % 2)
+    seen = frame["count"] > 0
+    empty = ~seen.groupby(frame["site"]).transform("any")
+    assert "only where nothing was ever found" in doubts(nm.Closed(), frame[seen | empty])
+    assert "zero" in doubts(nm.Closed(), frame[seen | (empty & (frame["visit"] == 1 + frame["site"] % 3))])
+    halved = frame[seen | (frame["observer"] == 0)]
+    assert "Where 'observer' is 1" in doubts(nm.Closed(), halved)
+    assert "no zeros at all" in doubts(nm.Closed(), halved.drop(columns="observer"))
+    assert doubts(nm.Closed(), frame.sample(frac=0.6, random_state=1)) == ""
+
+
+@pytest.mark.parametrize(("largest", "stray", "copies"), [(12, 100, 1), (41, 255, 30), (12, 60, 6)])
+def test_lesser_strays(largest, stray, copies):
+    frame = one_season()
+    frame.loc[1, "count"] = largest
+    frame.loc[np.arange(copies) * 6 + 6, "count"] = stray
+    assert f"{stray} at site 2" in doubts(nm.Closed(), frame)
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "doubted"),
+    [
+        *((name, [2004, 2005, 2006], True) for name in ("obs_year", "year_obs", "ObsYear", "start_year", "calendar")),
+        ("calendar_year", [4, 5, 6], True),
+        ("obs_date", [20040501, 20050501, 20060501], True),
+        ("years", [2004, 2005, 2006], True),
+        ("years", [2, 4, 6], False),
+        ("sunset", [2008, 2016, 2024], False),
+        ("batch", list(range(2000, 2045)), False),
+    ],
+)
+def test_a_column_of_years_is_known_by_whole_words(column, values, doubted):
+    frame = one_season().assign(**{column: np.resize(values, 360)})
+    assert ("more than one year" in doubts(nm.Closed(), frame)) == doubted
+
+
+@pytest.mark.parametrize(
+    ("seasons", "dates", "doubt"),
+    [
+        ([11, 12, 1, 2], "2004-11-10 2004-12-10 2005-01-10 2005-02-10", "backwards from season 2 to 11"),
+        ([4, 3, 2, 1], "2004-05-01 2005-05-01 2006-05-01 2007-05-01", "backwards"),
+        ([1, 2, 3, 4], "2004-05-10 2004-06-10 2004-07-10 2005-05-10", "304 days from season 3 to 4"),
+        ([1, 2, 3, 4], "2004-05-15 2004-06-05 2004-07-12 2004-08-10", ""),
+    ],
+)
+def test_seasons_are_checked_against_dates(seasons, dates, doubt):
+    frame = table(seasons)
+    said = doubts(nm.Open(), frame.assign(date=frame["season"].map(dict(zip(seasons, dates.split(), strict=True)))))
+    assert doubt in said
+    assert bool(said) == bool(doubt)
+
+
+@pytest.mark.parametrize("labels", [["W00", "W99"], ["spring 2004", "autumn 2004", "autumn 2005", "spring 2006"]])
+def test_labels_that_skip(labels):
+    assert "step" in doubts(nm.Open(), table(pd.CategoricalIndex(labels, labels, ordered=True)))
+
+
+@pytest.mark.parametrize(
+    ("names", "origin", "spacing", "doubted"),
+    [
+        (("LONDD", "LATDD"), (0, 0), 1, True),
+        (("x", "y"), (-104.3, 31.2), 3.1, True),
+        (("x_km", "y_km"), (60.5, 20.25), 0.5, False),
+        (("x_m", "y_m"), (50.5, 50.5), 1.1, False),
+    ],
+)
+def test_degrees_by_name_and_extent(names, origin, spacing, doubted):
+    test_degrees_are_not_distances(names, origin, spacing, doubted)

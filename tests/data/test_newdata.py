@@ -37,6 +37,8 @@ def test_other_columns_come_through_as_written(read, cells):
     [
         ("site,elev\n7,1\n,\n\n8,2\n,\n\n", [1, -1, 2, -1]),
         ('"who";"elev"\r\n"";""\r\n01;1\r\n', [-1, 1]),
+        ("site,elev\n7,1\n\n8,2\n\n", [1, -1, 2]),
+        ("site,elev\n\n7,1\n\n8,2\n\n", [1, 2]),
         ('elev\n1\n\n2\n""\n\n', [1, -1, 2, -1]),
     ],
 )

@@ -88,3 +88,27 @@ def test_two_digit_years_that_lost_their_zeros_are_doubted():
     with pytest.warns(nm.FitWarning, match="100 seasons, from 0 to 99"):
         nm.Survey.from_long(pd.DataFrame({"site": 1, "season": [98, 99, 0, 1], "count": 0}))
     assert nm.Survey.from_arrays(np.zeros((1, 99, 1))).seasons.tolist() == list(range(1, 100))
+
+
+def listed_alike(labels):
+    frame = pd.DataFrame({"site": np.arange(4).repeat(len(labels)), "count": 0})
+    return nm.Survey.from_long(frame.assign(visit=pd.concat([pd.Series(labels)] * 4, ignore_index=True)))
+
+
+@pytest.mark.parametrize(
+    "labels", ["3min 2min 5min", "2300 0000 0100", "2300 0000", "11.30 12.15 1.00", "12/30 12/31 1/1", "30.6 1.7 2.7"]
+)
+def test_passes_are_not_reordered_in_silence(labels):
+    (doubt,) = doubts(listed_alike(labels.split()))
+    assert "Every site lists" in doubt
+    assert doubts(listed_alike(pd.Categorical(labels.split(), labels.split(), ordered=True))) == []
+
+
+@pytest.mark.parametrize("labels", ["3 2 1", "C B A", "one three two", "3:00 5:00 10:00", "1:00 2:00 10:00"])
+def test_a_listing_that_leaves_no_doubt(labels):
+    assert doubts(listed_alike(labels.split())) == []
+
+
+def test_an_ordered_categorical_orders_numbers_too():
+    labels = ["2300", "0000", "0100"]
+    assert passes(pd.Categorical(labels, labels, ordered=True)).counts.tolist() == [0, 1, 2]

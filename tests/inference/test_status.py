@@ -187,3 +187,18 @@ def test_no_density_dependence_is_a_boundary_in_capacity(dynamics):
     trend = nm.fit(nm.Open(dynamics="trend"), survey)
     assert (fit.status, fit.loglik) == ("boundary", pytest.approx(trend.loglik, abs=1e-4))
     np.testing.assert_allclose(fit.total(), trend.total(), rtol=1e-3)
+
+
+def test_draws_put_no_animals_where_the_counts_rule_them_out():
+    _, counts, fit = along_a_slope(1, 0.03, 0.004)
+    assert fit.predict("abundance")["upper"].max() > 1e6
+    totals = fit.latent_draws(100, seed=1).sum(axis=1)
+    assert counts.max(1).sum() <= totals.min() <= totals.max() < 20 * counts.max(1).sum()
+
+
+def test_a_total_with_no_upper_limit_says_so():
+    counts = direct.poisson_counts(4, 4, 0.15)
+    fit = fitted(counts)
+    assert 0 < fit.loglik - stats.poisson.logpmf(counts, counts.mean()).sum() < stats.chi2.ppf(0.95, 1) / 2
+    with pytest.warns(nm.FitWarning, match="no upper limit"):
+        fit.total()

@@ -4,19 +4,28 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.doubts.zeros import ZERO_REMEDY, expected_zeros, partly_written_zeros
 from nmix_jax.data.source import show
 from nmix_jax.data.survey import Survey
 
 _CODES = np.array(
-    [99, *(10**digits - 1 - less for digits in range(3, 9) for less in (0, 1)), 88, 888, 8888, 777, 7777], float
+    [
+        99,
+        *(10**digits - 1 - less for digits in range(3, 9) for less in (0, 1)),
+        88,
+        888,
+        8888,
+        777,
+        7777,
+        255,
+        32767,
+        65535,
+    ],
+    float,
 )
 """What people write for a visit that was not made."""
 _LEAST_STRAY = 50
 _MOST_NAMED = 3
-_ZERO_REMEDY = (
-    "An empty count or an absent row means not surveyed, so leaving zeros out inflates the estimates. Write 0 "
-    "wherever a visit found nothing."
-)
 
 
 def stray_counts(design: Design) -> list[str]:
@@ -56,9 +65,16 @@ def _codes(counts: np.ndarray) -> np.ndarray:
 
 
 def _outliers(counts: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """The few counts that are ten times all the rest, unless their own site has other counts as large."""
-    distinct = np.unique(counts)
+    """The few counts that leap above all the rest, unless their own site has other counts as large.
+
+    A leap is tenfold. It is fourfold to the largest count if that recurs, as a code does and a flock does not,
+    and otherwise eightfold to that count.
+    """
+    distinct, copies = np.unique(counts, return_counts=True)
     leaps = (distinct[1:] >= _LEAST_STRAY) & (distinct[1:] > 10 * distinct[:-1])
+    if len(distinct) > 1 and distinct[-1] >= _LEAST_STRAY:
+        ratio = 4 if copies[-1] >= 5 else 8
+        leaps[-1] |= distinct[-1] > ratio * distinct[-2]
     if leaps.any():
         large = counts > distinct[:-1][leaps][0]
         if large.mean() <= 0.05:
@@ -72,19 +88,19 @@ def unwritten_zeros(survey: Survey) -> list[str]:
     """Notice a survey, or a part of one, whose small counts show that it should have zeros that it lacks."""
     if not (survey.counts == 0).any():
         return _no_zeros(survey)
-    return _too_few_zeros(survey) or _no_empty_sites(survey)
+    return _too_few_zeros(survey) or _no_empty_sites(survey) or partly_written_zeros(survey)
 
 
 def _no_zeros(survey: Survey) -> list[str]:
     counts = survey.counts[~np.isnan(survey.counts)]
     fullest = np.bincount(survey.site_index).max()
     gaps = len(survey.sites) * fullest - len(counts)
-    expected, ones = _expected_zeros(counts)[0], (counts == 1).sum()
+    expected, ones = expected_zeros(counts)[0], (counts == 1).sum()
     many_gaps = ones > 0 and gaps >= max(3, len(counts) / 3)
     if not (min(gaps, expected) >= 3 or many_gaps or (fullest == 1 and expected >= 8)):
         return []
     unrecorded = f", and {gaps:,} more are empty or absent" if gaps else ""
-    return [f"None of the {len(counts):,} counts is zero, though {ones:,} are 1{unrecorded}. {_ZERO_REMEDY}"]
+    return [f"None of the {len(counts):,} counts is zero, though {ones:,} are 1{unrecorded}. {ZERO_REMEDY}"]
 
 
 def _too_few_zeros(survey: Survey) -> list[str]:
@@ -102,13 +118,13 @@ def _too_few_zeros(survey: Survey) -> list[str]:
             continue
         gaps = np.bincount(part).max() - np.bincount(part, ~np.isnan(counts))
         zeros, ones = np.bincount(part, counts == 0), np.bincount(part, counts == 1)
-        suspect = np.min([gaps, ones, _expected_zeros(counts, part)], axis=0) >= 8 + shortfall * zeros
+        suspect = np.min([gaps, ones, expected_zeros(counts, part)], axis=0) >= 8 + shortfall * zeros
         if suspect.any():
             at = suspect.argmax()
             subject = f"{role.capitalize()} {show(labels[at])}" if role else "The survey"
             return [
                 f"{subject} has too few zeros: {zeros[at]:,.0f}, beside {ones[at]:,.0f} counts of 1 and "
-                f"{gaps[at]:,.0f} that are empty or absent. {_ZERO_REMEDY}"
+                f"{gaps[at]:,.0f} that are empty or absent. {ZERO_REMEDY}"
             ]
     return []
 
@@ -117,16 +133,9 @@ def _no_empty_sites(survey: Survey) -> list[str]:
     made = ~np.isnan(survey.counts)
     site = survey.site_index[made]
     totals = np.bincount(site, survey.counts[made])[np.bincount(site) > 0]
-    if not totals.all() or _expected_zeros(totals)[0] < 10:
+    if not totals.all() or expected_zeros(totals)[0] < 10:
         return []
     return [
         f"No site has only zeros, though {(totals == 1).sum():,} of {len(totals):,} have just one animal in all. "
         "If the sites where nothing was found were left out, the estimates are inflated: add them with counts of 0."
     ]
-
-
-def _expected_zeros(counts: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
-    """For each group, Chao's lower bound on the zeros that go with its ones and twos: f₁(f₁ − 1) / 2(f₂ + 1)."""
-    group = np.zeros(len(counts), np.intp) if group is None else group
-    ones, twos = np.bincount(group, counts == 1), np.bincount(group, counts == 2)
-    return ones * (ones - 1) / (2 * (twos + 1))

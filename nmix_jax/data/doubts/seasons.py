@@ -12,6 +12,9 @@ from nmix_jax.data.source import listed, show
 
 _UNEVEN = 1.5
 """The ratio of two steps beyond which they cannot both be a year, or both a month."""
+_UNEVEN_DATES = 2.5
+"""The same for the dates of fieldwork within a year, which wander with the weather."""
+_DAY = 1 / 366
 _LONGEST_LIKELY_GAP = 30
 _REMEDY = (
     "Make the season a whole number that counts time, such as the year, so that a season with no survey still takes "
@@ -23,13 +26,15 @@ def uneven_seasons(design: Design) -> list[str]:
     """Notice seasons whose labels, or whose dates, are at odds with one step from each to the next."""
     seasons = design.survey.seasons
     if seasons.dtype.kind in "iu":
-        return _coded_seasons(design) or _skipped_years(design)
+        return _coded_seasons(design) or _contradicted(design)
     steps = _steps(seasons)
     if steps is None:
-        return _skipped_years(design)
+        return _contradicted(design)
     odd = (steps < 0) | (steps >= _UNEVEN * _one_step(seasons, steps))
+    if seasons.dtype.kind == "O" and all(re.search(r"(?<!\d)\d\d(?!\d)", str(label)) for label in seasons):
+        odd |= (steps >= 90) & (steps < 100)  # Two-digit years on either side of 2000.
     if not odd.any():
-        return []
+        return _contradicted(design)
     at = int(np.where(odd, np.abs(steps), 0).argmax())
     each = "Each different date is a season of its own. " if seasons.dtype.kind == "M" else ""
     return [
@@ -60,7 +65,14 @@ def _steps(seasons: pd.Index) -> np.ndarray | None:
         return np.diff(_numbered_times(names, np.array(places)))
     years = [re.search(YEAR, name) for name in names]
     steps = np.diff([int(year[0]) for year in years if year])
-    return np.where(steps == 0, 1, steps) if all(years) else None
+    if not all(years):
+        return None
+    if steps.all():
+        return steps
+    # Several seasons in a year, such as spring and autumn, must come round in turn.
+    part, parts = pd.factorize(np.array([re.sub(YEAR, "", name).casefold() for name in names]))
+    turns = (np.diff(part) - 1) % len(parts) + 1
+    return np.where(steps < 0, steps, np.maximum(steps, turns))
 
 
 def _numbered_times(names: list[str], places: np.ndarray) -> np.ndarray:
@@ -93,20 +105,37 @@ def _coded_seasons(design: Design) -> list[str]:
     ]
 
 
-def _skipped_years(design: Design) -> list[str]:
-    """Seasons numbered one after another, though another column shows that years were left out between them."""
+def _contradicted(design: Design) -> list[str]:
+    """Seasons that another column, of dates or years, shows to be out of order or unequally spaced."""
     seasons = design.survey.seasons
     for calendar in calendars(design):
-        known = ~np.isnan(calendar.years)
-        rows = np.bincount(design.season[known])
-        surveyed = np.flatnonzero(rows)
-        times = np.bincount(design.season[known], calendar.years[known])[surveyed] / rows[surveyed]
-        steps = np.diff(times) / np.diff(surveyed)
-        if len(steps) and steps.min() >= 0 and steps.max() >= _UNEVEN * max(steps.min(), 1):
-            at = int(steps.argmax())
-            return [
-                f"Column {calendar.column!r} shows about {times[at + 1] - times[at]:.0f} years from season "
-                f"{show(seasons[surveyed[at]])} to {show(seasons[surveyed[at + 1]])}, but the model takes that step "
-                f"to be as long as the others. {_REMEDY}"
-            ]
+        if calendar.column == "season" or (moves := _moves(design, calendar.years)).empty:
+            continue
+        steps = moves["years"] / (moves["later"] - moves["earlier"])
+        if steps.min() <= -_DAY:
+            at = steps.idxmin()
+            fault = "but the model takes them in that order"
+        elif steps.max() >= _UNEVEN * max(steps.min(), 1) or (
+            calendar.dated and steps.min() >= _DAY and steps.max() >= _UNEVEN_DATES * steps.min()
+        ):
+            at = steps.idxmax()
+            fault = "but the model takes every step to be equally long"
+        else:
+            continue
+        earlier, later = (show(seasons[moves[end][at]]) for end in ("earlier", "later"))
+        years = moves["years"][at]
+        span = f"about {years:.0f} years" if years >= _UNEVEN else f"about {365 * years:.0f} days"
+        shown = "time running backwards" if years < 0 else span
+        return [f"Column {calendar.column!r} shows {shown} from season {earlier} to {later}, {fault}. {_REMEDY}"]
     return []
+
+
+def _moves(design: Design, years: np.ndarray) -> pd.DataFrame:
+    """The typical `years` from each `earlier` surveyed season to the next, `later` one.
+
+    They are measured within sites where that is possible, since sites may have begun in different years.
+    """
+    times = pd.Series(years).groupby([design.site, design.season]).mean().unstack().dropna(axis=1, how="all")
+    within_sites = times.diff(axis=1).median()
+    steps = within_sites.fillna(times.mean().diff()).to_numpy()[1:]
+    return pd.DataFrame({"earlier": times.columns[:-1], "later": times.columns[1:], "years": steps})

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design import Design
+from nmix_jax.data.names import mentions_time, name_words, names_year
 from nmix_jax.data.source import KEYS, show
 
 _YEAR_AND_DAY = re.compile(r"(?<![0-9.])((?:19|20)[0-9]{2})(?:(0[1-9]|1[0-2])([0-3][0-9])?)?(?![0-9])")
-_YEAR_NAME = re.compile(
-    r"(?:(?:survey|field|sampl\w+)[ ._]?|f)?(?:years?|yr|jahr|jaar|ann[eé]e|a[nñ]o|anno|år)"
-    r"(?:[ ._]?(?:[cfsz]|std|scaled|cent\w+|factor|num|no|id|index))?"
+_OTHER_NAME = re.compile(
+    r"time|\b(?:hour|start|end|min|tod|elev|alt|obs|length|effort|sun|dusk|dawn|clock|sheet|page|form\b|id$)"
 )
-_OTHER_NAME = re.compile(r"time|hour|start|end|min|tod|elev|alt|obs|length|effort|(?<![a-z])id$")
 """Columns in which 2015 is more likely a time of day, a measurement or someone's number."""
 _MOST_LABELS = 20_000
 _LONGEST_SEASON = 0.75
@@ -36,19 +35,23 @@ def calendars(design: Design) -> Iterator[Calendar]:
     for name, example in zip(frame.columns, frame.iloc[design.rows[0]].tolist(), strict=True):
         if name in ("site", "category", "count") or not _may_tell_year(name, example):
             continue
-        if (calendar := _calendar(name, frame[name])) is not None:
+        if (
+            calendar := _calendar(name, frame[name], design.survey.season_index, design.rows_per_site.max())
+        ) is not None:
             yield calendar._replace(years=calendar.years[design.rows])
 
 
 def _may_tell_year(name: str, example: object) -> bool:
     """A first look, at one cell, that spares most columns any further work."""
-    if isinstance(example, pd.Timestamp) or example is pd.NaT or _YEAR_NAME.fullmatch(name.casefold()):
+    if isinstance(example, pd.Timestamp) or example is pd.NaT or names_year(name):
         return True
-    text = str(example)
-    return not _OTHER_NAME.search(name.casefold()) and (text == "nan" or bool(_YEAR_AND_DAY.search(text)))
+    words = name_words(name)
+    if re.search(r"\b(?:birth|born)", words) or (_OTHER_NAME.search(words) and not mentions_time(name)):
+        return False
+    return str(example) == "nan" or bool(_YEAR_AND_DAY.search(str(example)))
 
 
-def _calendar(name: str, column: pd.Series) -> Calendar | None:
+def _calendar(name: str, column: pd.Series, season: np.ndarray, most_visits: int) -> Calendar | None:
     if column.dtype.kind == "M":
         days = (column.to_numpy() - np.datetime64("1970")) / np.timedelta64(1, "D")
         return Calendar(name, 1970 + days / 365.25, True)
@@ -57,19 +60,31 @@ def _calendar(name: str, column: pd.Series) -> Calendar | None:
         return None
     values = np.asarray(distinct)
     fractions = values.dtype.kind == "f" and bool((values % 1 > 0).any())
-    named = bool(_YEAR_NAME.fullmatch(name.casefold()))
+    named = names_year(name)
     written = None if fractions else _written_years(values)
     if written is not None:
         years, dated = written
-        # A measurement that happens to lie near 2000 has more values, or wider gaps, than a survey has years.
-        likely = dated or (len(set(years)) <= 60 and np.diff(np.sort(years)).max() <= 10)
-        return Calendar(name, np.append(years, np.nan)[codes], dated) if named or likely or name in KEYS else None
+        likely = named or dated or name in KEYS or mentions_time(name) or _spaced_as_years(years, most_visits)
+        return Calendar(name, np.append(years, np.nan)[codes], dated) if likely else None
     if not named:
         return None
     in_years = values.dtype.kind == "f" and (values.min() > 1800 or not fractions)
-    # Of years that are standardised or named, only the order is known.
-    years = values if in_years else np.argsort(np.argsort(values))
+    # Of years that are standardised, only the order is known. Named ones are taken in the order that they come.
+    ranks = np.argsort(np.argsort(values)) if values.dtype.kind in "iuf" else _first_seen(codes, season)
+    years = values if in_years else ranks
     return Calendar(name, np.append(years, np.nan)[codes], in_years and fractions)
+
+
+def _first_seen(codes: np.ndarray, season: np.ndarray) -> np.ndarray:
+    """The rank of each label by the first season that has it."""
+    first = pd.Series(season[codes >= 0]).groupby(codes[codes >= 0]).min()
+    return np.argsort(np.argsort(first.to_numpy(), kind="stable"))
+
+
+def _spaced_as_years(years: np.ndarray, most_visits: int) -> bool:
+    """A measurement that happens to lie near 2000 has more values, or wider gaps, than a survey has years."""
+    gaps = np.diff(np.unique(years))
+    return 0 < len(gaps) < min(60, 3 * most_visits) and gaps.min() <= 5 and gaps.max() <= 10
 
 
 def _written_years(labels: np.ndarray) -> tuple[np.ndarray, bool] | None:

@@ -24,6 +24,7 @@ from nmix_jax.models.tables import mixed_table
 
 Standard = Float[Array, "sites effects"]
 
+_COSTLY_REACH = 300.0  # As for the other likelihoods whose every step along the ridge is slow.
 _MOST_TOGETHER = 300  # The nodes at which a light likelihood is evaluated at once.
 
 
@@ -50,7 +51,7 @@ class Integrated(Likelihood):
 
     @property
     def reach(self) -> float:  # type: ignore[override]
-        return min(self.inner.reach, Likelihood.reach)
+        return min(self.inner.reach, Likelihood.reach if self.inner.light else _COSTLY_REACH)
 
     @property
     def bounded(self) -> bool:  # type: ignore[override]

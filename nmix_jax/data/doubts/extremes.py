@@ -1,0 +1,41 @@
+"""Values to predict for that cannot be measurements of the kind that was fitted."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.predictor import Predictor
+from nmix_jax.data.source import KEYS
+
+_NO_DATA = [255, 32767, -32767, -32768, 65535, *(sign * (10**digits - 1) for sign in (1, -1) for digits in range(2, 8))]
+"""What rasters and people write for a value that is not known."""
+_ABSURD = 100
+"""How many times the largest fitted value any other value must be."""
+
+
+def absurd_values(predictors: Iterable[Predictor], newdata: pd.DataFrame) -> list[str]:
+    """Name each covariate that has a no-data code, or a value of quite another size, outside its fitted range."""
+    doubts = {}
+    for predictor in predictors:
+        for name in predictor.encoding.columns:
+            if name in KEYS or name not in newdata.columns or newdata[name].ndim > 1:
+                continue
+            fitted = predictor.frame[name].take(predictor.used)
+            if fitted.dtype.kind not in "iuf" or newdata[name].dtype.kind not in "iuf":
+                continue
+            low, high = float(fitted.min()), float(fitted.max())
+            values = newdata[name].to_numpy(float, na_value=np.nan)
+            beyond = np.maximum(low - values, values - high)
+            absurd = np.isin(values, _NO_DATA) & ((beyond > high - low) | ((values < 0) & (low >= 0)))
+            in_terms = any(name in term for term in predictor.encoding.terms)
+            # An offset, such as an area, may well be of another size.
+            absurd |= beyond > (_ABSURD * max(abs(low), abs(high)) if in_terms else 1e30)
+            if absurd.any():
+                at = int(absurd.argmax())
+                doubts[name] = (
+                    f"Column {name!r} of newdata is far outside its fitted range, {low:g} to {high:g}, in "
+                    f"{absurd.sum():,} of {len(values):,} rows, such as {values[at]:g} at index {newdata.index[at]}. "
+                    "Results there mean nothing. If that is a code for no data, make those cells missing."
+                )
+    return list(doubts.values())
