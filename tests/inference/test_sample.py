@@ -165,9 +165,7 @@ def test_a_likelihood_that_calls_lapack_is_sampled(options):
 def test_the_range_of_n_is_checked_on_the_draws(monkeypatch):
     """One count of 2 and a vague prior: the posterior reaches far beyond the grid that suits its mode."""
     survey, fixed = direct_open.survey_of([[[np.nan], [2]]]), {"recruitment": 0, "survival": 0.5, "detection": 0.1}
-    monkeypatch.setattr(
-        routes, "_first_coverage", lambda problem, frame: Coverage(problem, problem.values(np.zeros(1)))
-    )
+    monkeypatch.setattr(routes, "_first_coverage", lambda problem, *_: Coverage(problem, problem.values(np.zeros(1))))
     got = nm.sample(
         nm.Open(), survey, fixed=fixed, priors={"abundance": dist.Normal(3, 1)}, chains=1, draws=3000, seed=1
     )

@@ -190,7 +190,7 @@ def test_no_density_dependence_is_a_boundary_in_capacity(dynamics):
 
 
 def test_draws_put_no_animals_where_the_counts_rule_them_out():
-    _, counts, fit = along_a_slope(1, 0.03, 0.004)
+    _, counts, fit = along_a_slope(2, 0.03, 0.003)
     assert fit.predict("abundance")["upper"].max() > 1e6
     totals = fit.latent_draws(100, seed=1).sum(axis=1)
     assert counts.max(1).sum() <= totals.min() <= totals.max() < 20 * counts.max(1).sum()

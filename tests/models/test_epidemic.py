@@ -8,9 +8,9 @@ import pytest
 from scipy.special import expit
 
 import nmix_jax as nm
-from nmix_jax.inference.latent import Latent
 from nmix_jax.models.spatial.epidemic import Epidemic
 from tests.direct_spatial import dense_cases, slopes
+from tests.given_counts import latent_at
 
 PAIRS = [(1, 2), (2, 3), (3, 4), (1, 3)]  # Region 5 is an island.
 ADJACENT = np.pad([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 1], [0, 0, 1, 0]], (0, 1))
@@ -59,13 +59,14 @@ def test_true_cases_given_the_counts_have_the_dense_mean_and_covariance(x64):
     model, rng = Epidemic(neighbours=PAIRS, **FORMULAS), np.random.default_rng(3)
     design = model.design(survey_of(GAPPY))
     values = design.linear({name: np.array(value) for name, value in COEF.items()})
-    latent, (_, mean, covariance) = Latent(model, design, values), direct(GAPPY, COEF)
+    latent, at = latent_at(model, design, COEF)
+    _, mean, covariance = direct(GAPPY, COEF)
     (block,) = latent.blocks
     moments = jax.jit(type(block.likelihood).moments)(block.likelihood, block.eta(design, values))
     np.testing.assert_allclose([x.T.ravel() for x in moments], [mean, np.diag(covariance)], rtol=1e-9)
-    totals = latent.total_variance(values)
+    totals = latent.total_variance(at)
     np.testing.assert_allclose(totals, np.diag(covariance.reshape(4, 5, 4, 5).sum((1, 3))), rtol=1e-9)
-    assert_drawn_from(np.array([latent.draw(values, rng).T.ravel() for _ in range(2000)]), mean, covariance)
+    assert_drawn_from(np.array([latent.draw(at, rng).n.T.ravel() for _ in range(2000)]), mean, covariance)
 
 
 def assert_drawn_from(draws, mean, covariance):

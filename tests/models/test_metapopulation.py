@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 import nmix_jax as nm
-from nmix_jax.inference.latent import Latent
 from nmix_jax.models.model import Plan
 from nmix_jax.models.spatial.metapopulation import Metapopulation
 from tests.direct_spatial import enumerated, filtered, slopes
+from tests.given_counts import latent_at
 
 # A chain of four patches, the last two at one place, and an island. The second patch was never surveyed.
 PAIRS = [(1, 2), (2, 3), (3, 4)]
@@ -139,13 +139,11 @@ def test_a_fit_finds_the_truth_and_says_that_it_is_approximate(ring):
 
 def test_draws_of_n_have_the_smoothed_moments(ring):
     fit, rng = ring[0], np.random.default_rng(4)
-    design = fit.model.design(fit.survey)
-    values = design.linear({name: fit.coef[name].to_numpy() for name in design.predictors})
-    latent = Latent(fit.model, design, values)
-    draws = np.array([latent.draw(values, rng) for _ in range(300)])
-    errors = (draws.mean(0) - latent.means(values)) / np.sqrt(draws.var(0) / 300 + 1e-5)
+    latent, at = latent_at(fit.model, fit.model.design(fit.survey), fit.coef)
+    draws = np.array([latent.draw(at, rng).n for _ in range(300)])
+    errors = (draws.mean(0) - latent.means(at)) / np.sqrt(draws.var(0) / 300 + 1e-5)
     assert np.std(errors) == pytest.approx(1, abs=0.1)
-    np.testing.assert_allclose(draws.var(0).sum(0), latent.total_variance(values), rtol=0.1)
+    np.testing.assert_allclose(draws.var(0).sum(0), latent.total_variance(at), rtol=0.1)
 
 
 def test_the_grid_grows_until_it_holds_a_patch_with_no_counts(x64):
@@ -153,9 +151,9 @@ def test_the_grid_grows_until_it_holds_a_patch_with_no_counts(x64):
     design = model.design(nm.Survey.from_arrays(counts))
     coef = {"abundance": np.log(2), "growth": np.log(2.5), "emigration": -690.0, "detection": 0.0}
     values = design.linear({name: np.array([value]) for name, value in coef.items()})
-    latent = Latent(model, design, values)
+    latent, at = latent_at(model, design, coef)
     assert latent.blocks[0].likelihood.size > model.blocks(design, Plan(values))[0].likelihood.size
-    np.testing.assert_allclose(latent.means(values)[1], [2, 5], rtol=1e-9)
+    np.testing.assert_allclose(latent.means(at)[1], [2, 5], rtol=1e-9)
 
 
 def test_a_patch_without_its_covariate_has_average_rates():

@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import nmix_jax as nm
-from nmix_jax.inference.latent import Latent
 from nmix_jax.inference.problem import Problem
 from nmix_jax.inference.surface import Surface
 from nmix_jax.models.blocks import TooWideError
@@ -18,6 +17,7 @@ from nmix_jax.models.model import Plan
 from nmix_jax.models.multistate.stages import StageStructured
 from nmix_jax.models.multistate.states import Multistate
 from tests import direct_states as direct
+from tests.given_counts import draw_of, latent_at
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -166,13 +166,13 @@ def test_n_given_the_counts_equals_dense_matrices(case):
     model, coef, rates, sizes = case()
     survey, rng = gappy_survey(model, coef), np.random.default_rng(0)
     design = model.design(survey)
-    values, n = values_of(design, coef), direct.nodes(sizes)
-    latent = Latent(model, design, values)
+    latent, at = latent_at(model, design, coef)
+    n = direct.nodes(sizes)
     _, earlier, later = dense(model, survey, 1, coef, rates, sizes)
     mean, square = (earlier * later) @ n, (earlier * later) @ n**2
-    np.testing.assert_allclose(latent.means(values)[1], mean, atol=1e-5)
+    np.testing.assert_allclose(latent.means(at)[1], mean, atol=1e-5)
 
-    draws = np.array([latent.draw(values, rng) for _ in range(200)])
+    draws = np.array([latent.draw(at, rng).n for _ in range(200)])
     assert (draws.reshape(200, -1) >= model.proven(design)).all()
     assert (np.abs(draws[:, 1].mean(0) - mean) < 4 * np.sqrt((square - mean**2) / 200)).all()
     if case is three_stages:  # A draw is joint: the second stage are survivors of the first.
@@ -205,8 +205,9 @@ def test_the_gaussian_likelihood_equals_a_dense_normal(case):
     coef |= {"abundance": np.add(coef["abundance"], 4)}
     survey = gappy_survey(model, coef)
     design, got = model.design(survey), nm.log_likelihood(model, survey)(coef)
-    values, hidden = values_of(design, coef), SEASONS * len(model.names)
-    latent, variance = Latent(model, design, values), 0
+    latent, at = latent_at(model, design, coef)
+    hidden = SEASONS * len(model.names)
+    variance = 0
     for site in range(3):
         first, steps, visits = visits_of(model, survey, site, coef, rates)
         mean, covariance = dense_normal(first, steps, visits)
@@ -214,9 +215,9 @@ def test_the_gaussian_likelihood_equals_a_dense_normal(case):
         assert got[site] == pytest.approx(stats.multivariate_normal(mean[hidden:], within).logpdf(counts), abs=1e-9)
         gain = np.linalg.solve(within, covariance[hidden:, :hidden])
         want = mean[:hidden] + (counts - mean[hidden:]) @ gain
-        np.testing.assert_allclose(latent.means(values)[site].ravel(), want, 1e-8)
+        np.testing.assert_allclose(latent.means(at)[site].ravel(), want, 1e-8)
         variance += np.diag(covariance[:hidden, :hidden] - covariance[:hidden, hidden:] @ gain)
-    np.testing.assert_allclose(latent.total_variance(values).ravel(), variance, 1e-8)
+    np.testing.assert_allclose(latent.total_variance(at).ravel(), variance, 1e-8)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -258,10 +259,10 @@ def test_one_state_is_the_open_model_near_the_counts_and_far_from_them():
 def test_a_grid_that_proves_too_small_is_widened():
     model, coef, *_ = three_stages()
     design = model.design(nm.Survey.from_long(table(model.categories).assign(count=0)))
-    latent = Latent(model, design, values_of(design, coef))
+    latent, _ = latent_at(model, design, coef)
     assert latent.blocks[0].likelihood.sizes[0] < 20
     # When no animal is ever found, the first N keeps its Poisson prior.
-    far = values_of(design, coef | {"abundance": [1.5, -1, -1], "detection": [-30, -30]})
+    far = draw_of(design, coef | {"abundance": [1.5, -1, -1], "detection": [-30, -30]})
     latent.cover(far)
     np.testing.assert_allclose(latent.means(far)[:, 0, 0], np.exp(1.5), 1e-7)
 

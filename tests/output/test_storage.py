@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
-from nmix_jax.inference.estimate import Estimate, Mixed
+from nmix_jax.inference.estimate import Estimate, Mixed, Quadrature
 from nmix_jax.inference.problem import Problem
 from nmix_jax.models.observations import OBSERVATION_TYPES, OBSERVATIONS
 from nmix_jax.models.registry import MODELS
@@ -28,7 +28,8 @@ def made_up(model, survey, **fixed):
     values = problem.coordinates.coefficients(rng.normal(size=problem.coordinates.size))
     root, none = rng.normal(size=(len(values), 2)), np.empty((0, 2))
     mixed = Mixed(none[:, 0], none, np.empty(0, bool), none[:, 0], none, none)
-    estimate = Estimate(values, root, root[:, :0], mixed, -np.inf, 2, "boundary", ("Hm.",), True, 5, 9, np.inf, 3)
+    search = (True, 5, 9, np.inf, Quadrature(3), 0.25)
+    estimate = Estimate(values, root, root[:, :0], mixed, -np.inf, 2, "boundary", ("Hm.",), *search)
     return nm.Fit(problem, estimate)
 
 
@@ -235,7 +236,7 @@ def test_a_cut_or_corrupted_file_is_refused_or_else_unchanged(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda record: record.update(version=2, written_by="9.0"), "format 2, from nmix_jax 9.0.*Upgrade"),
+        (lambda record: record.update(version=99, written_by="9.0"), "format 99, from nmix_jax 9.0.*Upgrade"),
         (lambda record: record["fit"].pop("loglik"), "'loglik' is missing"),
         (lambda record: record["fit"].update(status="fine"), "unknown status"),
         (lambda record: record["fit"].update(coefficients="fit/effects.npy"), "wrong type or shape"),
