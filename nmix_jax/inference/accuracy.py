@@ -13,6 +13,7 @@ from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.observations.varying import CHUNK, REACH
 
 _CLOSE = 2e-3  # In log-likelihood: a rule that moves by less than this when refined is kept.
+_CLOSE_UNBOUNDED = 0.1  # Such a fit has no estimate of abundance to sharpen, and each search of it is long.
 _CLOSE_LAPLACE = 0.01  # Quadrature in its place is many times slower.
 _WRONG = 1.0  # An error that changes AIC by 2.
 _MOST_SITE_POINTS = {0: 0, 1: 257, 2: 33}  # By the number of effects at a site.
@@ -68,7 +69,8 @@ def refined(
         points, site_points, visit_points = quadrature = estimate.quadrature
         finer = Quadrature(2 * points - 1, max(2 * site_points - 1, 0), 2 * visit_points)
         error, approximation = change(finer), 0.0
-        if abs(error) > _CLOSE and all(wanted <= limit for wanted, limit in zip(finer, most, strict=True)):
+        close = _CLOSE_UNBOUNDED if estimate.status == "unbounded" else _CLOSE
+        if abs(error) > close and all(wanted <= limit for wanted, limit in zip(finer, most, strict=True)):
             estimate = search(finer, estimate)
             continue
         if points == 1 and shared.effects:

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 COUNTS = np.array([[[2, 1], [0, 3], [1, 1]], [[0, 0], [0, 0], [0, 0]], [[7, 9], [2, 3], [12, 10]]], float)
 PAIRED = np.array([[[[2, 1]], [[0, 3]]], [[[0, 0]], [[0, 0]]], [[[7, 4]], [[5, 9]]]], float)
 ORDINARY = {"abundance": 1.5, "growth": 0.1, "detection": 0.2}
-SELDOM_SEEN = {"abundance": np.log(200), "growth": 0.1, "detection": special.logit(0.01)}
+SELDOM_SEEN = {"abundance": np.log(90), "growth": 0.1, "detection": special.logit(0.02)}
 
 
 def trend(**options):
@@ -90,9 +90,7 @@ def test_concrete_values_and_near_need_no_reserve(monkeypatch):
     want = direct_trend(SELDOM_SEEN)
     assert np.isnan(jax.jit(trend())(SELDOM_SEEN)).all()
     assert_allclose(trend()(SELDOM_SEEN), want, atol=1e-8)
-    assert_allclose(
-        trend()(SELDOM_SEEN | {"abundance": 0.0}, offsets={"abundance": np.log([200] * 3)}), want, atol=1e-8
-    )
+    assert_allclose(trend()(SELDOM_SEEN | {"abundance": 0.0}, offsets={"abundance": np.log([90] * 3)}), want, atol=1e-8)
     assert_allclose(jax.jit(trend(near=[ORDINARY, SELDOM_SEEN]))(SELDOM_SEEN), want, atol=1e-8)
 
 

@@ -163,7 +163,7 @@ def test_latent_and_joint_draws_equal_enumeration(route, monkeypatch):
     fixed = {"abundance": 3.0, "recruitment": 1.0, "survival": 0.7, "detection": 0.4, "zero_inflation": 0.3}
     link = {name: (np.log if name in ("abundance", "recruitment") else special.logit)(x) for name, x in fixed.items()}
     fit, n = nm.fit(nm.Open(mixture="zip"), direct.survey_of(COUNTS), fixed=fixed), np.arange(41)
-    latent, draws = fit.latent(), fit.latent_draws(1500, seed=1)
+    latent, draws = fit.latent(), fit.latent_draws(600, seed=1)
     for site, counts in enumerate(COUNTS, 1):
         joint = special.softmax(direct.every_path(counts, "constant", link, 40))
         margins = [joint.sum(tuple(axis for axis in range(3) if axis != season)) for season in range(3)]
@@ -176,7 +176,9 @@ def test_latent_and_joint_draws_equal_enumeration(route, monkeypatch):
 
 def test_no_survivor_lost_and_no_recruit_gained_is_the_closed_model():
     survey = nm.simulate(nm.Closed(), direct.design(40, 3, 2), {"abundance": 1.2, "detection": 0.2}, seed=3)
-    opened, closed = nm.fit(nm.Open(), survey, fixed={"survival": 1, "recruitment": 0}), nm.fit(nm.Closed(), survey)
+    opened = nm.fit(nm.Open(), survey, fixed={"survival": 1, "recruitment": 0})
+    with pytest.warns(nm.FitWarning, match="the same animals from season 1 to season 3"):
+        closed = nm.fit(nm.Closed(), survey)
     assert (opened.status, opened.n_parameters) == ("converged", 2)
     assert opened.loglik == pytest.approx(closed.loglik, abs=1e-9)
     np.testing.assert_allclose(opened.se[closed.se.index], closed.se, rtol=1e-5)

@@ -22,7 +22,11 @@ def survey_record(survey: Survey) -> dict[str, Any]:
         except InputError as problem:
             raise InputError(f"Cannot save the survey's column {name!r}: {problem}") from None
     labels = {"site": survey.sites, "season": survey.seasons, "visit": survey.visits, "category": survey.categories}
-    return {"columns": columns, "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame}}
+    return {
+        "columns": columns,
+        "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame},
+        "visits_as_listed": np.array(survey.listing, np.int64),
+    }
 
 
 def read_saved_survey(record: Fields) -> Survey:
@@ -38,4 +42,14 @@ def read_saved_survey(record: Fields) -> Survey:
         if (codes < 0).any():
             raise ValueError(f"the survey's {key} labels do not match its rows")
         keys[key] = Labels(codes, labels)
-    return from_table(Table(frame, keys))
+    return from_table(Table(frame, keys, _read_listing(record, keys)))
+
+
+def _read_listing(record: Fields, keys: dict[str, Labels]) -> tuple[int, ...]:
+    """Format 1 does not keep the order in which the table listed its visits."""
+    if "visits_as_listed" not in record.values:
+        return ()
+    listing = record.array("visits_as_listed", None, kinds="i").tolist()
+    if not set(listing) <= set(keys["visit"].codes if "visit" in keys else [0]):
+        raise ValueError("the survey lists a visit that it does not have")
+    return tuple(listing)
