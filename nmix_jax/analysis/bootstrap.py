@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit
-from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts
+from nmix_jax.analysis.bootstrap_abundance import from_the_model, given_the_counts, with_effects
 from nmix_jax.analysis.bootstrap_sites import resampled_sites, resampling_doubts
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
@@ -45,10 +46,13 @@ class Bootstrap(display.Printed):
         statuses = ["failed" if record is None else _STATUSES[int(record[0])] for record in records]
         self.status = pd.Series(statuses, pd.RangeIndex(len(records), name="replicate"), name="status")
         table, size = np.array([record for record in records if record is not None]), len(fit._estimate.values)
-        self._coef, values, self._outward, numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
-        effects = fit._estimate.mixed.effects  # A replicate's groups are new ones, so its own effects are no use.
-        self._draws = Draws(values, numbers, np.broadcast_to(effects, (len(table), len(effects))))
+        self._coef, self._values, self._outward, self._numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
+        self._unbounded = (self.status[self.status != "failed"] == "unbounded").to_numpy()
         self.warnings = tuple(self._doubts())
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return with_effects(self.fit, self._values, self._numbers, self._unbounded)
 
     def _doubts(self) -> Iterator[str]:
         if self.status.isin(["unbounded", "failed"]).any():
@@ -73,7 +77,7 @@ class Bootstrap(display.Printed):
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The same for the standard deviations and correlations of the random effects."""
         design, numbers = self.fit._design, self.fit._estimate.mixed.numbers
-        replicates = natural_spread(design, self._draws.numbers)
+        replicates = natural_spread(design, self._numbers)
         return percentiles(natural_spread(design, numbers), replicates, level, spread_index(design))
 
     def latent(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
@@ -98,8 +102,7 @@ class Bootstrap(display.Printed):
         self.fit._require_determined()
         if not given_counts:
             return from_the_model(self.fit, len(self.status))
-        fitted = self.status[self.status != "failed"]
-        return given_the_counts(self.fit, self._draws, (fitted == "unbounded").to_numpy())
+        return given_the_counts(self.fit, self._draws, self._unbounded)
 
     def _page(self) -> display.Page:
         facts = [f"{_METHODS[self.method]}, {len(self.status):,} replicates: {_tally(self.status)}"]

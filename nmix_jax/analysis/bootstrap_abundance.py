@@ -1,20 +1,43 @@
 """Draws of the true N, one for each replicate of a bootstrap."""
 
+import jax
 import numpy as np
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.laplace.integral import Integral
+from nmix_jax.inference.maximum_likelihood import position_of
 from nmix_jax.inference.mixed import conditional_noise
 from nmix_jax.inference.problem import Draws
 from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.search import accurate
 from nmix_jax.models.spatial.linked import LinkedPopulation
+
+_ROUGHLY = 1e-4  # The share of a site's likelihood that its range of N may leave out.
+
+
+def with_effects(fit: Fit, coefficients: np.ndarray, numbers: np.ndarray, unbounded: np.ndarray) -> Draws:
+    """Each replicate's estimates, with a draw of the survey's own random effects given those and its counts.
+
+    A replicate's own effects belong to new groups. Nor will the fit's do: the counts pin down the intercept plus an
+    effect, so when the one moves the other moves back.
+    """
+    problem, mixed, rng = fit._problem, fit._estimate.mixed, np.random.default_rng(1)
+    effects = np.tile(mixed.effects, (len(coefficients), 1))
+    if mixed.effects.size:
+        with jax.enable_x64(True):
+            integral = Integral(problem, position_of(problem, fit._estimate), fit._estimate.quadrature)
+            for i in np.flatnonzero(~unbounded):
+                position = np.append(problem.coordinates.position(coefficients[i]), numbers[i])
+                accurate(integral, integral(position, False), _ROUGHLY)
+                centre, conditional = integral.effects(position)
+                effects[i] = centre + conditional_noise(fit._design, mixed._replace(conditional=conditional), 1, rng)[0]
+    return Draws(coefficients, numbers, effects)
 
 
 def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fit's mean of every N given the survey's own counts, and a draw given them at each replicate's estimates."""
     mean, rng = fit.latent()["mean"].to_numpy(), np.random.default_rng(0)
-    noise = np.nan_to_num(conditional_noise(fit._design, fit._estimate.mixed, len(unbounded), rng))
-    replicates = replicates._replace(effects=replicates.effects + noise)
     draws = np.full((len(unbounded), len(mean)), np.inf)
     with Progress("Drawing N", int((~unbounded).sum()), "draw") as progress:
         for i in np.flatnonzero(~unbounded):

@@ -91,7 +91,7 @@ class Profile:
         """Search from the nearest point found so far, and afresh if a coordinate may be stuck at its limit."""
         nearest = sorted(self._known, key=lambda held: abs(held.place - place))[:1]
         found: list[Held] = []
-        for guess in (*(held.theta + (place - held.place) * held.tangent for held in nearest), self._start):
+        for guess in (*(self._guess(held, place) for held in nearest), self._start):
             try:
                 held, firm = self._search(place, guess)
             except LostError:
@@ -103,6 +103,17 @@ class Profile:
             raise LostError
         self._known.append(min(found, key=lambda held: held.fall))
         return self._known[-1]
+
+    def _guess(self, held: Held, place: float) -> np.ndarray:
+        """Follow the tangent, unless that leads far and to a worse point, where N might need a vast range."""
+        move = (place - held.place) * held.tangent
+        if self._surface is None or np.linalg.norm(move) < 2 * _LONGEST_STEP:
+            return held.theta + move
+        still = held.theta + (place - held.place) * self._along
+        followed = still + self._across @ (move @ self._across)
+        with jax.enable_x64(True):
+            better = self._surface(followed, False).value < self._surface(still, False).value
+        return followed if better else still
 
     def _search(self, place: float, guess: np.ndarray) -> tuple[Held, bool]:
         problem, origin = self._fit._problem, place * self._along

@@ -6,6 +6,7 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.fit import Fit
 from nmix_jax.inference.posterior import summarise
 from nmix_jax.inference.prediction import COLUMNS, NewData
 from nmix_jax.inference.result import Result
@@ -79,6 +80,7 @@ def forecast(
         past[-1] + ahead if past.dtype.kind == "i" else [f"{past[-1]} + {k}" for k in ahead], name="season"
     )
     steps = Steps(fit.model, design, past[-1:].append(future[:-1]), newdata)
+    _warn_if_uncapped(fit)
     parameters, paths = fit._paths(_draw_count(draws), rng)
     known = _sites_to_forecast(fit, steps, paths[0, :, -1])
 
@@ -108,6 +110,15 @@ def forecast(
 def _require_steps(fit: Result) -> None:
     if not any(parameter.level == "step" for parameter in require_result(fit).model.parameters):
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
+
+
+def _warn_if_uncapped(fit: Result) -> None:
+    for name in (parameter.name for parameter in fit.model.parameters if parameter.ceiling):
+        if isinstance(fit, Fit) and np.isinf(fit.se[name]).any():
+            warn(
+                f"The counts do not determine {name}, and the forecast's interval takes it as known. Forecast also "
+                f"from a fit with {name} fixed at a limit of profile_intervals(fit, {name!r})."
+            )
 
 
 def _draw_count(draws: int) -> int:

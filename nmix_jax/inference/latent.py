@@ -57,7 +57,14 @@ class Latent:
         self._allowed = _ROUGHLY if self._unknown.count or self.private.sites else 100 * NEGLIGIBLE
         self.shape = (len(design.survey.sites), *map(len, model.latent_axes(design.survey)))
         self.blocks = self.private.blocks(Plan(self._values(centre), latent=True))
-        self.cover(centre)
+        self._cover(list(self._scenarios(centre, 32)), np.ones(self.shape[0], bool))
+        # With no counts, N can grow beyond any range at some draws of the parameters. It is simulated instead.
+        widens = any(block.likelihood.bounded for block in self.blocks) and not model.options().get("max_abundance")
+        self._simulated = np.zeros(self.shape[0], bool)
+        if widens and model.independent_sites:
+            self._simulated[np.setdiff1d(design.described, design.surveyed)] = True
+        others = set(design.effects) - {spread.name for spread in self.private.sites}
+        self._unknown_at_sites = UnknownEffects(design, model.independent_sites, others)
 
     def _values(self, at: Draws) -> Values:
         return self.private.values(*(part[0] for part in at))
@@ -66,14 +73,17 @@ class Latent:
         return self._unknown.scenarios(self._values(at), at.factors(self.problem, 0), most, jointly)
 
     def cover(self, at: Draws) -> None:
-        """Widen the range of N until it holds at these parameters too."""
-        self._cover(list(self._scenarios(at, 32)))
+        """Widen the range of N until it holds for a draw at these parameters."""
+        self._cover(list(self._scenarios(at, 32)), ~self._simulated)
 
-    def _cover(self, scenarios: list[tuple[float, Values]]) -> None:
+    def _cover(self, scenarios: list[tuple[float, Values]], sites: np.ndarray) -> None:
+        def missed_in(block: Block, eta: Eta) -> np.ndarray:
+            return np.where(sites[block.sites], _missed(block.likelihood, eta, block.sites >= 0), 0)
+
         while any(block.likelihood.bounded for block in self.blocks):
             with jax.enable_x64(True):
                 shares = [
-                    [weight * np.asarray(_missed(b.likelihood, eta, b.sites >= 0)) for b, eta in self._each(values)]
+                    [weight * missed_in(block, eta) for block, eta in self._each(values)]
                     for weight, values in scenarios
                 ]
             missed = [np.sum(parts, 0) for parts in zip(*shares, strict=True)]
@@ -139,8 +149,8 @@ class Latent:
         """With new values for the unknown effects. `cover` must have been called near these parameters."""
         values, effects = self._values(at), at.effects[0].copy()
         if self._unknown.count:
-            values = self._unknown.added(values, at.factors(self.problem, 0), rng.normal(size=self._unknown.count))
-            self._cover([(1.0, values)])
+            values = self._unknown.drawn(values, at.factors(self.problem, 0), rng)
+            self._cover([(1.0, values)], ~self._simulated)
 
         def draw(block: Block) -> np.ndarray:
             eta = self.private.eta(block, values)
@@ -151,7 +161,13 @@ class Latent:
                 effects[places] = own[fitted]
             return n[None]
 
-        return Drawn(self._collect(1, draw)[0], effects)
+        n = self._collect(1, draw)[0]
+        if self._simulated.any():
+            model, design = self.problem.model, self.problem.design
+            values = self._unknown_at_sites.drawn(values, at.factors(self.problem, 0), rng)
+            simulated = np.where(model.estimable(design), model.sample_abundance(design, values, rng), np.nan)
+            n[self._simulated] = simulated[self._simulated]
+        return Drawn(n, effects)
 
 
 def _quantiles(table: Table, tail: float) -> list[np.ndarray]:

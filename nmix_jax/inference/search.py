@@ -84,6 +84,13 @@ def _local(point: Point) -> Local | None:
     return None if point.hessian is None else Local.of(point.gradient, point.hessian)
 
 
+def _improves(trial: Point, point: Point) -> bool:
+    """A rise that the value's roughness can explain is judged by the gradient instead."""
+    rise = trial.value - point.value - 0.1 * tolerance(point)
+    flatter = np.linalg.norm(trial.gradient) < 0.5 * np.linalg.norm(point.gradient)
+    return bool(rise <= 0 or (rise <= point.roughness and flatter))
+
+
 def _descend(
     surface: Searchable,
     start: np.ndarray,
@@ -115,14 +122,13 @@ def _descend(
             trial = surface(point.theta + (stride(step, previous, radius) if curvature else step), curvature)
             previous = step
             steps += 1
-            ceiling = point.value + 0.1 * tolerance(point)
             for _ in range(CORRECTIONS * curvature):
-                if not trial.finite or trial.value <= ceiling or trial.error > _ROUGHLY:
+                if not trial.finite or _improves(trial, point) or trial.error > _ROUGHLY:
                     break
                 # A straight step leaves a narrow, curved valley. Short steps from there lead back into it.
                 back, _ = rule.update(trial.gradient, state, trial.theta, local=_local(trial), radius=length / 4)
                 trial = surface(trial.theta + np.asarray(back), curvature)
-            if trial.finite and trial.value <= ceiling:
+            if trial.finite and _improves(trial, point):
                 # The maximum for a species in a narrow band can lie thousands of units from the start.
                 most = max(MOST_RADIUS, float(np.linalg.norm(trial.theta - start)) / 4)
                 radius, state = min(max(radius, 2 * length), most), proposed

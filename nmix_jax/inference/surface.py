@@ -31,6 +31,7 @@ class Point(NamedTuple):
 
     `missed` has, for each block, the share of each site's likelihood left out. `resolution` is the relative
     change in `value` that rounding can hide. `effort` is the share of a search's allowance that finding it used.
+    `roughness` is how far `value` may stray from what the gradient implies, as where a quadrature's nodes move with θ.
     """
 
     theta: np.ndarray
@@ -40,6 +41,7 @@ class Point(NamedTuple):
     missed: tuple[np.ndarray, ...]
     resolution: float = 1e-14
     effort: float = 0.0
+    roughness: float = 0.0
 
     @property
     def error(self) -> float:

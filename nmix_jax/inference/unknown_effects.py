@@ -63,6 +63,10 @@ class UnknownEffects:
             changed[parameter][units] += (matrix @ factors[name] * standard[places]).sum(1)
         return changed
 
+    def drawn(self, values: Values, factors: Mapping[str, np.ndarray], rng: np.random.Generator) -> Values:
+        """`values` with one random draw of the unknown effects."""
+        return self.added(values, factors, rng.normal(size=self.count))
+
     def scenarios(
         self, values: Values, factors: Mapping[str, np.ndarray], most: int, jointly: bool = False
     ) -> Iterator[tuple[float, Values]]:

@@ -110,6 +110,12 @@ class CountedPopulation(Model):
         }
         return self.observation.sample(at_rows, self.records(design), n.ravel(), rng)
 
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return self._first_abundance(design, values, rng)
+
+    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return self._observe(design, values, self.sample_abundance(design, values, rng), rng)
+
     def _first_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every site's N from the mixture; 0 where its covariates are unknown."""
         n = np.zeros(len(design.survey.sites), np.int64)

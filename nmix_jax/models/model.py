@@ -78,6 +78,10 @@ class Model(eqx.Module):
     def proven(self, design: Design) -> np.ndarray:
         """The smallest value of each N that the counts allow."""
 
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw every N, whatever was counted. Shaped (sites, *latent axes)."""
+        raise InputError(f"There is no N in this model: {self.title}.")
+
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw every site's N a season later, given `step_values`."""
         raise InputError(f"N does not change from season to season in this model: {self.title}.")

@@ -187,6 +187,18 @@ def test_no_density_dependence_is_a_boundary_in_capacity(dynamics):
     trend = nm.fit(nm.Open(dynamics="trend"), survey)
     assert (fit.status, fit.loglik) == ("boundary", pytest.approx(trend.loglik, abs=1e-4))
     np.testing.assert_allclose(fit.total(), trend.total(), rtol=1e-3)
+    with pytest.warns(nm.FitWarning, match="do not determine capacity"):
+        nm.forecast(fit, draws=2, seed=1)
+
+
+def test_a_capacity_at_infinity_has_a_profile_limit():
+    plan, model = nm.Survey.from_arrays(np.zeros((30, 5, 2))), nm.Open(dynamics="ricker")
+    survey = nm.simulate(nm.Open(dynamics="trend"), plan, {"abundance": 0.5, "growth": 0.25, "detection": 0.5}, seed=1)
+    with pytest.warns(nm.FitWarning, match="capacity is at its limit of infinity"):
+        fit = nm.fit(model, survey)
+    _, lower, upper = nm.profile_intervals(fit, "capacity").iloc[0]
+    fall = fit.loglik - nm.fit(model, survey, fixed={"capacity": np.exp(lower)}).loglik
+    assert (2 * fall, upper) == (pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3), np.inf)
 
 
 def test_draws_put_no_animals_where_the_counts_rule_them_out():

@@ -7,6 +7,7 @@ from scipy import stats
 
 import nmix_jax as nm
 from nmix_jax.inference.problem import Draws
+from tests.given_counts import draw_of, latent_at
 
 Z = np.linspace(-8, 8, 801)
 
@@ -65,3 +66,23 @@ def test_a_posterior_draws_the_unknown_effects():
     want = np.exp(level + np.array([sd**2 / 2, -1.96 * sd, 1.96 * sd]))
     np.testing.assert_allclose(found[["estimate", "lower", "upper"]].iloc[1], want, rtol=0.02)
     assert posterior.latent()["mean"].iloc[40:].mean() == pytest.approx(want[0], rel=0.06)
+
+
+def test_a_bootstrap_moves_shared_effects_against_the_intercept():
+    model, survey = partly_surveyed("~ (1|region)", region=1.0)
+    frame = survey.to_frame().assign(region=lambda table: table["site"] % 5)
+    survey = nm.simulate(model, frame, {"abundance": 2.0, "detection": 1.4}, sd={"abundance|region": 1.0}, seed=4)
+    fit = nm.fit(model, survey, fixed={"detection": 0.8}, quadrature=1)
+    assert nm.bootstrap(fit, 40, seed=1).total()["se"].item() == pytest.approx(fit.total()["se"].item(), rel=0.35)
+
+
+def test_an_unsurveyed_site_is_drawn_from_the_model_whatever_its_range():
+    counts = np.array([[[1], [2], [1]], [[0], [1], [2]], [[np.nan]] * 3])
+    model = nm.Open(dynamics="trend")
+    design = model.design(nm.Survey.from_arrays(counts))
+    latent, _ = latent_at(model, design, {"abundance": 0.0, "growth": 0.0, "detection": 0.0})
+    at, rng = draw_of(design, {"abundance": np.log(4), "growth": np.log(5), "detection": 3.0}), np.random.default_rng(0)
+    latent.cover(at)
+    draws = np.array([latent.draw(at, rng).n[2] for _ in range(200)])
+    assert latent.blocks[-1].likelihood.largest_n < 100
+    assert (np.abs(draws.mean(0) - [4, 20, 100]) < 4 * stats.sem(draws)).all()

@@ -13,6 +13,8 @@ from nmix_jax.inference.search import accurate
 from nmix_jax.inference.surface import Point, Surface
 from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError
 
+_ROUGHNESS = 0.01  # Of a log-likelihood by the coarsest rule at each site.
+
 
 class Integral:
     """A surface over θ and then the numbers of every spread, in the design's order.
@@ -46,7 +48,8 @@ class Integral:
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         point, back = self.inner(theta[self._order], curvature), self._back
         hessian = None if point.hessian is None else point.hessian[np.ix_(back, back)]
-        return point._replace(theta=theta, gradient=point.gradient[back], hessian=hessian)
+        roughness = _ROUGHNESS if self.private.sites else 0.0
+        return point._replace(theta=theta, gradient=point.gradient[back], hessian=hessian, roughness=roughness)
 
     def laplace_error(self, position: np.ndarray) -> float:
         """The true log-likelihood less this one, as far as that is due to the Laplace approximation."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 
 from nmix_jax.data.design import Design
 from nmix_jax.data.doubts.years import several_years
@@ -87,6 +86,3 @@ class Closed(CountedPopulation):
         if self.likelihood == "gaussian":
             return list(gaussian_blocks(self, design, None, sites, None if plan.tight else capacity(design)))
         return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
-
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self._observe(design, values, self._first_abundance(design, values, rng), rng)

@@ -161,13 +161,17 @@ class StructuredPopulation(Model):
         taken = [(members, *sheet.take(members)) for members in groups]
         return [Block(JointGaussian(self.process, tally), members, rows) for members, tally, rows in taken]
 
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        sheet = self.sheet(design)
-        eta = sheet.arranged(design, values)
-        n = [draw_poisson(np.exp(eta["abundance"]), rng)]
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        first = np.nan_to_num(values["abundance"].reshape(len(design.survey.sites), -1))
+        n = [draw_poisson(np.exp(first), rng)]
         for season in range(len(design.survey.seasons) - 1):
             n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
-        drawn = share_out(np.stack(n, 1)[:, :, None], sheet.tally.recorded(eta), rng)
+        return np.stack(n, 1)
+
+    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        sheet = self.sheet(design)
+        n = self.sample_abundance(design, values, rng)
+        drawn = share_out(n[:, :, None], sheet.tally.recorded(sheet.arranged(design, values)), rng)
         return drawn[sheet.tally.made][np.argsort(sheet.rows[sheet.tally.made])]
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -123,11 +123,11 @@ class Open(CountedPopulation):
         self._check_bound(design, self.records(design))
         return Layout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
 
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         n = [self._first_abundance(design, values, rng)]
         for season in range(len(design.survey.seasons) - 1):
             n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
-        return self._observe(design, values, np.column_stack(n), rng)
+        return np.column_stack(n)
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.dynamics.sample(rates, n, rng)

@@ -25,9 +25,6 @@ class LinkedPopulation(CountedPopulation):
     def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every N, whatever was counted. Shaped (sites, seasons)."""
 
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self._observe(design, values, self.sample_abundance(design, values, rng), rng)
-
     def design(self, survey: Survey) -> Design:
         require_seasons(type(self).__name__, survey)
         return _with_gaps_filled(super().design(survey))
