@@ -7,7 +7,7 @@ import numpy as np
 import nmix_jax as nm
 from nmix_jax.cli.main import main
 
-FIXTURES = Path(__file__).parent.parent / "tests" / "data" / "fixtures"
+FIXTURES = Path(__file__).parent.parent / "tests" / "data" / "read" / "fixtures"
 
 survey = nm.example_survey()
 table = survey.to_frame()

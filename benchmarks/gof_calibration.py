@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import nmix_jax as nm
-from nmix_jax.analysis.gof import goodness_of_fit
+from nmix_jax.analysis.goodness_of_fit.assess import goodness_of_fit
 
 COEFFICIENTS = {"abundance": [0.5, 1.0, 0.4], "detection": [0.8, -0.3]}
 MIXTURES = {"poisson": {}, "negbin": {"dispersion": np.log(2)}, "zip": {"zero_inflation": -1.0}}

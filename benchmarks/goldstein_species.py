@@ -10,7 +10,7 @@ import pandas as pd
 from harness import real_survey
 
 import nmix_jax as nm
-from nmix_jax.analysis.select_family import nmixture_vs_glmm
+from nmix_jax.analysis.compare.select_family import nmixture_vs_glmm
 
 COVARIATES = ["elev", "day", "tod"]
 

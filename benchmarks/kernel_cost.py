@@ -15,7 +15,7 @@ from parker_simulation import parker_survey
 from scale import OPEN, open_survey
 
 import nmix_jax as nm
-from nmix_jax.inference.whole import Coverage
+from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.kernels import k_free, summation
 
 

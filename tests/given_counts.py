@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nmix_jax.inference.estimate import LAPLACE
-from nmix_jax.inference.latent import Latent
-from nmix_jax.inference.problem import Draws, Problem
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.estimate import LAPLACE
+from nmix_jax.inference.results.latent import Latent
 
 
 def draw_of(design, coef):

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from nmix_jax.data.formula import parse_formula
-from nmix_jax.data.formula_syntax import quote
-from nmix_jax.data.levels import Request, unit_frame
+from nmix_jax.data.design.levels import Request, unit_frame
+from nmix_jax.data.formula.parse import parse_formula
+from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.result import Result
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import Result
 
 
 def require_result(value: object) -> Result:

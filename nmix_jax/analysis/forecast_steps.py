@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.data.doubts.extremes import absurd_values
-from nmix_jax.data.formula_values import level_label
-from nmix_jax.data.predictor import Predictor
+from nmix_jax.data.formula.values import level_label
 from nmix_jax.errors import InputError, unknown, warn
-from nmix_jax.inference.prediction import Encoded, NewData, as_frame, encode_rows
+from nmix_jax.inference.results.prediction import Encoded, NewData, as_frame, encode_rows
 from nmix_jax.models.model import Model
 from nmix_jax.models.spatial.epidemic import Epidemic
 

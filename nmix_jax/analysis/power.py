@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.layouts import resized, undetermined_formula, visits_made
-from nmix_jax.data.design import Design
+from nmix_jax.analysis.planned_surveys import resized, undetermined_formula, visits_made
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike
-from nmix_jax.inference.batch import Batch
 from nmix_jax.inference.checkpoint import Checkpoint
-from nmix_jax.inference.coefficients import Coefficients, by_parameter
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.many import Refits
-from nmix_jax.inference.prediction import normal_quantile
-from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.objective.coefficients import Coefficients, by_parameter
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.optimise.batch import Batch
+from nmix_jax.inference.optimise.many import Refits
 from nmix_jax.inference.progress import Progress
-from nmix_jax.inference.result import Result
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.prediction import normal_quantile
+from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.simulation import Seed, draw, generator
 from nmix_jax.inference.truth import Spreads, Truth
 from nmix_jax.models.model import Model, whole_number

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.errors import warn
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.many import refit_replicates, warm_start
-from nmix_jax.inference.maximum_likelihood import maximise
+from nmix_jax.inference.optimise.many import refit_replicates, warm_start
+from nmix_jax.inference.optimise.maximum_likelihood import maximise
+from nmix_jax.inference.results.fit import Fit
 
 
 def refit(fit: Fit, design: Design) -> Fit:

@@ -6,12 +6,12 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.errors import InputError, warn
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import summarise
-from nmix_jax.inference.prediction import COLUMNS, NewData
-from nmix_jax.inference.result import Result
+from nmix_jax.inference.effects.covariance import split_effects, spreads_of
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import summarise
+from nmix_jax.inference.results.prediction import COLUMNS, NewData
+from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.simulation import Seed, generator
-from nmix_jax.inference.spread import split_effects, spreads_of
 from nmix_jax.models.model import choose, step_values, whole_number
 
 

@@ -6,9 +6,9 @@ from typing import Any
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_json_option, check_output
 from nmix_jax.cli.survey_options import add_survey_options, survey_from
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.fitting import fit
-from nmix_jax.inference.prediction import tail
+from nmix_jax.inference.optimise.fitting import fit
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.prediction import tail
 from nmix_jax.output.kinds import OutputKind
 
 

@@ -3,13 +3,13 @@
 import argparse
 from typing import Any
 
-from nmix_jax.analysis.gof import GoodnessOfFit, goodness_of_fit
-from nmix_jax.analysis.residuals import KINDS, why_no_observation_residuals
+from nmix_jax.analysis.goodness_of_fit.assess import GoodnessOfFit, goodness_of_fit
+from nmix_jax.analysis.goodness_of_fit.residuals import KINDS, why_no_observation_residuals
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_class, model_from
 from nmix_jax.cli.results import add_json_option, check_output, show
 from nmix_jax.cli.survey_options import add_survey_options, by_parameter, listed, survey_from
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.fitting import fit
+from nmix_jax.inference.optimise.fitting import fit
 from nmix_jax.models.spatial.metapopulation import Metapopulation
 from nmix_jax.output.kinds import RESIDUALS
 from nmix_jax.output.tables import fit_record, write_table

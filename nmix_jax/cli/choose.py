@@ -4,12 +4,12 @@ import argparse
 from dataclasses import asdict
 from typing import Any
 
-from nmix_jax.analysis.average import model_average
-from nmix_jax.analysis.compare import CRITERIA, compare
-from nmix_jax.analysis.compare_nested import likelihood_ratio_test
-from nmix_jax.analysis.cross_validate import cross_validate
-from nmix_jax.analysis.select import forward_selection
-from nmix_jax.analysis.select_family import nmixture_vs_glmm
+from nmix_jax.analysis.compare.average import model_average
+from nmix_jax.analysis.compare.criteria import CRITERIA, compare
+from nmix_jax.analysis.compare.cross_validate import cross_validate
+from nmix_jax.analysis.compare.nested import likelihood_ratio_test
+from nmix_jax.analysis.compare.select import forward_selection
+from nmix_jax.analysis.compare.select_family import nmixture_vs_glmm
 from nmix_jax.cli.check import add_test_options, check_record
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_json_option, check_output, filled_rows, show, write_predictions
@@ -22,7 +22,7 @@ from nmix_jax.cli.survey_options import (
     values_of,
 )
 from nmix_jax.errors import InputError
-from nmix_jax.inference.display import as_lines, section
+from nmix_jax.inference.results.display import as_lines, section
 from nmix_jax.output.kinds import PREDICTIONS, SAVED_RESULT
 from nmix_jax.output.storage import load, save
 from nmix_jax.output.tables import fit_record

@@ -16,13 +16,13 @@ from nmix_jax.cli.analysis_options import (
 from nmix_jax.cli.model_options import fixed_from, model_from
 from nmix_jax.cli.results import as_text, show
 from nmix_jax.cli.survey_options import assignments, by_parameter, columns_from, listed, numbers, values_of
-from nmix_jax.data.long import long_table
-from nmix_jax.data.source import KEYS, ROLES, find
 from nmix_jax.data.survey import from_table
+from nmix_jax.data.tables.long import long_table
+from nmix_jax.data.tables.source import KEYS, ROLES, find
 from nmix_jax.errors import InputError
-from nmix_jax.inference.batch import FailedFit
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.many import fit_many
+from nmix_jax.inference.optimise.batch import FailedFit
+from nmix_jax.inference.optimise.many import fit_many
+from nmix_jax.inference.results.fit import Fit
 from nmix_jax.output.kinds import COEFFICIENTS, POWER
 from nmix_jax.output.tables import fit_record, write_table
 

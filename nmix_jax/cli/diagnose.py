@@ -3,14 +3,14 @@
 import argparse
 from typing import Any
 
-from nmix_jax.analysis.bootstrap import bootstrap
-from nmix_jax.analysis.derived import derived_interval
-from nmix_jax.analysis.diagnose import diagnose
-from nmix_jax.analysis.intervals import profile_intervals
+from nmix_jax.analysis.diagnose.checks import diagnose
+from nmix_jax.analysis.intervals.bootstrap import bootstrap
+from nmix_jax.analysis.intervals.derived import derived_interval
+from nmix_jax.analysis.intervals.profile_intervals import profile_intervals
 from nmix_jax.cli.analysis_options import add_command, add_replicate_options, add_write_option, fitted
 from nmix_jax.cli.results import as_text, show
 from nmix_jax.cli.survey_options import listed, numbers, values_of
-from nmix_jax.inference.fit import Fit
+from nmix_jax.inference.results.fit import Fit
 from nmix_jax.output.kinds import REPLICATES
 from nmix_jax.output.tables import write_table
 

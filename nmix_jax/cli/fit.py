@@ -3,13 +3,13 @@
 import argparse
 from typing import Any
 
-from nmix_jax.analysis.closure import closure_test
+from nmix_jax.analysis.compare.closure import closure_test
 from nmix_jax.cli.keep import add_keep_options, check_keep, keep
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_json_option, add_result_options, check_requests, deliver, show
 from nmix_jax.cli.survey_options import add_survey_options, survey_from
 from nmix_jax.inference.example import DESCRIPTION, MODEL, example_survey
-from nmix_jax.inference.fitting import fit
+from nmix_jax.inference.optimise.fitting import fit
 from nmix_jax.output.kinds import check_replaceable, copy_of
 from nmix_jax.output.tables import fit_record, write_survey
 

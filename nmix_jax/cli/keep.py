@@ -6,8 +6,8 @@ from typing import Any
 
 from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
 from nmix_jax.cli.survey_options import add_spelling_options, listed
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.output.kinds import REPORT, SAVED_RESULT
 from nmix_jax.output.reporting.report import report
 from nmix_jax.output.storage import load, save

@@ -13,7 +13,7 @@ from nmix_jax.cli.survey_options import by_parameter, flag, newdata_from
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.files import writable
-from nmix_jax.inference.display import as_lines, section
+from nmix_jax.inference.results.display import as_lines, section
 from nmix_jax.models.model import Model
 from nmix_jax.output.kinds import LATENT, PREDICTIONS, OutputKind, check_replaceable, simulation_of, write_output
 from nmix_jax.output.tables import plain, survey_table, write_table

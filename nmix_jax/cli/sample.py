@@ -4,13 +4,13 @@ import argparse
 import re
 from typing import Any
 
-from nmix_jax.analysis.predictive import posterior_check
+from nmix_jax.analysis.goodness_of_fit.predictive import posterior_check
 from nmix_jax.cli.keep import add_keep_options, check_keep, keep
 from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
 from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.sampling import sample
+from nmix_jax.inference.bayes.sampling import sample
 from nmix_jax.output.kinds import DRAWS
 from nmix_jax.output.tables import posterior_record, write_netcdf
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from nmix_jax.data.newdata import read_newdata
-from nmix_jax.data.read import read_columns, read_survey
-from nmix_jax.data.source import KEYS, ROLES, Source
+from nmix_jax.data.read.files import read_columns, read_survey
+from nmix_jax.data.read.newdata import read_newdata
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import KEYS, ROLES, Source
 from nmix_jax.errors import FitWarning, InputError
 
 _SPELLING = ("encoding", "decimal", "dayfirst", "missing")

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from nmix_jax.data.arrays import array_columns
-from nmix_jax.data.cells import is_number
-from nmix_jax.data.long import Table, long_table
-from nmix_jax.data.source import KEYS, ROLES, Source, columns_of, show
-from nmix_jax.data.totals import check_array_totals
-from nmix_jax.data.wide import wide_table
-from nmix_jax.data.wide_guesses import doubt_years_as_visits
+from nmix_jax.data.tables.arrays import array_columns
+from nmix_jax.data.tables.cells import is_number
+from nmix_jax.data.tables.long import Table, long_table
+from nmix_jax.data.tables.source import KEYS, ROLES, Source, columns_of, show
+from nmix_jax.data.tables.totals import check_array_totals
+from nmix_jax.data.tables.wide import wide_table
+from nmix_jax.data.tables.wide_guesses import doubt_years_as_visits
 from nmix_jax.errors import InputError
 
 

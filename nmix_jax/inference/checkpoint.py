@@ -12,7 +12,7 @@ import numpy as np
 
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing, writable
-from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.objective.problem import Problem
 
 _PAUSE = 5.0  # Seconds between saves, unless saving is slow.
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.inference.coefficients import Coefficients
+from nmix_jax.inference.objective.coefficients import Coefficients
 from nmix_jax.inference.truth import Fitted, Spreads, Truth
 from nmix_jax.models.model import Model
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design, encoded_as
-from nmix_jax.data.effects import Grouping
-from nmix_jax.data.learnt import Encodings
+from nmix_jax.data.design.design import Design, encoded_as
+from nmix_jax.data.design.random_terms import Grouping
+from nmix_jax.data.formula.learnt import Encodings
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
-from nmix_jax.inference.coefficients import (
+from nmix_jax.inference.effects.covariance import given_factors
+from nmix_jax.inference.objective.coefficients import (
     Coefficients,
     by_parameter,
     by_term,
@@ -19,9 +20,8 @@ from nmix_jax.inference.coefficients import (
     coefficient_vectors,
     matched,
 )
-from nmix_jax.inference.coordinates import checked_fixed
-from nmix_jax.inference.problem import Draws, Problem
-from nmix_jax.inference.spread import given_factors
+from nmix_jax.inference.objective.coordinates import checked_fixed
+from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.models.model import Model, design_for
 
 Spreads: TypeAlias = Mapping[Any, Any] | pd.Series | None

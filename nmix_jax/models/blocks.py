@@ -15,8 +15,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.levels import Level
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.levels import Level
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.reuse import already_known, kept
 from nmix_jax.models.observations.base import Records

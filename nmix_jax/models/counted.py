@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.formula import parse_formula
-from nmix_jax.data.formula_syntax import quote
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.formula.parse import parse_formula
+from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.mixtures import MIXTURES, Mixture

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, Likelihood, capacity, runs
 from nmix_jax.models.mixtures import MIXTURES, Mixture

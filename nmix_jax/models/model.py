@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design, build_design
+from nmix_jax.data.design.design import Design, build_design
+from nmix_jax.data.design.levels import Request
 from nmix_jax.data.doubts.counts import stray_counts, unwritten_zeros
 from nmix_jax.data.doubts.seasons import uneven_seasons
-from nmix_jax.data.formula import parse_formula
-from nmix_jax.data.levels import Request
+from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.blocks import Block

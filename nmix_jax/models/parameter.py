@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from nmix_jax.data.levels import Level
-from nmix_jax.data.split import Split
+from nmix_jax.data.design.levels import Level
+from nmix_jax.data.design.split import Split
 
 Eta = Mapping[str, Array]
 """Each parameter's link-scale value for each of its units, inside a likelihood."""

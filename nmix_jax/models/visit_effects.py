@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.models.blocks import Block, capacity, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.glmm import GLMM, Counts

@@ -3,9 +3,9 @@
 import nmix_jax
 from nmix_jax.analysis.arguments import require_result, require_whole
 from nmix_jax.files import PathLike
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
-from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.output.arguments import require_output, require_path
 from nmix_jax.output.kinds import SAVED_RESULT
 from nmix_jax.output.saved.archive import open_archive, write_archive

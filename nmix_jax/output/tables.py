@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.source import show
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import show
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, mark, replacing, writable
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 
 _BEFORE_FORMULA = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r])")
 """Where a formula could start. In many locales a spreadsheet splits a CSV file at semicolons."""

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
-from nmix_jax.analysis.compare_loo import error_of_sum
-from nmix_jax.analysis.diagnose_moments import moment_findings
+from nmix_jax.analysis.compare.loo import error_of_sum
+from nmix_jax.analysis.diagnose.moments import moment_findings
 
 PASSES = [[60, 31, 14], [40, 25, 9], [75, 30, 20]]
 

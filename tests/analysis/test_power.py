@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import nmix_jax as nm
-from nmix_jax.analysis.layouts import resized
+from nmix_jax.analysis.planned_surveys import resized
 from nmix_jax.analysis.power import power
 
 TRUTH = {"abundance": np.log(5), "detection": special.logit(0.25)}

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import nmix_jax as nm
-from nmix_jax.inference.estimate import Estimate, Mixed
-from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.results.estimate import Estimate, Mixed
 from nmix_jax.models.emigration.available import draw_available
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.observations.binomial import Binomial

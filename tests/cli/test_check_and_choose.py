@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nmix_jax as nm
-from nmix_jax.analysis.gof import goodness_of_fit
+from nmix_jax.analysis.goodness_of_fit.assess import goodness_of_fit
 from nmix_jax.cli import check, choose, main
 from nmix_jax.output.storage import save
 

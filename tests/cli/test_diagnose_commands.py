@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
-from nmix_jax.analysis.bootstrap import bootstrap
-from nmix_jax.analysis.intervals import profile_intervals
+from nmix_jax.analysis.intervals.bootstrap import bootstrap
+from nmix_jax.analysis.intervals.profile_intervals import profile_intervals
 from nmix_jax.cli import design, diagnose, main
 from tests.by_hand import counts, fitted
 

@@ -7,8 +7,8 @@ import pytest
 import nmix_jax as nm
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.data.neighbours import Neighbours
-from nmix_jax.inference.coefficients import EncodingCheck, matched, with_encodings
-from nmix_jax.inference.prediction import Rows
+from nmix_jax.inference.objective.coefficients import EncodingCheck, matched, with_encodings
+from nmix_jax.inference.results.prediction import Rows
 
 SURVEY = nm.Survey.from_arrays(
     np.zeros((3, 4, 1)),

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nmix_jax as nm
-from nmix_jax.inference.coefficients import with_encodings
-from nmix_jax.inference.posterior import Chains, Posterior
+from nmix_jax.inference.objective.coefficients import with_encodings
+from nmix_jax.inference.results.posterior import Chains, Posterior
 from nmix_jax.inference.truth import Truth
 
 SITES = 20_000

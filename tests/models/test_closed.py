@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import nmix_jax as nm
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.surface import Surface
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.models.closed import layout
 from nmix_jax.models.closed.likelihood import KFree, Summed, Tallied
 from tests import direct

@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import nmix_jax as nm
-from nmix_jax.inference.inputs import block_inputs
+from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.emigration.model import TemporaryEmigration
 from nmix_jax.models.mixtures import MIXTURES

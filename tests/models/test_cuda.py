@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.surface import Surface
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Surface
 from tests import direct_open
 
 LINKS = pd.DataFrame({"site": [0, 1], "neighbour": [1, 2]})

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import nmix_jax as nm
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.surface import Surface
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.model import Plan
 from nmix_jax.models.multistate.stages import StageStructured

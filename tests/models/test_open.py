@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import nmix_jax as nm
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.search import accurate
-from nmix_jax.inference.surface import Surface
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Surface
+from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.models.open.layout import Layout
 from nmix_jax.models.open.window import Window
 from tests import direct_open as direct

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import nmix_jax as nm
-from nmix_jax.analysis.residuals import quantile_residuals
+from nmix_jax.analysis.goodness_of_fit.residuals import quantile_residuals
 from nmix_jax.output import plot
 from nmix_jax.output.storage import load
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
-from nmix_jax.inference.estimate import Estimate, Mixed, Quadrature
-from nmix_jax.inference.problem import Problem
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.results.estimate import Estimate, Mixed, Quadrature
 from nmix_jax.models.observations import OBSERVATION_TYPES, OBSERVATIONS
 from nmix_jax.models.registry import MODELS
 from nmix_jax.output.storage import load, save

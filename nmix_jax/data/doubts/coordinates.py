@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmix_jax.data.names import name_words
-from nmix_jax.data.source import listed
+from nmix_jax.data.tables.names import name_words
+from nmix_jax.data.tables.source import listed
 
 _ANGLE_NAME = re.compile(
     r"(?:\b|decimal|dec|dd|gps)(?:lat|lon|long|lng|latitude|longitude|deg|degrees|wgs)(?:dd|deg|dec|wgs)?\b|\bdd\b"

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.zeros import ZERO_REMEDY, expected_zeros, partly_written_zeros
-from nmix_jax.data.source import show
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import show
 
 _CODES = np.array(
     [

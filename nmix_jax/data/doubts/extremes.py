@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.predictor import Predictor
-from nmix_jax.data.source import KEYS
+from nmix_jax.data.design.predictor import Predictor
+from nmix_jax.data.tables.source import KEYS
 
 _NO_DATA = [255, 32767, -32767, -32768, 65535, *(sign * (10**digits - 1) for sign in (1, -1) for digits in range(2, 8))]
 """What rasters and people write for a value that is not known."""

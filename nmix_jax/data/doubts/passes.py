@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.order import follows, runs_in_time, states_order, time_order
-from nmix_jax.data.source import listed, show
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.order import follows, runs_in_time, states_order, time_order
+from nmix_jax.data.tables.source import listed, show
 
 _MOST_CHECKED = 1000
 _REMEDY = "Number the visit column 1, 2, 3, ..., or make it an ordered categorical."

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.years import calendars
-from nmix_jax.data.order import YEAR, varying_numbers, word_numbers
-from nmix_jax.data.source import listed, show
+from nmix_jax.data.tables.order import YEAR, varying_numbers, word_numbers
+from nmix_jax.data.tables.source import listed, show
 
 _UNEVEN = 1.5
 """The ratio of two steps beyond which they cannot both be a year, or both a month."""

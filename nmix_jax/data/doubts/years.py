@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.names import mentions_time, name_words, names_year
-from nmix_jax.data.source import KEYS, show
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.tables.names import mentions_time, name_words, names_year
+from nmix_jax.data.tables.source import KEYS, show
 
 _YEAR_AND_DAY = re.compile(r"(?<![0-9.])((?:19|20)[0-9]{2})(?:(0[1-9]|1[0-2])([0-3][0-9])?)?(?![0-9])")
 _OTHER_NAME = re.compile(

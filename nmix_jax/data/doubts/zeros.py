@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.source import show
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import show
 
 ZERO_REMEDY = (
     "An empty count or an absent row means not surveyed, so leaving zeros out inflates the estimates. Write 0 "

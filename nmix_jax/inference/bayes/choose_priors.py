@@ -9,8 +9,8 @@ from numpyro.distributions.transforms import biject_to
 
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.bayes.prior import Correlations, Entries, Prior
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.spread import effect_scales, spreads_of
+from nmix_jax.inference.effects.covariance import effect_scales, spreads_of
+from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.parameter import Parameter
 
 _WIDE = 2.5  # The SD of a log-scale level, and of the effect of one SD of a covariate.

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 
 from nmix_jax.inference.bayes.emulator import Emulator, plausible_drop
-from nmix_jax.inference.bayes.ladder import Ladder
+from nmix_jax.inference.bayes.narrowest import Ladder
 from nmix_jax.inference.bayes.nuts import Nuts, Settings, State
 from nmix_jax.inference.bayes.target import Frame
+from nmix_jax.inference.objective.surface import Point
 from nmix_jax.inference.progress import Progress
-from nmix_jax.inference.surface import Point
 from nmix_jax.models.compiling import quick_jit
 
 MOST_COORDINATES = 30

@@ -5,11 +5,11 @@ from typing import Any
 import arviz
 import numpy as np
 
-from nmix_jax.inference.mixed import spread_index
-from nmix_jax.inference.posterior import Chains
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.result import replicate
-from nmix_jax.inference.spread import split_effects, spreads_of
+from nmix_jax.inference.effects.covariance import split_effects, spreads_of
+from nmix_jax.inference.effects.summaries import spread_index
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.results.posterior import Chains
+from nmix_jax.inference.results.result import replicate
 
 
 def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: bool) -> Any:

@@ -14,7 +14,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import biject_to
 
-from nmix_jax.inference.spread import Spread
+from nmix_jax.inference.effects.covariance import Spread
 
 
 class Entries(eqx.Module):

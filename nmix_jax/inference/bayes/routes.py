@@ -9,19 +9,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nmix_jax.inference.allowance import Allowance, Meter
 from nmix_jax.inference.bayes.chains import run_chains
 from nmix_jax.inference.bayes.emulated import Corrected, train
 from nmix_jax.inference.bayes.emulator import Emulator
-from nmix_jax.inference.bayes.ladder import Ladder
+from nmix_jax.inference.bayes.narrowest import Ladder
 from nmix_jax.inference.bayes.nuts import Nuts, Settings
 from nmix_jax.inference.bayes.target import Frame, Target
 from nmix_jax.inference.bayes.variational import approximate
 from nmix_jax.inference.checkpoint import Checkpoint
-from nmix_jax.inference.problem import Draws, Problem
-from nmix_jax.inference.surface import Surface
-from nmix_jax.inference.team import current_team
-from nmix_jax.inference.whole import Coverage
+from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.objective.allowance import Allowance, Meter
+from nmix_jax.inference.objective.joined import Coverage
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.models.blocks import Block, TooWideError
 from nmix_jax.models.compiling import quick_jit
 

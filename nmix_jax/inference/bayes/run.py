@@ -14,12 +14,12 @@ from nmix_jax.inference.bayes.emulated import MOST_COORDINATES, emulator_doubts
 from nmix_jax.inference.bayes.nuts import Settings
 from nmix_jax.inference.bayes.target import find_frame
 from nmix_jax.inference.checkpoint import Checkpoint
-from nmix_jax.inference.mixed import spread_index
-from nmix_jax.inference.posterior import Chains, Posterior
-from nmix_jax.inference.problem import Draws, Problem
-from nmix_jax.inference.surface import Surface
-from nmix_jax.inference.team import current_team
-from nmix_jax.inference.whole import Coverage
+from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.effects.summaries import spread_index
+from nmix_jax.inference.objective.joined import Coverage
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.objective.surface import Surface
+from nmix_jax.inference.results.posterior import Chains, Posterior
 from nmix_jax.models.blocks import TooWideError
 
 _FRAME = ("centre", "root", "effects", "follow", "scales")

@@ -11,15 +11,15 @@ from jax import Array
 from nmix_jax.errors import InputError
 from nmix_jax.inference.bayes.choose_priors import column_scales
 from nmix_jax.inference.bayes.prior import Prior
-from nmix_jax.inference.laplace.marginal import Marginal
-from nmix_jax.inference.laplace.slots import TooManyEffectsError
-from nmix_jax.inference.parts import add_over_processes, summed_surface
-from nmix_jax.inference.problem import Problem
-from nmix_jax.inference.search import minimise
-from nmix_jax.inference.spread import Spread, initial_numbers, scale_effects, spreads_of
-from nmix_jax.inference.surface import Point, Searchable, Surface
-from nmix_jax.inference.team import Team, current_team
-from nmix_jax.inference.whole import Whole
+from nmix_jax.inference.distributed.parts import add_over_processes, summed_surface
+from nmix_jax.inference.distributed.processes import Team, current_team
+from nmix_jax.inference.effects.copies import TooManyEffectsError
+from nmix_jax.inference.effects.covariance import Spread, initial_numbers, scale_effects, spreads_of
+from nmix_jax.inference.effects.laplace import Marginal
+from nmix_jax.inference.objective.joined import Whole
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Point, Searchable, Surface
+from nmix_jax.inference.optimise.search import minimise
 from nmix_jax.models.compiling import quick_jit
 
 

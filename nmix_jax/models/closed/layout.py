@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.kernels import k_free, summation
 from nmix_jax.kernels.special import IMPOSSIBLE

@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.years import several_years
 from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.gaussian import check_gaussian, gaussian_blocks, small_count_doubts
+from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, choose
 from nmix_jax.models.moments import CountMoments
 from nmix_jax.models.observations.base import Observation

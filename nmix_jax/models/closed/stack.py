@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.kernels import k_free
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import Block

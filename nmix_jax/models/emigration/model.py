@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation

@@ -9,16 +9,16 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.split import Labelled
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.split import Labelled
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.blocks import Block, pad, power_of_two
-from nmix_jax.models.gaussian import small_count_doubts
+from nmix_jax.models.gaussian.multistate import JointGaussian
+from nmix_jax.models.gaussian.single_state import small_count_doubts
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.model import Model, Plan, choose, require_seasons, step_values
 from nmix_jax.models.moments import CountMoments, seasonal_change
-from nmix_jax.models.multistate.gaussian import JointGaussian
 from nmix_jax.models.multistate.layout import GridLayout
 from nmix_jax.models.multistate.processes import Process, share_out
 from nmix_jax.models.multistate.tally import Sheet

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.joint_grid import Sizes
 from nmix_jax.models.blocks import NEGLIGIBLE, NO_RESERVE, Block, TooWideError, pad, power_of_two
 from nmix_jax.models.model import Plan
 from nmix_jax.models.multistate.grid import JointGrid
 from nmix_jax.models.multistate.processes import Process
-from nmix_jax.models.multistate.room import blind_room, guessed_room, least_room, measured_room
+from nmix_jax.models.multistate.ranges import blind_room, guessed_room, least_room, measured_room
 from nmix_jax.models.multistate.tally import Sheet, seasonal
 from nmix_jax.models.multistate.weights import log_ways
 from nmix_jax.models.parameter import Values

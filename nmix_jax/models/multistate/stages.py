@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nmix_jax.data.split import Labelled
+from nmix_jax.data.design.split import Labelled
 from nmix_jax.errors import InputError
 from nmix_jax.models.mixtures import ABUNDANCE
 from nmix_jax.models.multistate.base import LIKELIHOODS, Counted, StructuredPopulation, by_level, distinct_names

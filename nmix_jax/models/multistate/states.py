@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.split import Labelled
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.split import Labelled
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.mixtures import ABUNDANCE

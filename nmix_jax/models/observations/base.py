@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.segments import add_by, gather

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.distributions import log_betabinomial
 from nmix_jax.models.observations.base import DETECTION, Observation, Records
 from nmix_jax.models.parameter import LOG, Eta, Parameter, Values, expit

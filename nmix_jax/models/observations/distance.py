@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.distances import checked_breaks
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.distances import checked_breaks
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.kernels.detection import log_band
 from nmix_jax.models.observations.arguments import positive_column, positive_numbers

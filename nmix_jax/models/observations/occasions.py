@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.split import Split
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.split import Split
 from nmix_jax.data.survey import Survey
 
 _NUMBERED = re.compile(r"(.*?[^\d._])[._]?([1-9]\d*)")

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.special import log_factorial
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.moments import CountMoments

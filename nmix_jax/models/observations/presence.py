@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.detection import log_any, log_hazard
 from nmix_jax.kernels.special import softplus

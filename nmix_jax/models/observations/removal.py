@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.passes import unordered_passes
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.exponentials import log_exponentials
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose, log_sum_exp

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.models.blocks import NO_RESERVE, Block, TooWideError, power_of_two, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan
 from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.open.grid import Grid, Sharing, log_ways
-from nmix_jax.models.open.room import Room, first_room, more_room
+from nmix_jax.models.open.ranges import Room, first_room, more_room
 from nmix_jax.models.open.window import Window
 
 MOST_WINDOW_TERMS = 2**27

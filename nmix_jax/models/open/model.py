@@ -6,12 +6,12 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.gaussian import check_gaussian, gaussian_blocks, small_count_doubts
+from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, choose, require_seasons, step_values
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation

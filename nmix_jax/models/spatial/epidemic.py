@@ -6,18 +6,18 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.neighbours import Neighbours
-from nmix_jax.data.source import show
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import show
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, runs
-from nmix_jax.models.gaussian import SMALL_COUNT
+from nmix_jax.models.gaussian.epidemic import Cases
+from nmix_jax.models.gaussian.single_state import SMALL_COUNT
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.model import Model, Plan, step_values
 from nmix_jax.models.moments import seasonal_change
 from nmix_jax.models.parameter import LOG, LOGIT, Parameter, Quantity, Values, expit, logit
-from nmix_jax.models.spatial.cases import Cases
 from nmix_jax.models.spatial.linked import LinkedPopulation, column_name, column_values
 
 _PARAMETERS = (

@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.source import require, show
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import require, show
 from nmix_jax.errors import InputError, warn
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import require_seasons

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
 from nmix_jax.data.neighbours import Neighbours
 from nmix_jax.data.survey import Survey

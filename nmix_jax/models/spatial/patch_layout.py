@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmix_jax.data.design import Design
+from nmix_jax.data.design.design import Design
 from nmix_jax.models.blocks import NEGLIGIBLE, NO_RESERVE, Block, TooWideError, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.data.source import show
+from nmix_jax.data.tables.source import show
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.latent import latent_index
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.latent import latent_index
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:

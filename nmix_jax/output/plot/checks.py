@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.analysis.gof_frequencies import count_frequencies
-from nmix_jax.analysis.gof_reference import Reference
-from nmix_jax.analysis.residuals import quantile_residuals
-from nmix_jax.analysis.ridge import ridge_profile
+from nmix_jax.analysis.diagnose.ridge_profile import ridge_profile
+from nmix_jax.analysis.goodness_of_fit.frequencies import count_frequencies
+from nmix_jax.analysis.goodness_of_fit.reference import Reference
+from nmix_jax.analysis.goodness_of_fit.residuals import quantile_residuals
 from nmix_jax.errors import unknown
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
-from nmix_jax.inference.prediction import normal_quantile
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.prediction import normal_quantile
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.output.plot import canvas
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.data.predictor import Predictor
+from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
-from nmix_jax.inference.prediction import tail
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.prediction import tail
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output.plot import canvas
 

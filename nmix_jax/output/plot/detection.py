@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.errors import InputError
-from nmix_jax.inference.prediction import NewData, as_frame
+from nmix_jax.inference.results.prediction import NewData, as_frame
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.distance import TRANSECTS, Distance

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis import gof_statistics
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.analysis.goodness_of_fit import statistics as gof_statistics
 from nmix_jax.errors import InputError
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.output.plot import canvas
 from nmix_jax.output.plot.abundance import determined, during, estimates, in_season, site_label
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.diagnose import diagnose
-from nmix_jax.analysis.findings import Finding, Severity, worst
-from nmix_jax.analysis.gof import LEVEL, goodness_of_fit
-from nmix_jax.analysis.gof_statistics import Locations
-from nmix_jax.analysis.predictive import posterior_check
+from nmix_jax.analysis.diagnose.checks import diagnose
+from nmix_jax.analysis.diagnose.findings import Finding, Severity, worst
+from nmix_jax.analysis.goodness_of_fit.assess import LEVEL, goodness_of_fit
+from nmix_jax.analysis.goodness_of_fit.predictive import posterior_check
+from nmix_jax.analysis.goodness_of_fit.statistics import Locations
 from nmix_jax.errors import InputError
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.simulation import Seed
 from nmix_jax.models.glmm import GLMM
 

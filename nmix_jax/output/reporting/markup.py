@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any, NewType
 
-from nmix_jax.inference.display import Section
+from nmix_jax.inference.results.display import Section
 
 Html = NewType("Html", str)
 

@@ -1,13 +1,13 @@
 """One page about a result, for someone who will not run the code."""
 
 import nmix_jax
-from nmix_jax.analysis import gof_statistics
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.analysis.goodness_of_fit import statistics as gof_statistics
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing
-from nmix_jax.inference import display
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results import display
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.models.model import whole_number
 from nmix_jax.output.arguments import require_output

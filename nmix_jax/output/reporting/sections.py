@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from nmix_jax.analysis.findings import Finding
-from nmix_jax.analysis.gof_statistics import Locations
+from nmix_jax.analysis.diagnose.findings import Finding
+from nmix_jax.analysis.goodness_of_fit.statistics import Locations
 from nmix_jax.errors import InputError
-from nmix_jax.inference import display
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results import display
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output import plot
 from nmix_jax.output.plot.abundance import subject

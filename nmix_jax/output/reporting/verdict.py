@@ -4,8 +4,8 @@ import math
 
 import pandas as pd
 
-from nmix_jax.inference.fit import Fit
-from nmix_jax.inference.posterior import Posterior
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.models.glmm import GLMM
 from nmix_jax.output.plot.abundance import subject
 from nmix_jax.output.plot.canvas import words

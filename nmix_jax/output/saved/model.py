@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nmix_jax.data.design import Design
-from nmix_jax.data.predictor import Predictor
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import FitWarning, InputError
 from nmix_jax.models.model import Model

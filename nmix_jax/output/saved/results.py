@@ -4,11 +4,11 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from nmix_jax.inference.accuracy import is_possible
-from nmix_jax.inference.estimate import Estimate, Mixed, Quadrature, Status
-from nmix_jax.inference.posterior import Chains
-from nmix_jax.inference.problem import Draws, Problem
-from nmix_jax.inference.spread import spreads_of
+from nmix_jax.inference.effects.accuracy import is_possible
+from nmix_jax.inference.effects.covariance import spreads_of
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.estimate import Estimate, Mixed, Quadrature, Status
+from nmix_jax.inference.results.posterior import Chains
 from nmix_jax.output.saved.archive import Fields
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.labels import Labels
-from nmix_jax.data.long import Table
-from nmix_jax.data.source import KEYS
 from nmix_jax.data.survey import Survey, from_table
+from nmix_jax.data.tables.labels import Labels
+from nmix_jax.data.tables.long import Table
+from nmix_jax.data.tables.source import KEYS
 from nmix_jax.errors import InputError
 from nmix_jax.output.saved.archive import Fields
 from nmix_jax.output.saved.columns import column_record, read_column

@@ -1,0 +1,1 @@
+"""Ranking, testing, selecting and averaging models."""

@@ -1,0 +1,1 @@
+"""Whether the counts determine a fit's estimates."""

@@ -1,0 +1,133 @@
+"""Whether a fitted model could have produced its counts."""
+
+from dataclasses import dataclass
+from textwrap import fill
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_fit, require_maximum
+from nmix_jax.analysis.goodness_of_fit.frequencies import frequency_table, in_few_classes
+from nmix_jax.analysis.goodness_of_fit.reference import Reference
+from nmix_jax.analysis.goodness_of_fit.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
+from nmix_jax.analysis.goodness_of_fit.statistics import MEANINGS, Locations, nearest_sites, statistics
+from nmix_jax.analysis.refits import refitted
+from nmix_jax.errors import InputError
+from nmix_jax.inference.results import display
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.models.model import whole_number
+
+LEVEL = 0.05
+FEWEST_REPLICATES = 19  # With fewer replicates, no p-value can reach the level.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GoodnessOfFit(display.Printed):
+    """The result of `goodness_of_fit`.
+
+    Attributes:
+        verdict: The conclusion, in a sentence.
+        p_value: One p-value for all the tests together; NaN without replicates.
+        tests: For each test: its statistic; the mean of the replicates' statistics, as `expected`; and p.
+        c_hat: The chi-square statistic over its expected value. Above 1 is overdispersion.
+        frequencies: For each count, how often it was observed and how often expected.
+        residuals: The "marginal", "site_sum" and, where they exist, "observation" quantile residuals.
+        replicates: How many simulated surveys were refitted successfully.
+    """
+
+    verdict: str
+    p_value: float
+    tests: pd.DataFrame
+    c_hat: float
+    frequencies: pd.DataFrame
+    residuals: dict[str, pd.Series]
+    replicates: int
+
+    def _page(self) -> display.Page:
+        facts = fill(self.verdict, 100).splitlines()
+        if self.replicates:
+            facts.append(f"c-hat {self.c_hat:.2f}, from {self.replicates:,} simulated surveys")
+        tests, shown = self.tests.dropna(axis=1, how="all"), in_few_classes(self.frequencies)
+        sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
+        return display.Page("Goodness of fit", facts, (), sections)
+
+
+def goodness_of_fit(
+    fit: Fit, *, replicates: int = 199, coordinates: Locations | None = None, seed: Seed = None
+) -> GoodnessOfFit:
+    """Compare the counts with surveys that are simulated from the fit and then refitted.
+
+    Every p-value is the rank of a statistic among those of the refits, so it allows for the estimation of the
+    parameters and for the dependence between a site's counts.
+
+    Args:
+        fit: A maximum-likelihood fit.
+        replicates: How many surveys to refit. 0 gives the frequencies, residuals and statistics with no p-values.
+        coordinates: For Moran's I: the names of two site covariates, such as ("x", "y"), or a table of two
+            columns labelled by site, or an array with a row for each site.
+        seed: The same seed gives the same result.
+    """
+    if isinstance(fit, Posterior):
+        raise InputError("goodness_of_fit refits by maximum likelihood. For a posterior, use posterior_check.")
+    count, rng = whole_number("replicates", replicates, 0), generator(seed)
+    design = require_fit(fit)._design
+    neighbours = None if coordinates is None else nearest_sites(design, coordinates)
+    if count:
+        require_maximum(fit, "fitted model to test")
+    reference = Reference(fit, rng)
+    residuals = _residuals(reference)
+    observed = statistics(reference, residuals, neighbours)
+
+    def measure(replicate: Fit) -> np.ndarray:
+        own = Reference(replicate, rng)
+        return (
+            statistics(own, _residuals(own, "observation" in residuals), neighbours).reindex(observed.index).to_numpy()
+        )
+
+    kept = np.reshape(refitted(fit, count, rng, measure) if count else [], (-1, *observed.shape))
+    simulated, scores = (pd.DataFrame(part, columns=observed.index) for part in np.moveaxis(kept, -1, 0))
+    each, overall = bootstrap_p_values(observed["score"], scores)
+    tests = observed[["statistic"]].assign(expected=simulated.mean(), p=each).rename_axis("test")
+    chi_square, expected, _ = tests.to_numpy()[0]
+    c_hat = float(chi_square / expected) if expected > 0 else np.nan
+    return GoodnessOfFit(
+        _verdict(each, (observed["score"] - scores.mean()) / scores.std(), overall, len(kept), c_hat),
+        overall,
+        tests,
+        c_hat,
+        frequency_table(reference),
+        {kind: labelled(fit, kind, values) for kind, values in residuals.items()},
+        len(kept),
+    )
+
+
+def _residuals(reference: Reference, observation: bool = True) -> dict[str, np.ndarray]:
+    kinds = KINDS if observation and not why_no_observation_residuals(reference.result) else KINDS[:2]
+    return {kind: residual_values(reference, kind) for kind in kinds}
+
+
+def bootstrap_p_values(observed: pd.Series, simulated: pd.DataFrame) -> tuple[pd.Series, float]:
+    """Each statistic's p-value, and that of the smallest of them (Westfall and Young 1993).
+
+    Several surveys can share the smallest p-value, so ties go to the one with the most extreme statistic.
+    """
+    if simulated.empty:
+        return observed * np.nan, np.nan
+    every = pd.concat([observed.to_frame().T, simulated], ignore_index=True)
+    p = (every.rank(method="max", ascending=False) / every.count()).where(every.notna() & (every.count() > 1))
+    smallest = p.min(axis=1).to_numpy()
+    extreme = ((every - every.mean()) / every.std()).max(axis=1).fillna(0).to_numpy()
+    as_bad = (smallest < smallest[0]) | ((smallest == smallest[0]) & (extreme >= extreme[0]))
+    return p.iloc[0], float(as_bad.mean())
+
+
+def _verdict(p: pd.Series, excess: pd.Series, overall: float, replicates: int, c_hat: float) -> str:
+    if replicates < FEWEST_REPLICATES:
+        return f"The fit has not been tested, which takes at least {FEWEST_REPLICATES} refitted replicates."
+    figures = f"(p = {overall:.2g}, c-hat {c_hat:.2f})"
+    if overall > LEVEL:
+        return f"There is no evidence that the model fits badly {figures}."
+    worst = excess[p == p.min()].fillna(np.inf).idxmax()
+    return f"The model does not fit: {MEANINGS[str(worst)]} {figures}."

@@ -1,0 +1,94 @@
+"""Prior and posterior predictive checks: do surveys simulated from the model look like the real one?"""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_result
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.survey import Survey
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.prediction import tail
+from nmix_jax.inference.results.result import Result, replicate
+from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.models.mixtures import TooManyAnimalsError
+from nmix_jax.models.model import Model, design_for, whole_number
+
+Statistics = Mapping[str, Callable[[Survey], float]] | None
+
+
+def posterior_check(
+    posterior: Result, *, statistics: Statistics = None, draws: int = 500, level: float = 0.95, seed: Seed = None
+) -> pd.DataFrame:
+    """Compare the survey with replicates simulated at draws from the posterior.
+
+    Args:
+        posterior: From `sample`.
+        statistics: Further functions of a survey to compare, by name.
+        draws: How many replicates.
+        level: The coverage of `lower` and `upper`.
+        seed: The same seed gives the same result.
+
+    Returns:
+        For each statistic: its observed value; the replicates' median, lower and upper; and p, the share of
+        replicates above it, with ties counting half. A p near 0 or 1 is something that the model cannot mimic.
+    """
+    rng = generator(seed)
+    parameters = require_result(posterior)._draws(whole_number("draws", draws), rng)
+    return _compare(posterior._problem, parameters, statistics, level, rng)
+
+
+def prior_check(
+    model: Model,
+    survey: Survey,
+    *,
+    priors: Mapping[Any, Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    statistics: Statistics = None,
+    draws: int = 500,
+    level: float = 0.95,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """As `posterior_check`, with the parameters drawn from the priors that `sample` would use.
+
+    A replicate with too many animals to simulate counts as infinite.
+    """
+    from nmix_jax.inference.bayes.choose_priors import choose_priors
+
+    problem, rng = Problem.of(model, design_for(model, survey), fixed), generator(seed)
+    with jax.enable_x64(True):
+        coefficients, numbers = choose_priors(problem, priors)[0].sample(whole_number("draws", draws), rng)
+    return _compare(problem, Draws(coefficients, numbers, numbers[:, :0]), statistics, level, rng)
+
+
+def _measure(design: Design, statistics: Statistics) -> dict[str, float]:
+    counts, visits = design.counts, design.rows_per_site
+    means = np.bincount(design.site, counts, len(visits)) / np.maximum(visits, 1)
+    return {
+        "mean count": counts.mean(),
+        "largest count": counts.max(),
+        "SD between sites": means[design.surveyed].std(),
+        "SD within sites": (counts - means[design.site]).std(),
+        "share of counts above 0": (counts > 0).mean(),
+        "share of sites with a count above 0": (means[design.surveyed] > 0).mean(),
+        **{name: float(statistic(design.survey)) for name, statistic in (statistics or {}).items()},
+    }
+
+
+@np.errstate(over="ignore")
+def _compare(
+    problem: Problem, draws: Draws, statistics: Statistics, level: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    shares, observed = [0.5, tail(level), 1 - tail(level)], pd.Series(_measure(problem.design, statistics))
+    replicates = np.full((len(draws.coefficients), len(observed)), np.inf)
+    for i, row in enumerate(replicates):
+        with contextlib.suppress(TooManyAnimalsError):
+            row[:] = list(_measure(replicate(problem, draws, i, rng), statistics).values())
+    median, lower, upper = np.quantile(replicates, shares, axis=0, method="inverted_cdf")
+    p = ((replicates > observed.to_numpy()) + 0.5 * (replicates == observed.to_numpy())).mean(0)
+    table = pd.DataFrame({"observed": observed, "median": median, "lower": lower, "upper": upper, "p": p})
+    return table.rename_axis("statistic")

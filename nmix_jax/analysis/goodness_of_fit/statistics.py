@@ -1,0 +1,126 @@
+"""Measures of misfit. Each is large when the model is wrong, and gets its p-value from a bootstrap."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nmix_jax.analysis.arguments import site_columns
+from nmix_jax.analysis.goodness_of_fit.reference import Reference
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
+from nmix_jax.errors import InputError, warn
+from nmix_jax.models.multistate.base import StructuredPopulation
+
+Locations: TypeAlias = Sequence[str] | pd.DataFrame | ArrayLike
+_NEIGHBOURS = 8
+
+MEANINGS = {
+    "chi-square": "the counts vary more than the model expects",
+    "Freeman-Tukey": "the counts vary more than the model expects",
+    "within-site chi-square": "counts at the same site differ more than the model's detection allows",
+    "KS marginal": "the counts do not have the distribution that the model gives them",
+    "KS site_sum": "the sites' totals do not have the distribution that the model gives them",
+    "KS observation": "the counts do not vary from visit to visit as the model's detection says",
+    "Moran's I": "neighbouring sites are more alike than the model expects",
+}
+
+
+def statistics(
+    reference: Reference, residuals: Mapping[str, np.ndarray], neighbours: np.ndarray | None
+) -> pd.DataFrame:
+    """Each test's `statistic`, and the `score` by which surveys are ranked.
+
+    The size of a discrepancy depends on the parameters, which were fitted to the same counts. Ranked as it is,
+    its p-values would crowd around a half, so its score is its ratio to its mean under the survey's own fit.
+    """
+    counts = np.array([reference.design.counts, *(reference.simulate() for _ in range(_scaling_draws(reference)))])
+    found = {name: (x[0], x[0] / max(x[1:].mean(), 1e-12)) for name, x in _discrepancies(reference, counts).items()}
+    found |= {f"KS {kind}": (distance_from_normal(values),) * 2 for kind, values in residuals.items()}
+    if neighbours is not None:
+        found["Moran's I"] = (morans_i(residuals["site_sum"], neighbours),) * 2
+    return pd.DataFrame(list(found.values()), list(found), ["statistic", "score"])
+
+
+def _scaling_draws(reference: Reference) -> int:
+    """Fewer for a very large survey, to bound the memory. That costs power, but not validity."""
+    return int(np.clip(2**22 // len(reference.design.rows), 4, 40))
+
+
+def _discrepancies(reference: Reference, counts: np.ndarray) -> dict[str, np.ndarray]:
+    """For each row of `counts`, which is a whole survey."""
+    design, mean = reference.design, np.maximum(reference.mean, 1e-12)
+    found = {
+        "chi-square": (np.square(counts - mean) / mean).sum(1),
+        "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)).sum(1),
+    }
+    unit = design.site * len(design.survey.seasons) + design.season
+    if isinstance(reference.result.model, StructuredPopulation) and len(design.survey.categories):
+        unit = unit * len(design.survey.categories) + design.survey.category_index[design.rows]  # Each has its own N.
+    if np.bincount(unit).max() > 1:
+        shared = mean * np.array([np.bincount(unit, x)[unit] for x in counts]) / np.bincount(unit, mean)[unit]
+        found["within-site chi-square"] = (np.square(counts - shared) / np.maximum(shared, 1e-12)).sum(1)
+    return found
+
+
+def distance_from_normal(values: np.ndarray) -> float:
+    """The Kolmogorov-Smirnov statistic."""
+    from scipy.special import ndtr
+
+    ahead = np.arange(1, len(values) + 1) / len(values) - ndtr(np.sort(values))
+    return float(max(ahead.max(), 1 / len(values) - ahead.min()))
+
+
+def morans_i(values: np.ndarray, neighbours: np.ndarray) -> float:
+    """With equal weights on the sites in each row of `neighbours`."""
+    centred = values - values.mean()
+    return float(centred @ centred[neighbours].mean(1) / (centred @ centred))
+
+
+def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
+    """For each surveyed site, the positions among them of its nearest others."""
+    from scipy.spatial import KDTree
+
+    points = site_points(design, coordinates)[design.surveyed]
+    lacking = ~np.isfinite(points).all(1)
+    if lacking.any():
+        raise InputError(f"Site {design.survey.sites[design.surveyed[lacking.argmax()]]} has no coordinates.")
+    if len(np.unique(points, axis=0)) < 4:
+        raise InputError("Moran's I needs coordinates that put the sites in at least 4 different places.")
+    for doubt in coordinates_in_degrees(_names(coordinates), points):
+        warn(doubt)
+    count = min(_NEIGHBOURS, len(points) // 3)
+    nearest = KDTree(points).query(points, count + 1)[1]
+    # Where sites share a place, a site need not come first in its own row, or be in it at all.
+    itself_last = np.argsort(nearest == np.arange(len(points))[:, None], axis=1, kind="stable")
+    return np.take_along_axis(nearest, itself_last[:, :count], 1)
+
+
+def _names(coordinates: Locations) -> list[str]:
+    if isinstance(coordinates, pd.DataFrame):
+        return [str(name) for name in coordinates.columns if name != "site"]
+    named = isinstance(coordinates, list | tuple) and all(isinstance(name, str) for name in coordinates)
+    return list(map(str, coordinates)) if named else ["x", "y"]  # type: ignore[arg-type]
+
+
+def site_points(design: Design, coordinates: Locations) -> np.ndarray:
+    survey, table = design.survey, coordinates
+    if isinstance(table, list | tuple) and len(table) == 2 and all(isinstance(name, str) for name in table):
+        table = site_columns(survey, table, "coordinates")
+    elif isinstance(table, pd.DataFrame):
+        table = table.set_index("site") if "site" in table.columns else table
+        if not table.index.is_unique:
+            raise InputError(f"coordinates has more than one row for site {table.index[table.index.duplicated()][0]}.")
+        table = table.set_axis(table.index.astype(str)).reindex(survey.sites.astype(str))
+    try:
+        points = np.asarray(table, float)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.shape != (len(survey.sites), 2):
+        raise InputError(
+            "coordinates must be the names of two numeric columns, such as ('x', 'y'); a table of two such "
+            f"columns, labelled by site; or an array shaped ({len(survey.sites)}, 2)."
+        )
+    return points

@@ -1,0 +1,1 @@
+"""Intervals by profile likelihood, the bootstrap and the delta method."""

@@ -1,0 +1,59 @@
+"""Draws of the true N, one for each replicate of a bootstrap."""
+
+import jax
+import numpy as np
+
+from nmix_jax.errors import InputError
+from nmix_jax.inference.effects.integral import Integral
+from nmix_jax.inference.effects.summaries import conditional_noise
+from nmix_jax.inference.objective.problem import Draws
+from nmix_jax.inference.optimise.maximum_likelihood import position_of
+from nmix_jax.inference.optimise.search import accurate
+from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.models.spatial.linked import LinkedPopulation
+
+_ROUGHLY = 1e-4  # The share of a site's likelihood that its range of N may leave out.
+
+
+def with_effects(fit: Fit, coefficients: np.ndarray, numbers: np.ndarray, unbounded: np.ndarray) -> Draws:
+    """Each replicate's estimates, with a draw of the survey's own random effects given those and its counts.
+
+    A replicate's own effects belong to new groups. Nor will the fit's do: the counts pin down the intercept plus an
+    effect, so when the one moves the other moves back.
+    """
+    problem, mixed, rng = fit._problem, fit._estimate.mixed, np.random.default_rng(1)
+    effects = np.tile(mixed.effects, (len(coefficients), 1))
+    if mixed.effects.size:
+        with jax.enable_x64(True):
+            integral = Integral(problem, position_of(problem, fit._estimate), fit._estimate.quadrature)
+            for i in np.flatnonzero(~unbounded):
+                position = np.append(problem.coordinates.position(coefficients[i]), numbers[i])
+                accurate(integral, integral(position, False), _ROUGHLY)
+                centre, conditional = integral.effects(position)
+                effects[i] = centre + conditional_noise(fit._design, mixed._replace(conditional=conditional), 1, rng)[0]
+    return Draws(coefficients, numbers, effects)
+
+
+def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fit's mean of every N given the survey's own counts, and a draw given them at each replicate's estimates."""
+    mean, rng = fit.latent()["mean"].to_numpy(), np.random.default_rng(0)
+    draws = np.full((len(unbounded), len(mean)), np.inf)
+    with Progress("Drawing N", int((~unbounded).sum()), "draw") as progress:
+        for i in np.flatnonzero(~unbounded):
+            replicate = replicates.take([int(i)])
+            fit._latent.cover(replicate)
+            draws[i] = fit._latent.draw(replicate, rng).n.ravel()
+            progress.advance()
+    return mean, np.where(np.isnan(mean), np.nan, draws)
+
+
+def from_the_model(fit: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Brintz, Madsen and Fuentes (2021): the mean of `count` simulations of every N at the estimates, and those."""
+    model, design, rng = fit.model, fit._design, np.random.default_rng(0)
+    if not isinstance(model, LinkedPopulation):
+        raise InputError(f"given_counts=False is for Epidemic and Metapopulation fits, not {type(model).__name__}.")
+    values = fit._centre().values(fit._problem, 0)
+    draws = np.array([model.sample_abundance(design, values, rng) for _ in range(count)])
+    known = np.where(model.estimable(design), draws, np.nan).reshape(count, -1)
+    return known.mean(0), known

@@ -1,0 +1,1 @@
+"""A survey as a model sees it: rows, design matrices and random terms."""

@@ -1,0 +1,202 @@
+"""A survey as a model sees it: the rows that enter the likelihood, and a design matrix for each parameter."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.levels import Level, Request, unit_frame
+from nmix_jax.data.design.predictor import Predictor, build_predictor
+from nmix_jax.data.design.random_terms import Effects
+from nmix_jax.data.formula.learnt import Encodings
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A survey, encoded for one model.
+
+    Attributes:
+        survey: The survey.
+        rows: The positions of its rows that enter the likelihood, in order.
+        predictors: By parameter name.
+    """
+
+    survey: Survey
+    rows: np.ndarray
+    predictors: Mapping[str, Predictor]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return self.survey.counts[self.rows]
+
+    @cached_property
+    def site(self) -> np.ndarray:
+        return self.survey.site_index[self.rows]
+
+    @cached_property
+    def season(self) -> np.ndarray:
+        return self.survey.season_index[self.rows]
+
+    @cached_property
+    def rows_per_site(self) -> np.ndarray:
+        return np.bincount(self.site, minlength=len(self.survey.sites))
+
+    @cached_property
+    def surveyed(self) -> np.ndarray:
+        """The sites with at least one count in the likelihood."""
+        return np.flatnonzero(self.rows_per_site)
+
+    @cached_property
+    def described(self) -> np.ndarray:
+        """The sites whose site covariates are known, surveyed or not. Abundance can be estimated for these."""
+        sites = len(self.survey.sites)
+        offsets = [p.offset.reshape(sites, -1).sum(1) for p in self.predictors.values() if p.level in ("site", "start")]
+        return np.flatnonzero(np.isfinite(sum(offsets, np.zeros(sites))))
+
+    @cached_property
+    def effects(self) -> dict[str, Effects]:
+        """The random effects, by the name of their grouping."""
+        return {term.grouping.name: term for predictor in self.predictors.values() for term in predictor.effects}
+
+    @cached_property
+    def encodings(self) -> Encodings:
+        """What each formula learnt from the survey, for `encoded_as`."""
+        return {name: predictor.learnt().to_json() for name, predictor in self.predictors.items()}
+
+    def site_of(self, name: str) -> np.ndarray:
+        """The site of each of a parameter's units."""
+        predictor = self.predictors[name]
+        sites = self.survey.site_index if predictor.level == "visit" else np.arange(len(self.survey.sites))
+        return sites.repeat(len(predictor.offset) // len(sites))
+
+    def linear(
+        self, coefficients: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Every parameter's link-scale value for each of its units. `effects` are by grouping, and 0 by default."""
+        values = {name: p.matrix @ coefficients[name] + p.offset for name, p in self.predictors.items()}
+        for name, own in (effects or {}).items():
+            values[self.effects[name].grouping.parameter] += self.effects[name].linear(own)
+        return values
+
+    def at_rows(self, name: str, values: np.ndarray) -> np.ndarray:
+        """A visit-level parameter's values for `rows`."""
+        return self.predictors[name].by_copy(values)[self.rows]
+
+    def with_counts(self, counts: np.ndarray) -> "Design":
+        """The same design with other counts for `rows`. The survey's other rows become missing."""
+        everywhere = np.full(len(self.survey.counts), np.nan)
+        everywhere[self.rows] = counts
+        return replace(self, survey=self.survey.with_counts(everywhere))
+
+    def select_sites(self, positions: np.ndarray) -> "Design":
+        """The sites at `positions`, which may repeat, encoded as they are here. Each copy is a site of its own."""
+        survey = self.survey.select_sites(positions)
+        predictors = {}
+        for name, predictor in self.predictors.items():
+            units, site = _units_of(self.site_of(name), positions)
+            frame = predictor.frame.take(units).reset_index(drop=True).assign(site=survey.sites.take(site))
+            used = np.flatnonzero(np.isin(units, predictor.used))
+            effects = tuple(_regrouped(term, frame, used, units) for term in predictor.effects)
+            matrix, offset = predictor.matrix[units], predictor.offset[units]
+            predictors[name] = replace(predictor, frame=frame, used=used, matrix=matrix, offset=offset, effects=effects)
+        rows = np.flatnonzero(np.isin(_units_of(self.survey.site_index, positions)[0], self.rows))
+        return Design(survey, rows, predictors)
+
+
+def _units_of(owner: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units of each of `sites` in turn, given every unit's site in order, and each one's place in `sites`."""
+    first = np.searchsorted(owner, sites)
+    sizes = np.searchsorted(owner, sites, "right") - first
+    place = np.repeat(np.arange(len(sites)), sizes)
+    return np.arange(len(place)) + (first - np.cumsum(sizes) + sizes)[place], place
+
+
+def _regrouped(term: Effects, frame: pd.DataFrame, used: np.ndarray, units: np.ndarray) -> Effects:
+    levels = pd.MultiIndex.from_frame(frame[list(term.grouping.columns)].take(used)).unique()
+    grouping = replace(term.grouping, levels=levels)
+    return Effects(grouping, grouping.codes(frame), term.matrix[units])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _EncodedSurvey(Survey):
+    """Takes earlier encodings through any model's `design`, as far as `build_design`."""
+
+    encodings: Encodings
+
+
+def encoded_as(survey: Survey, encodings: Encodings) -> Survey:
+    """`survey`, marked so that its design keeps the levels, centres, scales and knots of another design."""
+    return _EncodedSurvey(**_survey_fields(survey), encodings=encodings)
+
+
+def _survey_fields(survey: Survey) -> dict[str, Any]:
+    return {part.name: getattr(survey, part.name) for part in fields(Survey)}
+
+
+def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
+    """Encode each formula at its level, leaving out, with one warning, the counts that lack a covariate."""
+    earlier: Encodings = {}
+    if isinstance(survey, _EncodedSurvey):
+        earlier = survey.encodings
+        survey = Survey(**_survey_fields(survey))
+    frames = {name: unit_frame(survey, request) for name, request in requests.items()}
+    copies = {name: len(r.split.copies(survey)) if r.split else None for name, r in requests.items()}
+    counted = ~np.isnan(survey.counts)
+    usable, lacking, complete = counted.copy(), [], {}
+    for name, (formula, level, _) in requests.items():
+        complete[name] = np.ones(len(frames[name]), bool)
+        for column in formula.columns(frames[name].columns.tolist()):
+            known = ~np.asarray(pd.isna(frames[name][column].array))
+            if not known.all():
+                complete[name] &= known
+                supported = _rows_supported(survey, level, np.asarray(known.reshape(-1, copies[name] or 1).all(1)))
+                usable &= supported
+                lacking += [column] * bool((counted & ~supported).any())
+    missing = ", ".join(map(repr, dict.fromkeys(lacking)))
+    if not usable.any():
+        cause = f"every count lacks one of {missing}" if missing else "every count is missing"
+        raise InputError(f"There is nothing to fit: {cause}.")
+    if missing:
+        sites = len(np.unique(survey.site_index[counted])) - len(np.unique(survey.site_index[usable]))
+        whole = f", including every count of {sites:,} site{'s' * (sites > 1)}" if sites else ""
+        warn(
+            f"Left out {(counted & ~usable).sum():,} of {counted.sum():,} counts{whole}, because of missing "
+            f"values in {missing}."
+        )
+    rows = np.flatnonzero(usable)
+    predictors = {}
+    for name, request in requests.items():
+        each = copies[name] or 1
+        used = (each * _units_used(survey, request.level, rows)[:, None] + np.arange(each)).ravel()
+        predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name], earlier.get(name))
+    return Design(survey, rows, predictors)
+
+
+def _rows_supported(survey: Survey, level: Level, known: np.ndarray) -> np.ndarray:
+    """Which rows have all that they need, when a covariate is `known` for these units."""
+    if level == "visit":
+        return known
+    if level in ("site", "start"):
+        return known[survey.site_index]
+    cells = known.reshape(len(survey.sites), -1)
+    if level == "step":
+        cells = np.logical_and.accumulate(np.insert(cells[:, :-1], 0, True, axis=1), axis=1)
+    return cells[survey.site_index, survey.season_index]
+
+
+def _units_used(survey: Survey, level: Level, rows: np.ndarray) -> np.ndarray:
+    if level == "visit":
+        return rows
+    if level in ("site", "start"):
+        return np.flatnonzero(np.bincount(survey.site_index[rows]))
+    cells = np.zeros((len(survey.sites), len(survey.seasons)), bool)
+    cells[survey.site_index[rows], survey.season_index[rows]] = True
+    if level == "step":
+        later = np.logical_or.accumulate(cells[:, ::-1], axis=1)[:, ::-1]
+        cells = np.insert(later[:, 1:], cells.shape[1] - 1, False, axis=1)
+    return np.flatnonzero(cells)

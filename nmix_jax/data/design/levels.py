@@ -1,0 +1,97 @@
+"""Whether a covariate belongs to the site, the season or the visit, and its value for each of them."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.split import Split
+from nmix_jax.data.formula.parse import Formula
+from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import KEYS
+
+Level = Literal["site", "start", "season", "step", "visit"]
+"""What a parameter has one value for.
+
+"site" and "start" have a unit per site, and "start" may read a covariate of the first season. "season" and
+"step" have a unit per site and season, site by site; a step leads out of its season. "visit" has a unit
+per row of the survey.
+"""
+
+
+class Request(NamedTuple):
+    """What a model asks for one parameter."""
+
+    formula: Formula
+    level: Level
+    split: Split | None = None
+
+
+def unit_frame(survey: Survey, request: Request) -> pd.DataFrame:
+    """The columns that the formula reads, with one row for each unit. Unknown values are missing."""
+    formula, level, split = request
+    supplied = split.supplies(survey) if split else ()
+    columns = formula.columns([*(name for name in survey.frame.columns.tolist() if name != "count"), *supplied])
+    frame = (
+        survey.frame if level == "visit" else _frame(survey, formula, level, [c for c in columns if c not in supplied])
+    )
+    return split.apply(survey, frame) if split else frame
+
+
+def _frame(survey: Survey, formula: Formula, level: Level, columns: list[str]) -> pd.DataFrame:
+    sites, seasons = len(survey.sites), len(survey.seasons)
+    table: dict[str, object] = {"site": survey.sites}
+    if level in ("season", "step"):
+        table = {
+            "site": survey.sites.repeat(seasons),
+            "season": survey.seasons.take(np.tile(np.arange(seasons), sites)),
+        }
+    for name in columns:
+        if name not in table:
+            rows = _source_rows(survey, formula, name, level)
+            table[name] = survey.frame[name].array.take(rows, allow_fill=True)
+    return pd.DataFrame(table, copy=False)
+
+
+def unit_index(survey: Survey, level: Level) -> pd.Index:
+    """The labels of the units of `level`."""
+    if level == "visit":
+        keys = [key for key in KEYS if key in survey.frame.columns]
+        return pd.MultiIndex.from_frame(survey.frame[keys])
+    if level in ("season", "step"):
+        return pd.MultiIndex.from_product([survey.sites, survey.seasons])
+    return survey.sites
+
+
+def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> np.ndarray:
+    """For each unit, a row of the survey that holds its value of the column, or −1."""
+    column, sites, seasons = survey.frame[name], len(survey.sites), len(survey.seasons)
+    if column.dtype == np.float64:
+        values = column.to_numpy()
+        known = np.flatnonzero(~np.isnan(values))
+    else:
+        values = pd.factorize(column)[0]
+        known = np.flatnonzero(values >= 0)
+
+    def examples(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each group, and the rows that disagree with their group's."""
+        example, member = np.full(groups, -1), group[known]
+        example[member] = known
+        return example, known[values[example[member]] != values[known]]
+
+    by_site, clashes = examples(survey.site_index, sites)
+    if not len(clashes):
+        return by_site if level in ("site", "start") else by_site.repeat(seasons)
+    by_cell, visit_clashes = examples(survey.site_index * seasons + survey.season_index, sites * seasons)
+    if level == "site" or len(visit_clashes):
+        row = (visit_clashes if len(visit_clashes) else clashes)[0]
+        scope = "site" if level == "site" or seasons == 1 else "site and season"
+        raise formula.error(
+            f"{name!r} changes between {'visits' if len(visit_clashes) else 'seasons'} (at site "
+            f"{survey.sites[survey.site_index[row]]}, for one), but {formula.parameter} has one value for each "
+            f"{scope}. Move it to the detection formula, or use its mean for the {scope}."
+        )
+    by_season, clashes = examples(survey.season_index, seasons)
+    if not len(clashes):
+        by_cell = np.tile(by_season, sites)
+    return by_cell[::seasons] if level == "start" else by_cell

@@ -1,0 +1,1 @@
+"""R's formulas: their syntax, their terms, and their encoding as columns."""

@@ -1,0 +1,110 @@
+"""Which columns each term gives, what they are called, and how they are multiplied out."""
+
+import math
+
+import numpy as np
+
+from nmix_jax.data.formula.parse import Formula
+from nmix_jax.data.formula.values import Value
+
+INTERCEPT = "(Intercept)"
+MAX_COLUMNS = 5000
+MAX_CELLS = 500_000_000
+
+Part = tuple[str, int]
+"""A variable's label, and for a factor the first level with a column: 1 for contrasts, 0 for every level."""
+
+
+class Layout:
+    """The columns of a design matrix, in R's order and with R's treatment contrasts.
+
+    Attributes:
+        names: Each column's name. They are unique.
+        owners: The label of the term that each column comes from.
+    """
+
+    def __init__(self, formula: Formula, variables: dict[str, Value], rows: int) -> None:
+        self._intercept, self._offsets = formula.intercept, formula.offset_labels
+        self._terms = _codings(formula, variables)
+        names, owners = [INTERCEPT] * formula.intercept, [INTERCEPT] * formula.intercept
+        for term, owner in zip(self._terms, formula.term_labels, strict=True):
+            pieces = [_names(label, variables[label], first) for label, first in term]
+            width = len(names) + math.prod(map(len, pieces))
+            if width > MAX_COLUMNS or width * rows > MAX_CELLS:
+                raise formula.error(
+                    f"With {owner} it has {width:,} coefficients for {rows:,} rows, above the limit of "
+                    f"{MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Is a numeric column being read as text?"
+                )
+            block = pieces[0]
+            for piece in pieces[1:]:
+                block = [f"{left}:{right}" for right in piece for left in block]
+            names += block
+            owners += [owner] * len(block)
+        self.names, self.owners = _unique(names), tuple(owners)
+
+    def build(self, variables: dict[str, Value], rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (rows, columns) matrix, stored column by column, and the summed offsets."""
+        matrix, offset, start = np.empty((len(self.names), rows)), np.zeros(rows), int(self._intercept)
+        matrix[:start] = 1.0
+        with np.errstate(all="ignore"):
+            for term in self._terms:
+                block, *others = (_block(variables[label], first) for label, first in term)
+                for other in others:
+                    block = (other[:, None] * block).reshape(-1, rows)
+                matrix[start : start + len(block)] = block
+                start += len(block)
+            for label in self._offsets:
+                offset += variables[label].data
+        return matrix.T, offset
+
+
+def _codings(formula: Formula, variables: dict[str, Value]) -> list[list[Part]]:
+    """Decide where a factor gives up its reference level.
+
+    It does when the rest of its term is already in the model: empty, or within an earlier term. Without an
+    intercept, the first factor of all keeps every level and stands in for it.
+    """
+    terms: list[list[Part]] = []
+    earlier: list[set[str]] = [set()]
+    has_baseline = formula.intercept
+    for term in formula.terms:
+        labels = [node.label for node in term]
+        terms.append([])
+        for label in labels:
+            contrasts = False
+            if variables[label].labelled:
+                rest = set(labels) - {label}
+                contrasts, has_baseline = has_baseline and any(rest <= other for other in earlier), True
+            terms[-1].append((label, int(contrasts)))
+        earlier.append(set(labels))
+    return terms
+
+
+def _names(label: str, value: Value, first: int) -> list[str]:
+    if value.labelled:
+        return [label + level for level in value.levels[first:]]
+    if value.kind == "matrix" and len(value.data) > 1:
+        return [f"{label}{index + 1}" for index in range(len(value.data))]
+    return [label]
+
+
+def _block(value: Value, first: int) -> np.ndarray:
+    """One variable's (columns, rows) block."""
+    if not value.labelled:
+        return np.atleast_2d(value.data)
+    indicators = value.data == np.arange(first, len(value.levels))[:, None]
+    return np.where(value.data < 0, np.nan, indicators) if value.data.min() < 0 else indicators
+
+
+def _unique(names: list[str]) -> tuple[str, ...]:
+    """Number the repeats, as when factor `a` has a level `b` and there is a column `ab` too."""
+    taken, seen, result = set(names), set(), []
+    for name in names:
+        chosen, count = name, 0
+        while name in seen and chosen in taken:
+            count += 1
+            chosen = f"{name}.{count}"
+        seen.add(name)
+        taken.add(chosen)
+        result.append(chosen)
+    return tuple(result)

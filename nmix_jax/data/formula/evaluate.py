@@ -1,0 +1,141 @@
+"""Evaluate a formula's expressions over a table's columns, with nothing else in reach."""
+
+import functools
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nmix_jax.data.formula.syntax import Node
+from nmix_jax.data.formula.transforms import FUNCTIONS
+from nmix_jax.data.formula.values import Value, as_factor, conform, labels_of, number, numbers, whole
+from nmix_jax.errors import InputError, unknown
+
+_TRUE, _FALSE = Value("logical", np.array(1.0)), Value("logical", np.array(0.0))
+CONSTANTS = {
+    "pi": number(np.pi),
+    **dict.fromkeys(["TRUE", "T", "True"], _TRUE),
+    **dict.fromkeys(["FALSE", "F", "False"], _FALSE),
+}
+"""What these names mean when the table has no column so named."""
+
+_ARITHMETIC: dict[str, np.ufunc] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+_TESTS: dict[str, np.ufunc] = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    **dict.fromkeys(["&", "&&"], np.logical_and),
+    **dict.fromkeys(["|", "||"], np.logical_or),
+}
+MAX_RANGE = 1000
+
+
+def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, dict[str, Any]]) -> Value:
+    """The value of `node`. `states` holds what each call has learnt, by its label, and is filled if empty."""
+    if node.kind == "name":
+        return columns[node.head] if node.head in columns else CONSTANTS[node.head]
+    if node.kind == "number":
+        return number(float(node.head))
+    if node.kind == "string":
+        return Value("text", np.array(0), (node.head,))
+    args = [evaluate(arg, columns, states) for arg in node.args]
+    if node.kind == "group":
+        return args[0]
+    if node.kind == "unary":
+        return _binary("==" if node.head == "!" else node.head, number(0), args[0])
+    if node.kind == "binary":
+        return _binary(node.head, *args)
+    binding = _bind(node.head, node.keywords)
+    if binding.names and "x" in binding.names and args[binding.names.index("x")].listed:
+        raise InputError(f"{node.head}() needs a column or a single value, not a list.")
+    state = [states.setdefault(node.label, {})] if binding.stateful else []
+    if binding.names is None:
+        return FUNCTIONS[node.head](*state, *args)
+    return FUNCTIONS[node.head](*state, **dict(zip(binding.names, args, strict=True)))
+
+
+def _binary(symbol: str, left: Value, right: Value) -> Value:
+    if symbol == ":":
+        start = whole(left, "the start of a range", -(10**9), 10**9)
+        stop = whole(right, "the end of a range", start - MAX_RANGE, start + MAX_RANGE)
+        return number(np.linspace(start, stop, abs(stop - start) + 1))._replace(listed=True)
+    if symbol == "%in%":
+        wanted, factor = set(labels_of(right, "the right of %in%")), as_factor(left)
+        found = np.array([*(level in wanted for level in factor.levels), np.nan])
+        return Value("logical", np.asarray(found[factor.data]), listed=left.listed)
+    if symbol in _ARITHMETIC:
+        result = number(_ARITHMETIC[symbol](numbers(left), numbers(right)))
+        shifted = symbol in ("+", "-") and (left.kind == "date") != (right.kind == "date")
+        return result._replace(kind="date") if shifted else result
+    if "date" in (left.kind, right.kind):
+        left, right = (conform(side, "date") if side.labelled else side for side in (left, right))
+    elif symbol in ("==", "!=") and (left.labelled or right.labelled):
+        shared: dict[str, int] = {}
+        left, right = _numbered(left, shared), _numbered(right, shared)
+    a, b = numbers(left), numbers(right)
+    return Value("logical", np.where(np.isnan(a) | np.isnan(b), np.nan, _TESTS[symbol](a, b)))
+
+
+def _numbered(value: Value, shared: dict[str, int]) -> Value:
+    """Labels replaced by their numbers in `shared`, so that two sides can be compared."""
+    factor = as_factor(value)
+    codes = np.array([*(shared.setdefault(level, len(shared)) for level in factor.levels), np.nan])
+    return number(codes[factor.data])._replace(listed=value.listed)
+
+
+class _Binding(NamedTuple):
+    """Whether a function takes a state, and each argument's parameter (None to pass them by position)."""
+
+    stateful: bool
+    names: tuple[str, ...] | None
+
+
+@functools.lru_cache(maxsize=1024)
+def _bind(function: str, keywords: tuple[str | None, ...]) -> _Binding:
+    """Match arguments as R does: names and unique prefixes first, then the others in order."""
+    if function not in FUNCTIONS:
+        raise unknown("function", function, FUNCTIONS)
+    parameters = dict(inspect.signature(FUNCTIONS[function]).parameters)
+    stateful = parameters.pop("state", None) is not None
+    if any(p.kind is p.VAR_POSITIONAL for p in parameters.values()):
+        if any(keywords) or not keywords:
+            raise InputError(f"{function}() takes one or more arguments, without names.")
+        return _Binding(stateful, None)
+    spelt = {name.replace("_", ".").replace("boundary", "Boundary"): name for name in parameters}
+    named: dict[str, str] = {}
+    for keyword in filter(None, keywords):
+        matches = [name for text, name in spelt.items() if text.startswith(keyword)]
+        if len(matches) != 1:
+            raise unknown(f"argument of {function}()", keyword, spelt)
+        if matches[0] in named.values():
+            raise InputError(f"{function}() is given {keyword!r} twice.")
+        named[keyword] = matches[0]
+    free = [n for n, p in parameters.items() if n not in named.values() and p.kind is not p.KEYWORD_ONLY]
+    if keywords.count(None) > len(free):
+        raise InputError(f"{function}() is given too many arguments. It takes: {', '.join(spelt)}.")
+    names = tuple(named[keyword] if keyword else free.pop(0) for keyword in keywords)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in names:
+            raise InputError(f"{function}() needs its argument {name!r}.")
+    return _Binding(stateful, names)
+
+
+def check_calls(tree: Node) -> None:
+    """Refuse any call in `tree` that is not on the allow-list or has the wrong arguments."""
+    for node in tree.walk():
+        if node.kind == "call":
+            _bind(node.head, node.keywords)
+            if any(part.kind == "call" and part.head == "offset" for part in node.walk()[1:]):
+                raise InputError(f"offset() must be a term of its own, not part of {node.label}.")

@@ -1,0 +1,176 @@
+"""The functions that a formula may call. `FUNCTIONS` is the whole allow-list.
+
+Each takes and returns `Value`s, and its parameters are R's, in lower case with `_` for `.`. One whose first
+parameter is `state` learns from the data: it fills that dictionary when it finds it empty, during the fit,
+and only reads it afterwards, so that new data are transformed exactly as the fitted data were.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nmix_jax.data.formula import bases as formula_bases
+from nmix_jax.data.formula import factors as formula_factors
+from nmix_jax.data.formula.values import (
+    Value,
+    as_factor,
+    conform,
+    flag,
+    from_labels,
+    labels_of,
+    number,
+    numbers,
+    require_finite,
+    whole,
+)
+from nmix_jax.errors import InputError
+
+
+def identity(x: Value) -> Value:
+    """`I(x)`: x, with operators read as arithmetic."""
+    return x
+
+
+def offset(x: Value) -> Value:
+    """`offset(x)`: x as numbers."""
+    return number(numbers(x))
+
+
+def log(x: Value, base: Value | None = None) -> Value:
+    """The logarithm, natural unless `base` is given."""
+    natural = np.log(numbers(x))
+    return number(natural if base is None else natural / np.log(numbers(base)))
+
+
+def round_(x: Value, digits: Value | None = None) -> Value:
+    """Round to `digits` decimals, halves to even."""
+    return number(np.round(numbers(x), 0 if digits is None else whole(digits, "digits", -15, 15)))
+
+
+def scale(state: dict[str, Any], x: Value, center: Value | None = None, scale: Value | None = None) -> Value:
+    """Subtract the mean and divide by the n − 1 standard deviation. Either may be FALSE or a number."""
+    data = numbers(x)
+    if not state:
+        shift = _given(center, "center", 0.0)
+        state["center"] = require_finite(data).mean() if shift is None else shift
+        state["scale"] = _given(scale, "scale", 1.0)
+        if state["scale"] is None:
+            if data.min() == data.max() and shift is None:
+                raise InputError(f"the values are constant ({data.min():g}), so they cannot be scaled.")
+            state["scale"] = np.sqrt(np.square(data - state["center"]).sum() / (data.size - 1))
+    return number((data - state["center"]) / state["scale"])
+
+
+def _given(value: Value | None, argument: str, neutral: float) -> float | None:
+    """The number that an argument of `scale` sets, or None when it is to be learnt."""
+    if value is not None and value.kind == "number" and not value.data.ndim:
+        return float(value.data)
+    return None if flag(value, argument, default=True) else neutral
+
+
+def center(state: dict[str, Any], x: Value) -> Value:
+    """Subtract the mean."""
+    return scale(state, x, scale=number(1))
+
+
+def ifelse(test: Value, yes: Value, no: Value) -> Value:
+    """`yes` where `test` holds and `no` elsewhere."""
+    condition = numbers(test)
+    if (yes.labelled or no.labelled) and not (yes.listed or no.listed):
+        yes, no = as_factor(yes), as_factor(no)
+        codes = np.where(condition, yes.data, np.where(no.data < 0, -1, no.data + len(yes.levels)))
+        return from_labels("text", np.where(np.isnan(condition), -1, codes), yes.levels + no.levels)
+    chosen = np.where(np.isnan(condition), np.nan, np.where(condition, numbers(yes), numbers(no)))
+    return Value(yes.kind if yes.kind == no.kind else "number", chosen)
+
+
+def as_date(x: Value) -> Value:
+    """The date that text such as `2020-05-01` spells, or that lies x days after the start of 1970."""
+    return conform(x, "date") if x.labelled else Value("date", np.floor(numbers(x)))
+
+
+def yday(x: Value) -> Value:
+    """The day of the year of a date: 1 on 1 January."""
+    if x.kind != "date" and not x.labelled:
+        raise InputError("it needs dates but was given numbers.")
+    day = as_date(x).data.astype("datetime64[D]")
+    return number((day - day.astype("datetime64[Y]")) / np.timedelta64(1, "D") + 1)
+
+
+def combine(*items: Value) -> Value:
+    """`c(...)`: a list of constants, for knots, breaks and levels."""
+    if not items or any(item.data.ndim and not item.listed for item in items):
+        raise InputError("c() lists constants, such as c(1, 2). For a factor, write factor() or C().")
+    if any(item.labelled for item in items):
+        labels = [label for item in items for label in labels_of(item, "c()")]
+        return from_labels("text", np.arange(len(labels)), labels)._replace(listed=True)
+    return Value(items[0].kind, np.hstack([item.data for item in items]), listed=True)
+
+
+def _elementwise(function: Callable[[np.ndarray], np.ndarray]) -> Callable[..., Value]:
+    def transform(x: Value) -> Value:
+        return number(function(numbers(x)))
+
+    return transform
+
+
+def _parallel(function: np.ufunc) -> Callable[..., Value]:
+    def transform(x: Value, *others: Value) -> Value:
+        return number(functools.reduce(function, map(numbers, others), numbers(x)))
+
+    return transform
+
+
+def _summary(function: Callable[[np.ndarray], Any]) -> Callable[..., Value]:
+    def transform(state: dict[str, Any], x: Value, *, na_rm: Value | None = None) -> Value:
+        if not state:
+            flag(na_rm, "na.rm")
+            state["value"] = function(require_finite(numbers(x)))
+        return number(state["value"])
+
+    return transform
+
+
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "I": identity,
+    "offset": offset,
+    "log": log,
+    "log10": _elementwise(np.log10),
+    "log2": _elementwise(np.log2),
+    "log1p": _elementwise(np.log1p),
+    "exp": _elementwise(np.exp),
+    "sqrt": _elementwise(np.sqrt),
+    "abs": _elementwise(np.abs),
+    "sin": _elementwise(np.sin),
+    "cos": _elementwise(np.cos),
+    "tan": _elementwise(np.tan),
+    "asin": _elementwise(np.arcsin),
+    "floor": _elementwise(np.floor),
+    "ceiling": _elementwise(np.ceil),
+    "round": round_,
+    "pmin": _parallel(np.minimum),
+    "pmax": _parallel(np.maximum),
+    "ifelse": ifelse,
+    "scale": scale,
+    "center": center,
+    "mean": _summary(np.mean),
+    "median": _summary(np.median),
+    "sd": _summary(lambda x: np.std(x, ddof=1) if x.size > 1 else np.nan),
+    "min": _summary(np.min),
+    "max": _summary(np.max),
+    "poly": formula_bases.poly,
+    "bs": formula_bases.bs,
+    "ns": formula_bases.ns,
+    "factor": formula_factors.factor,
+    "as.factor": formula_factors.factor,
+    "C": formula_factors.factor,
+    "relevel": formula_factors.relevel,
+    "as.numeric": formula_factors.as_numeric,
+    "as.integer": formula_factors.as_integer,
+    "as.character": formula_factors.as_character,
+    "as.Date": as_date,
+    "yday": yday,
+    "c": combine,
+}

@@ -1,0 +1,1 @@
+"""From tables and arrays, however they are laid out, to the long table of a survey."""

@@ -1,0 +1,143 @@
+"""Check a long table and put it in canonical form."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from nmix_jax.data.tables.cells import read_counts, read_covariate
+from nmix_jax.data.tables.labels import Labels, read_labels
+from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
+from nmix_jax.data.tables.totals import check_long_totals, check_total_labels
+from nmix_jax.errors import InputError, warn
+
+_LEAST_AGREEING = 3
+"""Fewer sites can list their visits alike by chance."""
+
+
+class Table(NamedTuple):
+    """The canonical long table, and the labels of each of its key columns. `listing` is that of `Survey`."""
+
+    frame: pd.DataFrame
+    keys: dict[str, Labels]
+    listing: tuple[int, ...] = ()
+
+
+def long_table(
+    columns: dict[str, pd.Series],
+    given: Mapping[str, str | None],
+    source: Source,
+    *,
+    planned: bool = False,
+    margins: bool = True,
+) -> Table:
+    """The canonical form of a table with one row per count. A `planned` one needs no counts.
+
+    Without `margins`, it is for the caller to look for totals among the counts.
+    """
+    names = list(columns)
+    roles = take_roles(columns, {role: given.get(role) for role in ROLES})
+    for role in ("site",) if planned else ("count", "site"):
+        if role not in roles:
+            raise absent(role, names, source)
+    keys = read_keys(roles, source)
+    if "count" in roles:
+        counts = read_counts(roles["count"], source, lambda row: f"site {keys['site'].name(row)}")
+    else:
+        counts = np.zeros(len(roles["site"]))
+    order = sort_rows(keys, roles["site"], source)
+    if planned:
+        counts = counts * 0.0
+    elif margins:
+        check_long_totals(counts, keys, roles, source)
+    columns.pop(ROW_NAMES, None)
+    covariates = {name: read_covariate(columns.pop(name), source)[order] for name in list(columns)}
+    keys = {role: key._replace(codes=key.codes[order]) for role, key in keys.items()}
+    return assemble(keys, counts[order], covariates)._replace(listing=_listing(keys, order))
+
+
+def _listing(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int, ...]:
+    """One site's visits as the table listed them, if every site with as many lists its own likewise.
+
+    `keys` are sorted, and `order` has each sorted row's place in the table.
+    """
+    if "visit" not in keys:
+        return ()
+    visit = keys["visit"].codes
+    new_sample = np.any([np.diff(keys[role].codes, prepend=-1) != 0 for role in ("site", "season") if role in keys], 0)
+    starts = np.flatnonzero(new_sample | (np.diff(visit, prepend=-1) != 0))
+    sample = np.cumsum(new_sample[starts]) - 1
+    sizes = np.bincount(sample)
+    shared = np.flatnonzero(np.bincount(sizes) >= _LEAST_AGREEING)
+    if not len(shared):
+        return ()
+    starts = starts[sizes[sample] == shared[-1]].reshape(-1, shared[-1])
+    listings = np.argsort(order[starts], axis=1)
+    return tuple(visit[starts[0, listings[0]]].tolist()) if (listings == listings[0]).all() else ()
+
+
+def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Labels]:
+    """The labels of each key column present."""
+    keys = {role: read_labels(roles[role], role, source) for role in KEYS if role in roles}
+    check_total_labels(keys, roles, source)
+    return keys
+
+
+def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wide: bool = False) -> NDArray[np.intp]:
+    """The order of the rows by site, season, visit and category. No two may agree on all of those."""
+    rank = np.zeros(len(site), dtype=np.int64)
+    for key in keys.values():
+        if int(rank.max()) >= 2**62 // len(key.labels):
+            rank = np.unique(rank, return_inverse=True)[1]
+        rank = rank * len(key.labels) + key.codes
+    order = np.argsort(rank, kind="stable")
+    repeated = np.diff(rank[order]) == 0
+    if repeated.any():
+        at = int(repeated.argmax())
+        first, second = int(order[at]), int(order[at + 1])
+        which = ", ".join(f"{role} {key.name(first)}" for role, key in keys.items())
+        others = [role for role in ("season", "category") if role not in keys]
+        if wide or "visit" in keys:
+            fix = "Delete or correct one of them"
+            if others:
+                fix += f", or name the column that tells them apart with {'= or '.join(others)}="
+        else:
+            fix = "If they are repeat visits, add a visit column that numbers them, or name it with visit="
+        more = f" ({int(repeated.sum())} duplicates in all)" if repeated.sum() > 1 else ""
+        raise InputError(
+            f"There are duplicate rows for {which}: {source.unit} {site.index[first]} and "
+            f"{source.row(site, second)}{more}. {fix}."
+        )
+    _doubt_spelling(keys)
+    return order
+
+
+def _doubt_spelling(keys: Mapping[str, Labels]) -> None:
+    """Warn when sites differ only in letter case and their visits fit together as one site's would."""
+    sites = keys["site"]
+    if sites.labels.dtype.kind in "iufM" or len(keys) == 1:
+        return
+    merged, distinct = pd.factorize(sites.labels.str.lower())
+    if len(distinct) == len(sites.labels):
+        return
+    slots = pd.DataFrame({role: key.codes for role, key in keys.items()}).assign(site=merged[sites.codes])
+    clashing = slots["site"][slots.duplicated()].to_numpy()
+    suspects = np.setdiff1d(np.flatnonzero(np.bincount(merged) > 1), clashing)
+    if len(suspects):
+        one, other = sites.labels[merged == suspects[0]][:2]
+        warn(f"Sites {one!r} and {other!r} are read as different sites. If they are one, spell them alike.")
+
+
+def assemble(keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, Any]) -> Table:
+    """Join checked, sorted columns. A covariate that bears a role's name gains the suffix `_original`."""
+    keys = {"visit": Labels(np.zeros(len(counts), dtype=np.intp), pd.Index([1])), **keys}
+    data = {role: keys[role].column(role) for role in KEYS if role in keys}
+    data["count"] = counts
+    for name, values in covariates.items():
+        label = name
+        while label in ROLES or (label != name and label in covariates):
+            label += "_original"
+        data[label] = values
+    return Table(pd.DataFrame(data, copy=False), keys)

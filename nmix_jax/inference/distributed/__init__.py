@@ -1,0 +1,1 @@
+"""A survey whose sites are divided between processes."""

@@ -1,0 +1,83 @@
+"""The negative log-likelihood with every random effect integrated out, each by the method that suits it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nmix_jax.inference.effects.laplace import Marginal
+from nmix_jax.inference.effects.laplace_error import laplace_error
+from nmix_jax.inference.effects.quadrature import Private
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Point, Surface
+from nmix_jax.inference.optimise.search import accurate
+from nmix_jax.inference.results.estimate import Quadrature
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError
+
+_ROUGHNESS = 0.01  # Of a log-likelihood by the coarsest rule at each site.
+
+
+class Integral:
+    """A surface over θ and then the numbers of every spread, in the design's order.
+
+    The blocks integrate the private effects, whose numbers they take as further coordinates. Any other effects are
+    integrated around that by a `Marginal`.
+    """
+
+    costly = True
+
+    def __init__(self, problem: Problem, near: np.ndarray, quadrature: Quadrature) -> None:
+        self.problem, self.private = problem, Private.of(problem, quadrature)
+        size, remaining = problem.coordinates.size, self.private.remaining
+        inside = np.append(np.arange(size), size + self.private.numbers)
+        self._order = np.append(inside, np.setdiff1d(np.arange(len(near)), inside))
+        self._back = np.argsort(self._order)
+        self.inner: Surface | Marginal
+        if remaining.design.effects:
+            self.inner = Marginal(remaining, near[self._order], quadrature.points, self.private.blocks)
+        else:
+            self.inner = Surface(remaining, near[self._order], lay_out=self.private.blocks)
+            self.inner.costly = True  # Differences of the gradient are quicker than a Hessian through the integral.
+
+    @property
+    def blocks(self) -> list[Block]:
+        return self.inner.blocks
+
+    def widen(self, point: Point) -> None:
+        self.inner.widen(point._replace(theta=point.theta[self._order]))
+
+    def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        point, back = self.inner(theta[self._order], curvature), self._back
+        hessian = None if point.hessian is None else point.hessian[np.ix_(back, back)]
+        roughness = _ROUGHNESS if self.private.sites else 0.0
+        return point._replace(theta=theta, gradient=point.gradient[back], hessian=hessian, roughness=roughness)
+
+    def laplace_error(self, position: np.ndarray) -> float:
+        """The true log-likelihood less this one, as far as that is due to the Laplace approximation."""
+        assert isinstance(self.inner, Marginal)
+        try:
+            accurate(self, self(position, False), NEGLIGIBLE)
+        except TooWideError:
+            return np.nan
+        return laplace_error(self.inner, position[self._order])
+
+    def effects(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The effects given the counts, and their covariances within each level: modes if shared, and else means."""
+        coordinates, shared = self.problem.coordinates, self.private.shared
+        modes = np.zeros(len(shared))
+        if isinstance(self.inner, Marginal):
+            modes[shared] = self.inner.effects_at(position[self._order])
+        theta, numbers = np.split(position, [coordinates.size])
+        values = self.private.values(coordinates.coefficients(theta), numbers, modes)
+        means, covariances = self.private.moments(self.blocks, values)
+        if isinstance(self.inner, Marginal):
+            conditional = self.inner.conditional_covariances(position[self._order])
+            covariances[shared, : conditional.shape[1]] = conditional
+        return modes + means, covariances
+
+    def differences(self, position: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The central differences of `function` along each coordinate, which is the last axis."""
+        if isinstance(self.inner, Marginal):
+            return self.inner.differences(position, function)
+        return (
+            np.transpose([function(position + x) - function(position - x) for x in 1e-4 * np.eye(len(position))]) / 2e-4
+        )

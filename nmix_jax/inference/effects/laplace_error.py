@@ -1,0 +1,53 @@
+"""The error of the Laplace approximation at one point, by importance sampling from its own normal distribution."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nmix_jax.inference.effects.laplace import Marginal
+
+_DRAWS = 256
+_FEW = 8
+"""The draws of each cluster's own effects that go with one draw of the shared ones."""
+
+
+def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
+    """The true log-likelihood less the approximate one. The draws are seeded, so the answer repeats.
+
+    Weights over hundreds of effects at once would be useless, so they are averaged wherever the integral factorises:
+    within each cluster over its own effects, and then within each linked set of shared effects.
+    """
+    mode, local, system = marginal.mode(position)
+    if system is None:
+        return np.nan
+    slots, pattern, rng = marginal.slots, marginal.pattern, np.random.default_rng(0)
+    theta, numbers = marginal.split(position)
+    factor = marginal.factor(numbers)
+    is_own = slots.collect(np.broadcast_to(slots.private, slots.effect.shape)) > 0
+
+    def noises(count: int, which: np.ndarray) -> np.ndarray:
+        half = rng.normal(size=(count // 2, len(mode))) * which
+        return np.vstack([half, -half]) if which.any() else np.zeros((1, len(mode)))
+
+    def log_weights(shared: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster's log mean weight over the draws of its `own` effects, and each shared effect's log weight."""
+        by_cluster = []
+        for noise in shared + own:
+            u = mode + system.departure(noise)
+            by_effect = (noise**2 + mode**2 - u**2) / 2
+            values = marginal.conditional.values(theta, slots.copy(u) @ factor.T) - local.value
+            by_cluster.append(np.nan_to_num(values, nan=-np.inf) + slots.copy(by_effect * is_own).sum(1))
+        return logsumexp(by_cluster, 0) - np.log(len(own)), by_effect * ~is_own
+
+    still = np.zeros(len(mode))
+    error = log_weights(still, noises(2 * _DRAWS, is_own))[0].sum()
+    if not pattern.sets:
+        return float(error)
+    linked = np.zeros(len(mode) + 1, int)
+    for _, members in pattern.sets:
+        linked[members] = members[:, :1] + 1
+    cluster_set, few = linked[pattern.shared].max(1), noises(_FEW, is_own)
+    centre, by_set = log_weights(still, few)[0], []
+    for shared in noises(_DRAWS, ~is_own):
+        by_cluster, by_effect = log_weights(shared, few)
+        by_set.append(np.bincount(np.append(cluster_set, linked[:-1]), np.append(by_cluster - centre, by_effect)))
+    return float(error + (logsumexp(by_set, 0) - np.log(_DRAWS)).sum())

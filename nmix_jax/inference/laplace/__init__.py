@@ -1,1 +1,0 @@
-"""Random effects under maximum likelihood: the Laplace approximation and adaptive quadrature."""

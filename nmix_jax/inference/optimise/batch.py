@@ -1,0 +1,135 @@
+"""Simulating and fitting a batch of sets of counts on one design.
+
+Small closed models share one layout and search in lockstep, on the code that a single fit compiles. Any other
+model, and any set of counts that this does not settle, goes through `maximise`.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.errors import InputError
+from nmix_jax.inference.objective.coordinates import AT_LIMIT
+from nmix_jax.inference.objective.inputs import block_inputs
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Point, block_derivatives
+from nmix_jax.inference.optimise.lockstep import minimise_each
+from nmix_jax.inference.optimise.maximum_likelihood import better, conclude, maximise, sharp, starts
+from nmix_jax.inference.optimise.ridge_penalty import Walls
+from nmix_jax.inference.results.estimate import Estimate, Quadrature
+from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.simulation import draw
+from nmix_jax.models.closed.stack import stack, stackable_block
+
+_MOST_MEMBERS = 100
+_MOST_ROWS = 2**15
+
+
+@dataclass(frozen=True)
+class FailedFit:
+    """What `fit_many` gives for a survey that could not be fitted. Its `warnings` say why."""
+
+    warnings: tuple[str, ...]
+    status: ClassVar[str] = "failed"
+
+
+def attempt(problem: Problem, points: Quadrature | None = None, near: np.ndarray | None = None) -> Fit | FailedFit:
+    try:
+        return Fit(problem, maximise(problem, points=points, near=near))
+    except (InputError, np.linalg.LinAlgError) as error:
+        return FailedFit((str(error),))
+
+
+class Batch:
+    """For a problem whose counts change and nothing else. `size` sets of counts are best handled together."""
+
+    def __init__(self, problem: Problem, points: Quadrature | None = None) -> None:
+        model, design, coordinates, _ = problem
+        self.problem, self._points = problem, points
+        ordinary = coordinates.size and not (np.abs(coordinates.shift) == AT_LIMIT).any()
+        self._block = stackable_block(model, design) if ordinary else None
+        self.size = min(_MOST_MEMBERS, max(_MOST_ROWS // len(design.survey.counts), 1)) if self._block else 1
+
+    @cached_property
+    def _tiled(self) -> Design:
+        design = self.problem.design
+        return design.select_sites(np.tile(np.arange(len(design.survey.sites)), self.size)) if self.size > 1 else design
+
+    def simulate(
+        self, coefficients: np.ndarray, factors: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> Iterator[Design]:
+        """`size` designs with counts drawn at these coefficients and factors of the random effects."""
+        model, design, coordinates, _ = self.problem
+        counts = draw(model, self._tiled, coordinates.split(coefficients), factors, rng).counts
+        return map(design.with_counts, counts.reshape(self.size, -1))
+
+    def fit(self, designs: Sequence[Design], near: np.ndarray | None = None) -> list[Fit | FailedFit]:
+        """Fit up to `size` designs, searching first from `near`."""
+        problems = [self.problem._replace(design=design) for design in designs]
+        found: dict[int, Estimate] = {}
+        if self._block and len(problems) > 1:
+            with jax.enable_x64(True):
+                found = self._together(problems, near)
+        return [
+            Fit(problem, found[i]) if i in found else attempt(problem, self._points, near)
+            for i, problem in enumerate(problems)
+        ]
+
+    def _together(self, problems: list[Problem], near: np.ndarray | None) -> dict[int, Estimate]:
+        """What `maximise` finds, for the members whose every search settles."""
+        assert self._block is not None
+        counts = np.zeros((self.size, len(self.problem.design.rows)))
+        counts[: len(problems)] = [problem.design.counts for problem in problems]
+        block, held = stack(self.problem.model, self._block, self._tiled.with_counts(counts.ravel()))
+        stacked = jax.tree.leaves(block_inputs(self.problem.design, [block], self.problem.coordinates))
+        waiting = {i: starts(problem, near) for i, problem in enumerate(problems) if held[i]}
+        leaves = {
+            i: [x[i] if np.ndim(x) > y.ndim else y for x, y in zip(stacked, self._single[0], strict=True)]
+            for i in waiting
+        }
+        best: dict[int, Estimate] = {}
+        while round_ := {i: start for i, left in waiting.items() if (start := next(left, None)) is not None}:
+            members, origins = list(round_), np.array(list(round_.values()))
+            walls = Walls.of(self.problem, self.problem.abundances, block.likelihood.reach, counts[members], origins)
+            outcomes = minimise_each(_Surfaces(self._single[1], [leaves[i] for i in members], walls), origins)
+            for place, (i, outcome) in enumerate(zip(members, outcomes, strict=True)):
+                if outcome is None:
+                    best.pop(i, None)
+                else:
+                    best[i] = better(best.get(i), conclude(problems[i], outcome, origins[place], walls.take(place)))
+                if outcome is None or sharp(problems[i], best[i]):
+                    del waiting[i]
+        doubts = self.problem.model.doubts
+        return {
+            i: replace(found, doubts=(*found.doubts, *doubts(problems[i].design, problems[i].linear(found.values))))
+            for i, found in best.items()
+        }
+
+    @cached_property
+    def _single(self) -> tuple[list[Any], Any]:
+        """One member's inputs, on the device, and their structure."""
+        assert self._block is not None
+        inputs = block_inputs(self.problem.design, [self._block], self.problem.coordinates)[0]
+        return jax.tree.flatten(jax.device_put(inputs))
+
+
+@dataclass(frozen=True)
+class _Surfaces:
+    """Every call is sent off before any result is read, so that Python and the likelihood each keep a core busy."""
+
+    shape: Any
+    leaves: list[list[Any]]
+    walls: Walls
+
+    def __call__(self, which: np.ndarray, thetas: np.ndarray) -> Point:
+        size = thetas.shape[1]
+        pending = [block_derivatives(self.shape, True, self.leaves[i], x) for i, x in zip(which, thetas, strict=True)]
+        by_site, slopes = (-np.array([np.asarray(result[part]) for result in pending]) for part in (0, 1))
+        values: Any = by_site.sum(1)  # One for each search, where a lone point has a float.
+        points = Point(thetas, values, slopes[:, :size], slopes[:, size:].reshape(-1, size, size), ())
+        return self.walls.take(which).added_to(points)

@@ -1,0 +1,229 @@
+"""The maximum of a likelihood: where to start, when to stop, and what to check at the end."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from nmix_jax.errors import InputError
+from nmix_jax.inference.distributed.parts import agreed, surface_for
+from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.effects.accuracy import refined
+from nmix_jax.inference.effects.covariance import initial_numbers
+from nmix_jax.inference.effects.integral import Integral
+from nmix_jax.inference.objective.allowance import Allowance
+from nmix_jax.inference.objective.coordinates import AT_LIMIT
+from nmix_jax.inference.objective.problem import Problem
+from nmix_jax.inference.objective.surface import Point, Surface
+from nmix_jax.inference.optimise.ridge_penalty import Walled, Walls
+from nmix_jax.inference.optimise.search import Outcome, accurate, minimise
+from nmix_jax.inference.optimise.vague import error_of_total
+from nmix_jax.inference.optimise.verdict import judge
+from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
+from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.model import whole_number
+
+_LARGE_COUNT = 10_000
+_MOST_POINTS = 100
+_NO_CEILING = 1e7  # The logarithm of a capacity that has no effect.
+
+
+def checked_quadrature(problem: Problem, quadrature: int | None) -> Quadrature | None:
+    if quadrature is None:
+        return None
+    points = whole_number("quadrature", quadrature)
+    if points > _MOST_POINTS or (points > 1 and not problem.design.effects):
+        raise InputError(f"quadrature takes up to {_MOST_POINTS} points, for a model with one scalar random effect.")
+    return Quadrature(points)
+
+
+def maximise(
+    problem: Problem,
+    report: Callable[[Point], None] = lambda point: None,
+    points: Quadrature | None = None,
+    near: np.ndarray | None = None,
+) -> Estimate:
+    """Search from `near` and then each of the model's starting points, until one converges to a sharp maximum.
+
+    Random effects are integrated by the rule of `points` as it is, or with none by a rule that is chosen and tested.
+    """
+
+    def search(quadrature: Quadrature, earlier: Estimate | None) -> Estimate:
+        best: Estimate | None = None
+        settled = earlier is not None and earlier.status == "converged"
+        for start in starts(problem, position_of(problem, earlier) if earlier and settled else near):
+            best = better(best, _search(problem, start, report, quadrature))
+            if sharp(problem, best) or (best.status == "not_converged" and Allowance.of(problem)):
+                break
+        assert best is not None
+        return best
+
+    def loglik(quadrature: Quadrature, estimate: Estimate) -> float:
+        return _loglik_at(problem, replace(estimate, quadrature=quadrature))
+
+    def laplace_error(estimate: Estimate) -> float:
+        position = position_of(problem, estimate)
+        return Integral(problem, position, estimate.quadrature).laplace_error(position)
+
+    model, design = problem.model, problem.design
+    with jax.enable_x64(True):
+        chosen = points is None and design.effects
+        best = refined(problem, search, loglik, laplace_error) if chosen else search(points or LAPLACE, None)
+        _require_possible(problem, best)
+        doubts = model.doubts(design, problem.linear(best.values, best.mixed.effects))
+        return _with_bound_checked(problem, replace(best, doubts=(*best.doubts, *doubts)))
+
+
+def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    if near is not None:
+        yield near
+    for levels in problem.model.initial(problem.design):
+        yield current_team().agree(np.append(problem.coordinates.start(levels), initial_numbers(problem.design)))
+
+
+def better(earlier: Estimate | None, found: Estimate) -> Estimate:
+    return found if earlier is None or _merit(found) > _merit(earlier) + 1e-6 else earlier
+
+
+def sharp(problem: Problem, estimate: Estimate) -> bool:
+    """Whether each parameter's mean is known to within 1 on its link scale. If not, a higher peak may exist."""
+    if estimate.status != "converged":
+        return False
+    centres, roots = problem.coordinates.centres, problem.coordinates.split(estimate.root)
+    return all(np.linalg.norm(centres[name][0] @ root) < 1 for name, root in roots.items())
+
+
+def _merit(estimate: Estimate) -> float:
+    """The log-likelihood, less a little for a search that never settled."""
+    return float(np.nan_to_num(estimate.loglik, nan=-np.inf)) - 1e-3 * (estimate.status == "not_converged")
+
+
+def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Where on `surface_for`'s surface an estimate lies."""
+    return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
+
+
+def root_of(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """The root of its covariance there."""
+    basis = problem.coordinates.basis
+    free = basis.any(1)
+    return np.vstack([np.linalg.solve(basis[free], estimate.root[free]), estimate.mixed.root])
+
+
+def walled(problem: Problem, surface: Surface | Integral, start: np.ndarray, ceilings: bool = False) -> Walled:
+    """The surface, closed off where abundance is as good as infinite, and with `ceilings` where a capacity is."""
+    reach = min(block.likelihood.reach for block in surface.blocks)
+    parameters = [p for p in problem.model.parameters if p.animals and (ceilings or not p.ceiling)]
+    return Walled(surface, current_team().agree(Walls.of(problem, parameters, reach, problem.design.counts, start)))
+
+
+def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls) -> Estimate:
+    """What a search between these walls found."""
+    end = outcome.point
+    found = judge(problem, outcome, start, walls.touched(end.theta), float(walls.penalty(end.theta)) - end.value)
+    if found.status in ("converged", "boundary") and problem.design.counts.max() > _LARGE_COUNT:
+        return _with_rounding_checked(problem, found)
+    return found
+
+
+def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: Quadrature) -> Estimate:
+    surface = surface_for(problem, start, points)
+    closed = walled(problem, surface, start)
+    outcome = _past_ceilings(problem, surface, start, report)
+    end, found = outcome.point, conclude(problem, outcome, start, closed.walls)
+    if isinstance(surface, Integral):
+        found = _with_effects(surface, found, end.theta)
+    bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
+    error = sum(float(missed.sum()) for missed in end.missed)
+    return agreed(replace(found, largest_n=max(bounds, default=None), truncation_error=error, quadrature=points))
+
+
+def _past_ceilings(
+    problem: Problem, surface: Surface | Integral, start: np.ndarray, report: Callable[[Point], None]
+) -> Outcome:
+    """Search, and if a capacity grows large, try it at infinity.
+
+    Under Gompertz dynamics the likelihood levels off only as 1 / log capacity, so no search would get there by steps.
+    """
+    capped, closed = (walled(problem, surface, start, ceilings) for ceilings in (True, False))
+    outcome = minimise(capped, start, report, costly=surface.costly)
+    end = outcome.point
+    if len(capped.walls.touched(end.theta)) == len(closed.walls.touched(end.theta)):
+        return outcome
+    outward = np.zeros(len(start))
+    for parameter in (p for p in problem.model.parameters if p.ceiling):
+        outward[: problem.coordinates.size] += problem.coordinates.mean(parameter.name)[0]
+    beyond = minimise(closed, end.theta + _NO_CEILING * outward, report, costly=surface.costly)
+    if not (beyond.point.value <= end.value and beyond.point.gradient @ outward <= 0):
+        beyond = minimise(closed, end.theta, report, costly=surface.costly)
+    return beyond._replace(steps=outcome.steps + beyond.steps)
+
+
+def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -> Estimate:
+    mixed, root = estimate.mixed, root_of(surface.problem, estimate)
+    effects, conditional = surface.effects(position)
+    follow = surface.differences(position, lambda moved: surface.effects(moved)[0]) @ root
+    return replace(estimate, mixed=mixed._replace(effects=effects, follow=follow, conditional=conditional))
+
+
+def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
+    """The curvature in log abundance is a small difference of sums the size of ΣN, each good to about 1e-9."""
+    first = problem.model.parameters[0]
+    error = error_of_total(problem, estimate.values, estimate.root)
+    if not first.animals or 1e-9 * np.nansum(np.exp(problem.linear(estimate.values)[first.name])) * error**2 < 0.1:
+        return estimate
+    doubt = (
+        "The fit did not converge: with counts this large and so little to tell abundance from detection, "
+        "rounding error swamps the likelihood's curvature. Hold detection with fixed=, or collect more visits."
+    )
+    return replace(estimate, status="not_converged", doubts=(doubt,))
+
+
+def _loglik_at(problem: Problem, estimate: Estimate) -> float:
+    theta = position_of(problem, estimate)
+    surface = surface_for(problem, theta, estimate.quadrature)
+    return -accurate(surface, surface(theta, False), 1e-6).value
+
+
+def _require_possible(problem: Problem, estimate: Estimate) -> None:
+    """Refuse a value fixed at its limit that rules the counts out: the likelihood then hangs on `AT_LIMIT`."""
+    coordinates = problem.coordinates
+    limited = np.abs(coordinates.shift) == AT_LIMIT
+    if limited.any():
+        eased = replace(coordinates, shift=np.where(limited, coordinates.shift / 2, coordinates.shift))
+        if not abs(_loglik_at(problem._replace(coordinates=eased), estimate) - estimate.loglik) < 1:
+            names = " and ".join(name for name, part in coordinates.split(limited).items() if part.any())
+            raise InputError(f"These counts are impossible with {names} fixed at that value. Estimate it instead.")
+
+
+def _with_bound_checked(problem: Problem, estimate: Estimate) -> Estimate:
+    """Measure what a `max_abundance` set by the user cuts off, and say so if it matters."""
+    bound = problem.model.options().get("max_abundance")
+    if bound is None:
+        return estimate
+    try:
+        unbounded = problem._replace(model=problem.model.replace(max_abundance=None))
+        lost = _loglik_at(unbounded, estimate) - estimate.loglik
+    except TooWideError:
+        lost = np.inf
+    doubt = (
+        f"max_abundance={bound} changes the answer: it cuts {lost:.3g} off the log-likelihood, and holds "
+        "abundance down. Leave it out to have no bound."
+    )
+    estimate = replace(estimate, largest_n=bound, truncation_error=max(lost, 0))
+    if 1e-8 < lost < np.inf and estimate.status in ("converged", "boundary") and _runs_away(unbounded, estimate):
+        doubt = (
+            f"max_abundance={bound} changes the answer: it alone keeps abundance finite. Without it there is no "
+            "finite estimate, so abundance, detection and their standard errors reflect the bound, not the counts."
+        )
+        return replace(estimate, status="boundary", doubts=(*estimate.doubts, doubt))
+    return replace(estimate, doubts=(*estimate.doubts, doubt)) if lost > 1e-4 else estimate
+
+
+def _runs_away(problem: Problem, estimate: Estimate) -> bool:
+    """Whether a search from `estimate` ends unbounded. Not tried where a growing N costs ever more."""
+    theta = position_of(problem, estimate)
+    if any(block.likelihood.bounded for block in Surface(problem, theta).blocks):
+        return False
+    return _search(problem, theta, lambda point: None, estimate.quadrature).status == "unbounded"

@@ -1,0 +1,1 @@
+"""`Fit` and `Posterior`, and what is derived from them."""

@@ -1,0 +1,201 @@
+"""N given the counts, at fixed coefficients, over whatever random effects are integrated out or unknown."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmix_jax.data.survey import Survey
+from nmix_jax.inference.effects.quadrature import Private
+from nmix_jax.inference.effects.site_effects import Integrated
+from nmix_jax.inference.effects.unknown import UnknownEffects
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.estimate import Quadrature
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood, Table
+from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.model import Model, Plan
+from nmix_jax.models.parameter import Eta, Values
+from nmix_jax.models.tables import mixed_table
+
+_ROUGHLY = 1e-5  # The share of N's distribution that may be cut off where it is mixed over a long tail of effects.
+
+
+def latent_index(model: Model, survey: Survey) -> pd.Index:
+    """The label of every N."""
+    axes = model.latent_axes(survey)
+    return pd.MultiIndex.from_product([survey.sites, *axes]) if axes else survey.sites
+
+
+def total_index(model: Model, survey: Survey) -> pd.Index:
+    """The label of every total of N over the sites. A population that never changes has its first season."""
+    axes = model.latent_axes(survey) or [survey.seasons[:1]]
+    return pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
+
+
+class Drawn(NamedTuple):
+    """One joint draw of every N, and the random effects with those of the sites drawn along with it."""
+
+    n: np.ndarray
+    effects: np.ndarray
+
+
+class Latent:
+    """The distribution of N at every site of a design. Sites with unknown covariates get NaN.
+
+    Each method takes the parameters as a single draw. Its effects are taken as known, but for those that `quadrature`
+    integrates out.
+    """
+
+    def __init__(self, problem: Problem, quadrature: Quadrature, centre: Draws) -> None:
+        self.problem, self.private = problem, Private.of(problem, quadrature)
+        model, design = problem.model, problem.design
+        self._unknown = UnknownEffects(design, model.independent_sites, [s.name for s in self.private.sites])
+        self._allowed = _ROUGHLY if self._unknown.count or self.private.sites else 100 * NEGLIGIBLE
+        self.shape = (len(design.survey.sites), *map(len, model.latent_axes(design.survey)))
+        self.blocks = self.private.blocks(Plan(self._values(centre), latent=True))
+        self._cover(list(self._scenarios(centre, 32)), np.ones(self.shape[0], bool))
+        # With no counts, N can grow beyond any range at some draws of the parameters. It is simulated instead.
+        widens = any(block.likelihood.bounded for block in self.blocks) and not model.options().get("max_abundance")
+        self._simulated = np.zeros(self.shape[0], bool)
+        if widens and model.independent_sites:
+            self._simulated[np.setdiff1d(design.described, design.surveyed)] = True
+        others = set(design.effects) - {spread.name for spread in self.private.sites}
+        self._unknown_at_sites = UnknownEffects(design, model.independent_sites, others)
+
+    def _values(self, at: Draws) -> Values:
+        return self.private.values(*(part[0] for part in at))
+
+    def _scenarios(self, at: Draws, most: int, jointly: bool = False) -> Iterator[tuple[float, Values]]:
+        return self._unknown.scenarios(self._values(at), at.factors(self.problem, 0), most, jointly)
+
+    def cover(self, at: Draws) -> None:
+        """Widen the range of N until it holds for a draw at these parameters."""
+        self._cover(list(self._scenarios(at, 32)), ~self._simulated)
+
+    def _cover(self, scenarios: list[tuple[float, Values]], sites: np.ndarray) -> None:
+        def missed_in(block: Block, eta: Eta) -> np.ndarray:
+            return np.where(sites[block.sites], _missed(block.likelihood, eta, block.sites >= 0), 0)
+
+        while any(block.likelihood.bounded for block in self.blocks):
+            with jax.enable_x64(True):
+                shares = [
+                    [weight * missed_in(block, eta) for block, eta in self._each(values)]
+                    for weight, values in scenarios
+                ]
+            missed = [np.sum(parts, 0) for parts in zip(*shares, strict=True)]
+            if max(share.max() for share in missed) <= self._allowed:
+                return
+            worst = np.argmax([max(share.max() for share in parts) for parts in shares])
+            missed = [share * (100 * NEGLIGIBLE / self._allowed) for share in missed]
+            plan = Plan(scenarios[worst][1], latent=True, previous=tuple(zip(self.blocks, missed, strict=True)))
+            self.blocks = self.private.blocks(plan)
+
+    def _each(self, values: Values) -> Iterator[tuple[Block, dict[str, Any]]]:
+        return ((block, self.private.eta(block, values)) for block in self.blocks)
+
+    def _collect(self, results: int, compute: Callable[[Block], Any]) -> np.ndarray:
+        """Stack `compute`'s arrays from every block, in the survey's order of sites."""
+        found = np.full((results, *self.shape), np.nan)
+        with jax.enable_x64(True):
+            for block in self.blocks:
+                real = block.sites >= 0
+                found[:, block.sites[real]] = np.asarray(compute(block))[:, real]
+        return np.where(self.problem.model.estimable(self.problem.design), found, np.nan)
+
+    def _moments(self, values: Values) -> np.ndarray:
+        return self._collect(2, lambda block: _moments(block.likelihood, self.private.eta(block, values)))
+
+    def means(self, at: Draws, scenarios: int = 1024) -> np.ndarray:
+        """Fewer `scenarios` of any unknown effects give a quicker and rougher answer."""
+        weighted = (weight * self._moments(values)[0] for weight, values in self._scenarios(at, scenarios))
+        return sum(weighted, np.zeros(self.shape))
+
+    def total_variance(self, at: Draws) -> np.ndarray:
+        """The variance of the sum of N over the sites: given the unknown effects, and then due to them."""
+        linked, within = self._unknown.linked, np.zeros(self.shape[1:])
+        first, second = np.zeros((2, linked.max() + 1, *self.shape[1:]))
+        for weight, values in self._scenarios(at, 1024, jointly=True):
+            means, variances = np.nan_to_num(self._moments(values))
+            within += weight * (variances.sum(0) if self.problem.model.independent_sites else self._joint(values))
+            totals = np.zeros(first.shape)
+            np.add.at(totals, linked, means)
+            first += weight * totals
+            second += weight * totals**2
+        return within + (second - first**2).sum(0)
+
+    def _joint(self, values: Values) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.sum([_total_variance(b.likelihood, eta, b.sites >= 0) for b, eta in self._each(values)], 0)
+
+    def quantiles(self, at: Draws, tail: float) -> np.ndarray:
+        """The modes, and the lower and upper limits that leave out at most `tail` each."""
+        scenarios = list(self._scenarios(at, 32 if self.private.sites else 256))
+        return self._collect(3, lambda block: _quantiles(self._distribution(block, scenarios), tail))
+
+    def _distribution(self, block: Block, scenarios: list[tuple[float, Values]]) -> Table:
+        etas = [(np.asarray(weight), self.private.eta(block, values)) for weight, values in scenarios]
+        if len(etas) == 1:
+            return block.likelihood.distribution(etas[0][1])
+        moments = [(weight, *np.asarray(_moments(block.likelihood, eta))) for weight, eta in etas]
+        mean = np.sum([weight * own for weight, own, _ in moments], 0)
+        variance = np.sum([weight * (spread + (own - mean) ** 2) for weight, own, spread in moments], 0)
+        return mixed_table(((weight, block.likelihood.distribution(eta)) for weight, eta in etas), mean, variance)
+
+    def draw(self, at: Draws, rng: np.random.Generator) -> Drawn:
+        """With new values for the unknown effects. `cover` must have been called near these parameters."""
+        values, effects = self._values(at), at.effects[0].copy()
+        if self._unknown.count:
+            values = self._unknown.drawn(values, at.factors(self.problem, 0), rng)
+            self._cover([(1.0, values)], ~self._simulated)
+
+        def draw(block: Block) -> np.ndarray:
+            eta = self.private.eta(block, values)
+            if not isinstance(block.likelihood, Integrated):
+                return block.likelihood.draw(eta, rng)[None]
+            n, drawn = block.likelihood.draw_jointly(eta, rng)
+            for (fitted, places), own in zip(self.private.site_places(block), drawn, strict=True):
+                effects[places] = own[fitted]
+            return n[None]
+
+        n = self._collect(1, draw)[0]
+        if self._simulated.any():
+            model, design = self.problem.model, self.problem.design
+            values = self._unknown_at_sites.drawn(values, at.factors(self.problem, 0), rng)
+            simulated = np.where(model.estimable(design), model.sample_abundance(design, values, rng), np.nan)
+            n[self._simulated] = simulated[self._simulated]
+        return Drawn(n, effects)
+
+
+def _quantiles(table: Table, tail: float) -> list[np.ndarray]:
+    n, mass, width = table
+    below = mass.cumsum(-1)
+
+    def at(table: np.ndarray | float, place: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.broadcast_to(table, n.shape), place[..., None], -1)[..., 0]
+
+    def quantile(share: float) -> np.ndarray:
+        # A value that stands for several whole numbers spreads its probability evenly over them.
+        place = (below[..., :-1] < share).sum(-1)
+        within = np.clip((at(below, place) - share) / np.maximum(at(mass, place), 1e-300), 0, 1)
+        return np.round(at(n, place) + (at(width, place) - 1) * (0.5 - within))
+
+    return [np.floor(at(n, (mass / width).argmax(-1))), quantile(tail), quantile(1 - tail)]
+
+
+@quick_jit
+def _moments(likelihood: Likelihood, eta: Eta) -> Array:
+    return jnp.stack(likelihood.moments(eta))
+
+
+@quick_jit
+def _missed(likelihood: Likelihood, eta: Eta, real: Array) -> Array:
+    return jax.grad(lambda probe: jnp.where(real, likelihood(eta, probe), 0).sum())(jnp.zeros(real.shape))
+
+
+@quick_jit
+def _total_variance(likelihood: Likelihood, eta: Eta, real: Array) -> Array:
+    return likelihood.total_variance(eta, real)

@@ -1,0 +1,223 @@
+"""The result of Bayesian inference."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.inference.effects.covariance import split_effects, split_numbers, spreads_of
+from nmix_jax.inference.effects.summaries import effect_index, spread_index
+from nmix_jax.inference.objective.coefficients import with_encodings
+from nmix_jax.inference.objective.joined import Coverage
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results import display
+from nmix_jax.inference.results.latent import latent_index, total_index
+from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, tail, unknown_variance
+from nmix_jax.inference.results.result import Result, replicate
+
+_MOST_PATHS = 1000
+_MOST_VALUES = 2 * 10**8
+_SAMPLERS = {
+    "nuts": "NUTS",
+    "emulated": "NUTS on an emulator, each draw accepted by the exact likelihood",
+    "variational": "Variational approximation",
+}
+
+
+class Chains(NamedTuple):
+    """What sampling leaves behind.
+
+    Attributes:
+        draws: Chain after chain.
+        shape: (chains, draws).
+        statistics: NUTS's, each of that shape; empty for variational inference.
+        r_hat: For the coefficients, then the standard deviations and correlations.
+        ess: Likewise.
+        priors: Each (parameter, term)'s prior, in words.
+        doubts: Reasons to be careful.
+    """
+
+    draws: Draws
+    shape: tuple[int, int]
+    statistics: dict[str, np.ndarray]
+    r_hat: np.ndarray
+    ess: np.ndarray
+    priors: dict[tuple[str, str], str]
+    doubts: tuple[str, ...]
+
+    @property
+    def sampler(self) -> str:
+        """The one that ran, whichever was asked for. Each leaves its own statistics."""
+        if not self.statistics:
+            return "variational"
+        return "emulated" if "emulator_error" in self.statistics else "nuts"
+
+
+def summarise(draws: np.ndarray, level: float) -> np.ndarray:
+    """The mean, standard deviation and central interval of each row of (quantities, draws)."""
+    ordered, last = np.sort(draws, axis=1), draws.shape[1] - 1
+    limits = []
+    for place in (tail(level) * last, (1 - tail(level)) * last):
+        below, above = ordered[:, int(place)], ordered[:, int(np.ceil(place))]
+        limits.append(np.where(below == above, below, below + place % 1 * (above - below)))
+    return np.column_stack([ordered.mean(1), ordered.std(1, ddof=min(last, 1)), *limits])
+
+
+def _even_normals(count: int, seed: int) -> np.ndarray:
+    """The standard normal's evenly spaced quantiles, shuffled."""
+    from scipy.special import ndtri
+
+    return np.random.default_rng(seed).permutation(ndtri((np.arange(count) + 0.5) / count))
+
+
+class Posterior(Result):
+    """Draws from a model's posterior. Made by `sample`. Estimates are means, and `se` standard deviations.
+
+    Attributes:
+        model: The model.
+        survey: The survey that it was fitted to.
+        fixed: The parameters that were held, on their natural scales.
+        warnings: Each reason for doubt, in words.
+        n_sites: The number of sites with counts.
+        divergences: How many draws diverged.
+        sampler: The one that really ran: "nuts", "emulated" or "variational".
+    """
+
+    def __init__(self, problem: Problem, chains: Chains) -> None:
+        super().__init__(problem, chains.doubts)
+        self._chains, self.divergences = chains, int(np.sum(chains.statistics.get("diverging", 0)))
+        self.sampler = chains.sampler
+
+    @property
+    def coef(self) -> pd.Series:
+        """The posterior means of the link-scale coefficients, on (parameter, term)."""
+        return self.summary()["estimate"]
+
+    @property
+    def se(self) -> pd.Series:
+        """Their posterior standard deviations."""
+        return self.summary()["se"]
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The coefficients, a row for each (chain, draw)."""
+        index = pd.MultiIndex.from_product([range(n) for n in self._chains.shape], names=["chain", "draw"])
+        values = self._problem.reported(self._chains.draws.coefficients)
+        return with_encodings(pd.DataFrame(values, index, self._problem.index), self._design)
+
+    @property
+    def priors(self) -> pd.Series:
+        """The prior of each (parameter, term), in words."""
+        return pd.Series(self._chains.priors, name="prior").rename_axis(["parameter", "term"])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """For each coefficient: estimate, se, the central interval's lower and upper, r_hat and the bulk ess."""
+        values, fixed = self._chains.draws.coefficients, ~self._problem.coordinates.basis.any(1)
+        table = summarise(values.T, level)
+        table[fixed] = self._problem.reported(values[0])[fixed, None]
+        table[fixed, 1] = 0
+        summary = self._with_mixing(pd.DataFrame(table, self._problem.index, COLUMNS), slice(len(table)))
+        return with_encodings(summary, self._design)
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviations and correlations of the random effects, as in `summary`."""
+        table = pd.DataFrame(
+            summarise(self._chains.draws.spread(self._problem).T, level), spread_index(self._design), COLUMNS
+        )
+        return self._with_mixing(table, slice(len(self._problem.index), None))
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The random effects, on (grouping, level, term)."""
+        return pd.DataFrame(summarise(self._chains.draws.effects.T, level), effect_index(self._design), COLUMNS)
+
+    def _with_mixing(self, table: pd.DataFrame, part: slice) -> pd.DataFrame:
+        return table.assign(r_hat=self._chains.r_hat[part], ess=self._chains.ess[part])
+
+    def predict(
+        self, parameter: str, newdata: NewData = None, *, level: float = 0.95, effects: bool = True
+    ) -> pd.DataFrame:
+        """A parameter on its natural scale: estimate, se, lower and upper. The arguments are as for a `Fit`."""
+        rows, draws = Rows(self.model, self._design, parameter, newdata, effects), self._chains.draws
+        coefficients = self._problem.coordinates.split(draws.coefficients.T)
+        by_grouping, table = split_effects(spreads_of(self._design), draws.effects), np.empty((len(rows.index), 4))
+        spreads = spreads_of(self._design)
+        factors = {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, draws.numbers), strict=True)}
+        noise = {name: _even_normals(len(draws.numbers), seed) for seed, name in enumerate(rows.quantity.parameters)}
+        for part, encoded in rows.chunks(max(2**19 // len(draws.coefficients), 1)):
+            values = {}
+            for name, (matrix, offset, terms) in encoded.items():
+                values[name] = matrix @ coefficients[name] + offset[:, None]
+                values[name] += sum(term.linear(by_grouping[term.grouping.name]).T for term in terms)
+                if any((term.codes < 0).any() for term in terms):
+                    values[name] += np.sqrt(unknown_variance(terms, factors)).T * noise[name]
+            table[part] = summarise(rows.quantity.link.invert(rows.quantity.combine(values)), level)
+        return pd.DataFrame(table, rows.index, COLUMNS, copy=False)
+
+    def latent(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean, mode, lower and upper of N at each site (and season), from joint draws."""
+        ordered = np.sort(self._abundance.reshape(len(self._abundance), -1), 0)
+        position = np.arange(len(ordered))[:, None]
+        run = position - np.maximum.accumulate(np.where(np.diff(ordered, axis=0, prepend=-1) != 0, position, 0))
+        mode = np.take_along_axis(ordered, run.argmax(0)[None], 0)[0]
+        lower, upper = (ordered[int(np.ceil(share * len(ordered))) - 1] for share in (tail(level), 1 - tail(level)))
+        table = {"mean": ordered.mean(0), "mode": mode, "lower": lower, "upper": upper}
+        return pd.DataFrame(table, latent_index(self.model, self.survey))
+
+    def total(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The total N over the sites in each season: estimate, se, lower, upper and the sites included."""
+        paths = self._abundance.reshape(*self._abundance.shape[:2], -1)
+        sites = np.isfinite(paths[0]).sum(0)
+        table = summarise(np.where(sites > 0, np.nansum(paths, 1), np.nan).T, level)
+        return pd.DataFrame(table, total_index(self.model, self.survey), COLUMNS).assign(sites=sites)
+
+    def to_arviz(self, *, predictive: bool = False) -> Any:
+        """The draws for ArviZ, with labelled coordinates and each surveyed site's log-likelihood.
+
+        With `predictive`, also a replicate of every count for each draw.
+        """
+        from nmix_jax.inference.bayes.export import export
+
+        return export(self._problem, self._chains, self._pointwise, predictive)
+
+    @cached_property
+    def _pointwise(self) -> np.ndarray:
+        """The log-likelihoods, shaped (draws, surveyed sites), given any random effects."""
+        coverage = Coverage(self._problem, self._centre().values(self._problem, 0))
+        return coverage.by_site(self._chains.draws)[:, self._design.surveyed]
+
+    @cached_property
+    def _abundance(self) -> np.ndarray:
+        count = int(np.clip(_MOST_VALUES // np.prod(self._latent.shape), 100, _MOST_PATHS))
+        return self._paths(count, np.random.default_rng(0))[1]
+
+    def _centre(self) -> Draws:
+        return Draws(*(part.mean(0, keepdims=True) for part in self._chains.draws))
+
+    def _draws(self, count: int, rng: np.random.Generator) -> Draws:
+        return self._chains.draws.take(np.resize(rng.permutation(len(self._chains.draws.coefficients)), count))
+
+    def _replicate(self, rng: np.random.Generator) -> Design:
+        return replicate(self._problem, self._draws(1, rng), 0, rng)
+
+    def _page(self) -> display.Page:
+        (chains, draws), problem = self._chains.shape, self._problem
+        sampler = _SAMPLERS[self._chains.sampler]
+        how = f"{sampler}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws, {self.divergences} divergent"
+        facts = [
+            display.extent(self._design),
+            how if self._chains.statistics else f"{sampler}: {chains * draws:,} draws",
+        ]
+        coefficients, quantities = problem.coordinates.split(self._chains.draws.coefficients.T), self.model.quantities()
+        means = {
+            name: (row @ coefficients[name] + offset)[None]
+            for name, (row, offset) in problem.coordinates.centres.items()
+        }
+        typical = [summarise(quantities[name].link.invert(quantities[name].combine(means)), 0.95)[0] for name in means]
+        tables = self.summary(), self.variance_components(), pd.DataFrame(typical, list(means), COLUMNS)
+        page = display.page(
+            self.model, facts, self.warnings, [t.rename(columns={"se": "sd"}) for t in tables], self.fixed
+        )
+        page.sections.append(display.section("Priors", self.priors.to_frame()))
+        return page

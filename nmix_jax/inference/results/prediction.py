@@ -1,0 +1,154 @@
+"""Design matrices for prediction, a bounded number of rows at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.levels import Level, Request, unit_frame, unit_index
+from nmix_jax.data.design.predictor import Predictor, apply_grouping, apply_where_possible
+from nmix_jax.data.design.random_terms import Effects
+from nmix_jax.data.design.split import Split
+from nmix_jax.data.doubts.extremes import absurd_values
+from nmix_jax.data.formula.parse import parse_formula
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.models.model import Model
+from nmix_jax.models.parameter import Quantity
+
+NewData: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
+COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+def tail(level: float) -> float:
+    """The probability outside one end of an interval with this coverage."""
+    if not isinstance(level, int | float | np.floating) or not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors a Wald interval with this coverage reaches to each side."""
+    return -NormalDist().inv_cdf(tail(level))
+
+
+def as_frame(newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+    """New data as a table. A mapping's single values are repeated down its other columns."""
+    if isinstance(newdata, pd.DataFrame):
+        return newdata
+    if not isinstance(newdata, Mapping):
+        raise InputError(f"newdata must be a DataFrame or a mapping of columns, not {type(newdata).__name__}.")
+    try:
+        return pd.DataFrame(newdata, index=[0] if all(np.ndim(v) == 0 for v in newdata.values()) else None)
+    except ValueError as problem:
+        raise InputError(f"newdata is not a table: {problem}") from None
+
+
+class Encoded(NamedTuple):
+    """One parameter's design for some rows."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    effects: tuple[Effects, ...] = ()
+
+
+def encode_rows(predictor: Predictor, frame: pd.DataFrame, effects: bool, strict: bool = False) -> Encoded:
+    """A grouping whose columns are absent is left out. With `strict`, a factor's new level is an error."""
+    matrix, offset = predictor.encoding.apply(frame) if strict else apply_where_possible(predictor.encoding, frame)
+    groupings = [
+        term.grouping for term in predictor.effects if effects and set(term.grouping.columns) <= set(frame.columns)
+    ]
+    return Encoded(matrix, offset, tuple(apply_grouping(grouping, frame) for grouping in groupings))
+
+
+class Rows:
+    """The rows for which a quantity is wanted: those of `newdata`, or else the survey's own units."""
+
+    def __init__(self, model: Model, design: Design, name: str, newdata: NewData, effects: bool = True) -> None:
+        quantities, survey = model.quantities(), design.survey
+        if not isinstance(name, str) or name not in quantities:
+            raise unknown("quantity to predict", name, quantities)
+        self.quantity: Quantity = quantities[name]
+        self._predictors = {parameter: design.predictors[parameter] for parameter in self.quantity.parameters}
+        self._own, self._effects = newdata is None, effects
+        first = self._predictors[self.quantity.parameters[0]]
+        (_, level, split), held = first.request, dict(self.quantity.held)
+        # Where a plot's size is also a covariate, it keeps its own value, and is divided out afterwards.
+        formulas = [parse_formula(model.formulas[name], name) for name in self.quantity.parameters]
+        read = {column for formula in formulas for column in formula.columns(_all_columns(design))} if held else set()
+        self._sizes = {column: held.pop(column) for column in read & held.keys()}
+        if newdata is None:
+            self.index = unit_index(survey, level)
+            self.frames = {
+                name: unit_frame(survey, Request(predictor.request.formula, level, split)).assign(**held)
+                for name, predictor in self._predictors.items()
+            }
+            repeated = (first.copies or 1) > 1
+        else:
+            frame = as_frame(newdata).assign(**held)
+            _check_seasons(name, level, survey, frame)
+            for doubt in absurd_values(self._predictors.values(), frame.drop(columns=list(held))):
+                warn(doubt)
+            absent = set(first.encoding.columns) - set(frame.columns)
+            repeated = split is not None and bool(absent & set(split.copies(survey).columns))
+            self.index = frame.index
+            self.frames = dict.fromkeys(
+                self._predictors, Split.apply(split, survey, frame) if split and repeated else frame
+            )
+        if split and repeated:
+            keys, copies = self.index.to_frame(index=False), split.copies(survey)
+            added = copies[[column for column in copies.columns if column not in keys.columns]]
+            self.index = pd.MultiIndex.from_frame(
+                keys.merge(added, how="cross"), names=[*self.index.names, *added.columns]
+            )
+
+    def chunks(self, rows: int) -> Iterator[tuple[slice, dict[str, Encoded]]]:
+        """Runs of at most `rows` rows, with each parameter's design."""
+        for start in range(0, len(self.index), rows):
+            part = slice(start, start + rows)
+            yield part, {name: self._encoded(name, self.frames[name].iloc[part]) for name in self._predictors}
+
+    def _encoded(self, name: str, frame: pd.DataFrame) -> Encoded:
+        encoded = encode_rows(self._predictors[name], frame, self._effects, not self._own)
+        for column, unit in self._sizes.items() if name == "abundance" else ():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                size = np.log(frame[column].to_numpy(float, na_value=np.nan) / unit)
+            encoded = encoded._replace(offset=encoded.offset - size)
+        return encoded
+
+
+def _all_columns(design: Design) -> list[str]:
+    return [column for predictor in design.predictors.values() for column in predictor.frame.columns]
+
+
+def _check_seasons(name: str, level: Level, survey: Survey, frame: pd.DataFrame) -> None:
+    if level == "start" and "season" in frame.columns:
+        later = [season for season in frame["season"].dropna().unique() if not _same(season, survey.seasons[0])]
+        if later:
+            warn(
+                f"{name} is that of the first season, {survey.seasons[0]}, even where newdata names season {later[0]}. "
+                "For later seasons use latent(), total() or forecast()."
+            )
+
+
+def _same(label: object, other: object) -> bool:
+    return bool(label == other) or str(label) == str(other)
+
+
+def unknown_variance(terms: Sequence[Effects], factors: Mapping[str, np.ndarray]) -> np.ndarray | float:
+    """Of what the effects of groups that were never fitted add to each row. A factor may have a leading axis."""
+    return sum(np.square(term.matrix @ factors[term.grouping.name]).sum(-1) * (term.codes < 0) for term in terms)
+
+
+def sensitivities(quantity: Quantity, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray | float]:
+    """The derivative of the quantity, on its link scale, by each parameter's linear predictor."""
+    if quantity.is_parameter:
+        return dict.fromkeys(values, 1.0)
+    step = 1e-5
+    return {
+        name: (quantity.combine({**values, name: x + step}) - quantity.combine({**values, name: x - step})) / (2 * step)
+        for name, x in values.items()
+    }

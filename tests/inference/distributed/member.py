@@ -1,0 +1,67 @@
+"""Run by test_devices.py in fresh processes: `member.py ROLE [RANK PORT]`. Prints its results as JSON."""
+
+import json
+import os
+import sys
+import warnings
+
+import jax
+import numpy as np
+from numpyro.distributions import Normal
+
+import nmix_jax as nm
+from nmix_jax.inference.distributed import processes as team
+from nmix_jax.inference.objective import joined as whole
+from nmix_jax.inference.objective import surface
+from nmix_jax.models.closed import layout
+
+MODEL = nm.Closed("~ forest + habitat", "~ wind")
+
+
+def results(survey, **options):
+    fit = nm.fit(MODEL, survey, **options)
+    priors = {name: Normal(0.0, 2.5) for name in MODEL.formulas}
+    posterior = nm.sample(MODEL, survey, chains=1, draws=300, warmup=100, seed=1, priors=priors, **options)
+    figures = {"loglik": fit.loglik, "bic": fit.bic, "coef": list(fit.coef), "se": list(fit.se)}
+    return figures | {"mean": list(posterior.coef), "sd": list(posterior.se), "ess": list(posterior.summary()["ess"])}
+
+
+def on_devices():
+    """Three devices, and blocks small enough that the example fills five."""
+    jax.config.update("jax_num_cpu_devices", 3)
+    layout.capacity, whole._TIGHT = lambda design, rows=0: (32, 128), ()
+    seen, evaluate = set(), surface.block_derivatives
+    surface.block_derivatives = lambda *arguments: (seen.update(arguments[2][0].devices()), evaluate(*arguments))[1]
+    meshes, call = set(), whole.Whole.placed
+    whole.Whole.placed = lambda self: (meshes.add(self.mesh.size), call(self))[1]
+    return results(nm.example_survey()) | {"devices": len(seen), "meshes": list(meshes)}
+
+
+def in_team(role, rank, port):
+    address = f"127.0.0.1:{port}"
+    jax.config.update("jax_cpu_collectives_implementation", None)  # None are used, so only loopback is listened on.
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    part = nm.example_survey().select_sites(np.arange(60) if rank else np.arange(60, 150))
+    found = {}
+    if role == "whole":
+        try:
+            nm.fit(nm.Closed("~ nonsense" if rank else "~ forest"), part, distributed=True)
+        except nm.InputError as problem:
+            found["mistake"] = str(problem)
+        return found | results(part, distributed=True)
+    team.PATIENCE = 2.0
+    if rank:
+        surface.Surface.__call__ = lambda *arguments: os._exit(1)
+    try:
+        nm.fit(MODEL, part, distributed=True)
+    except RuntimeError as problem:
+        print(json.dumps({"error": str(problem)}), flush=True)
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", nm.FitWarning)
+    role, *place = sys.argv[1:]
+    print(json.dumps(on_devices() if role == "devices" else in_team(role, *map(int, place))))
