@@ -16,6 +16,7 @@ from scale import OPEN, open_survey
 
 import nmix_jax as nm
 from nmix_jax.inference.objective.joined import Coverage
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.kernels import k_free, summation
 
 
@@ -59,9 +60,9 @@ def main():
     rows = []
     for label, model, survey, count in cases():
         fit = nm.fit(model, survey)
-        problem = fit._problem
+        problem = state_of(fit).problem
         coverage, theta = (
-            Coverage(problem, fit._centre().values(problem, 0)),
+            Coverage(problem, state_of(fit).centre().values(problem, 0)),
             problem.coordinates.position(fit.coef.to_numpy()),
         )
         terms, sites = int(count(survey, coverage.blocks)), len(survey.sites)

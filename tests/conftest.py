@@ -1,4 +1,7 @@
-"""Compiling is most of the suite's time, so one run's processes share what they compile."""
+"""Compiling is most of the suite's time, so one run's processes share what they compile.
+
+Set JAX_COMPILATION_CACHE_DIR to keep it from one run to the next.
+"""
 
 import os
 import shutil
@@ -13,7 +16,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.mkdtemp(prefix="nmix-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         if jax.__version_info__ < (0, 11):  # The quicker compiler that fits use: see nmix_jax.models.compiling.
             os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"

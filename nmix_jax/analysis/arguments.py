@@ -10,7 +10,7 @@ from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.results.result import Result, state_of
 
 
 def require_result(value: object) -> Result:
@@ -20,7 +20,7 @@ def require_result(value: object) -> Result:
 
 
 def require_whole(result: Result) -> None:
-    if result.n_sites != len(result._design.surveyed):
+    if result.n_sites != len(state_of(result).design.surveyed):
         raise InputError("This is one process's part of a distributed fit, and that needs the whole survey.")
 
 

@@ -9,6 +9,7 @@ from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.errors import InputError
 from nmix_jax.inference.objective.inputs import Inputs, block_inputs
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.kernels import kalman
 from nmix_jax.models.blocks import power_of_two
 from nmix_jax.models.closed.model import Closed
@@ -25,19 +26,19 @@ def fisher_information(fit: Fit) -> pd.DataFrame:
     The fit itself may use any likelihood. The model must be `Closed`, or `Open` with linear dynamics, with
     repeated counts and no random effects. A nearly singular matrix means that parameters are confounded.
     """
-    coordinates = require_fit(fit)._problem.coordinates
+    coordinates = state_of(require_fit(fit)).problem.coordinates
     free = coordinates.basis.any(1)
-    to_theta, index = np.linalg.inv(coordinates.basis[free]), fit._problem.index[free]
+    to_theta, index = np.linalg.inv(coordinates.basis[free]), state_of(fit).problem.index[free]
     return pd.DataFrame(to_theta.T @ scaled_information(fit) @ to_theta, index, index)
 
 
 def scaled_information(fit: Fit) -> np.ndarray:
     """The same in the search coordinates, where it does not depend on the covariates' units."""
-    model, design, coordinates, _ = fit._problem
+    model, design, coordinates, _ = state_of(fit).problem
     if not isinstance(model, Closed | Open) or design.effects:
         raise InputError("The Fisher information in closed form needs a Closed or Open model without random effects.")
     model = model.replace(likelihood="gaussian", max_abundance=None)
-    theta, total = coordinates.position(fit._estimate.values), np.zeros((coordinates.size,) * 2)
+    theta, total = coordinates.position(state_of(fit).estimate.values), np.zeros((coordinates.size,) * 2)
     widths = 2 ** np.ceil(np.log2(design.rows_per_site[design.surveyed])).astype(int)
     for width in np.unique(widths):
         sites, entries = design.surveyed[widths == width], int(width) ** 2 * max(coordinates.size, 1)

@@ -13,6 +13,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike
 from nmix_jax.inference.checkpoint import Checkpoint
+from nmix_jax.inference.drawing import Seed, draw, generator
 from nmix_jax.inference.objective.coefficients import Coefficients, by_parameter
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.optimise.batch import Batch
@@ -20,8 +21,7 @@ from nmix_jax.inference.optimise.many import Refits
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import normal_quantile
-from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.simulation import Seed, draw, generator
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.inference.truth import Spreads, Truth
 from nmix_jax.models.model import Model, whole_number
 
@@ -72,7 +72,7 @@ def power(
         truth = Truth.of_model(model, _plain_design(model, plans) if design is None else design, coef, sd, fixed)
     problem, tables = _problem(truth, fixed), {}
     values = np.concatenate(list(truth.coefficients.values()))
-    points = model._estimate.quadrature if isinstance(model, Fit) else None
+    points = state_of(model).estimate.quadrature if isinstance(model, Fit) else None
     if sites is not None and not problem.model.independent_sites:
         name = type(problem.model).__name__
         raise InputError(f"In {name} the sites interact, so sites= cannot vary them. Pass each map as design=.")
@@ -155,8 +155,8 @@ def _planned(problem: Problem, order: np.ndarray, sites: int | None, visits: int
 
 
 def _record(fit: Fit) -> np.ndarray:
-    values = fit._estimate.values
-    return np.array([values, fit._errors, np.full(len(values), fit.status == "unbounded")])
+    values = state_of(fit).estimate.values
+    return np.array([values, state_of(fit).errors, np.full(len(values), fit.status == "unbounded")])
 
 
 def _summary(problem: Problem, truth: np.ndarray, records: list[np.ndarray | None], reach: float) -> pd.DataFrame:

@@ -10,12 +10,13 @@ from nmix_jax.errors import warn
 from nmix_jax.inference.optimise.many import refit_replicates, warm_start
 from nmix_jax.inference.optimise.maximum_likelihood import maximise
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 
 
 def refit(fit: Fit, design: Design) -> Fit:
     """`design` has the fit's own encoding, with other counts or fewer rows."""
-    problem = fit._problem._replace(design=design)
-    return Fit(problem, maximise(problem, points=fit._estimate.quadrature, near=warm_start(fit)))
+    problem = state_of(fit).problem._replace(design=design)
+    return Fit(problem, maximise(problem, points=state_of(fit).estimate.quadrature, near=warm_start(fit)))
 
 
 def refitted(fit: Fit, count: int, rng: np.random.Generator, measure: Callable[[Fit], Any]) -> list[Any]:

@@ -6,12 +6,12 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.effects.covariance import split_effects, spreads_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import summarise
 from nmix_jax.inference.results.prediction import COLUMNS, NewData
-from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import choose, step_values, whole_number
 
 
@@ -28,7 +28,7 @@ def growth_rates(
         seed: The same seed gives the same result.
     """
     _require_steps(fit)
-    paths = fit._paths(_draw_count(draws), generator(seed))[1]
+    paths = state_of(fit).paths(_draw_count(draws), generator(seed))[1]
     paths = paths.reshape(*paths.shape[:3], -1).sum(-1)
     steps, known = np.arange(1, paths.shape[2]), np.isfinite(paths[0])
     if not known.all():
@@ -74,14 +74,14 @@ def forecast(
     """
     by_site, rng = choose("by", by, {"season": False, "site": True}), generator(seed)
     _require_steps(fit)
-    design, problem, past = fit._design, fit._problem, fit.survey.seasons
+    design, problem, past = state_of(fit).design, state_of(fit).problem, fit.survey.seasons
     ahead = np.arange(1, whole_number("seasons", seasons) + 1)
     future = pd.Index(
         past[-1] + ahead if past.dtype.kind == "i" else [f"{past[-1]} + {k}" for k in ahead], name="season"
     )
     steps = Steps(fit.model, design, past[-1:].append(future[:-1]), newdata)
     _warn_if_uncapped(fit)
-    parameters, paths = fit._paths(_draw_count(draws), rng)
+    parameters, paths = state_of(fit).paths(_draw_count(draws), rng)
     known = _sites_to_forecast(fit, steps, paths[0, :, -1])
 
     spreads, futures = spreads_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))

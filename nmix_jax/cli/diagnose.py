@@ -10,6 +10,7 @@ from nmix_jax.analysis.intervals.profile_intervals import profile_intervals
 from nmix_jax.cli.analysis_options import add_command, add_replicate_options, add_write_option, fitted
 from nmix_jax.cli.results import as_text, show
 from nmix_jax.cli.survey_options import listed, numbers, values_of
+from nmix_jax.inference.results.display import page_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.output.kinds import REPLICATES
 from nmix_jax.output.tables import write_table
@@ -56,7 +57,7 @@ def _bootstrap(arguments: argparse.Namespace) -> None:
     if arguments.total:
         tables["total"] = derived_interval(found, Fit.total, level=level)
     tables = {name: table for name, table in tables.items() if len(table)}
-    heading = [result.model.title, *found._page().facts, f"{100 * level:g}% percentile limits"]
+    heading = [result.model.title, *page_of(found).facts, f"{100 * level:g}% percentile limits"]
     body = [f"\n{name.replace('_', ' ').capitalize()}\n{as_text(table)}" for name, table in tables.items()]
     record = {"method": found.method, "level": level, "replicates": found.status.value_counts(), **tables}
     show(arguments, "\n".join(heading + body), record, {})

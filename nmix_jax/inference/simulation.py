@@ -1,22 +1,17 @@
 """Surveys drawn from a model."""
 
-from collections.abc import Mapping
-
-import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError
+from nmix_jax.inference.drawing import Seed, draw, generator
 from nmix_jax.inference.objective.coefficients import Coefficients
-from nmix_jax.inference.truth import Fitted, Spreads, Truth
+from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.truth import Spreads, Truth
 from nmix_jax.models.model import Model
-
-Seed = int | np.random.Generator | None
 
 
 def simulate(
-    model: Model | Fitted,
+    model: Model | Result,
     design: Survey | pd.DataFrame,
     coef: Coefficients | None = None,
     *,
@@ -35,29 +30,8 @@ def simulate(
             terms or their covariance matrix.
         seed: The same seed gives the same survey.
     """
-    if isinstance(model, Fitted):
+    if isinstance(model, Result):
         truth = Truth.of_fit(model, design, coef, sd)
     else:
         truth = Truth.of_model(model, design, coef, sd, None)
     return draw(*truth, generator(seed)).survey
-
-
-def draw(
-    model: Model,
-    design: Design,
-    coefficients: Mapping[str, np.ndarray],
-    factors: Mapping[str, np.ndarray],
-    rng: np.random.Generator,
-) -> Design:
-    """The design with counts drawn afresh. Each grouping's new effects are its factor times standard normals."""
-    effects = {
-        name: rng.normal(size=design.effects[name].grouping.shape) @ factor.T for name, factor in factors.items()
-    }
-    return design.with_counts(model.sample(design, design.linear(coefficients, effects), rng))
-
-
-def generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None

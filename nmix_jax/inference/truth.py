@@ -1,7 +1,7 @@
 """What to simulate from: a model or a fit, a planned survey, and the true coefficients and spreads."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,19 +21,10 @@ from nmix_jax.inference.objective.coefficients import (
     matched,
 )
 from nmix_jax.inference.objective.coordinates import checked_fixed
-from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import Model, design_for
 
 Spreads: TypeAlias = Mapping[Any, Any] | pd.Series | None
-
-
-@runtime_checkable
-class Fitted(Protocol):
-    """A fit or a posterior. Those simulate too, so this module cannot import them."""
-
-    _problem: Problem
-
-    def _centre(self) -> Draws: ...
 
 
 class Truth(NamedTuple):
@@ -75,11 +66,11 @@ class Truth(NamedTuple):
 
     @classmethod
     def of_fit(
-        cls, fit: Fitted, plan: Survey | pd.DataFrame | None, changes: Coefficients | None, sd: Spreads
+        cls, fit: Result, plan: Survey | pd.DataFrame | None, changes: Coefficients | None, sd: Spreads
     ) -> "Truth":
         """The estimates, but for the `changes` and `sd`. With no plan, at the fit's own survey."""
-        problem = fit._problem
-        centre = fit._centre()
+        problem = state_of(fit).problem
+        centre = state_of(fit).centre()
         changes = {} if changes is None else changes
         design = problem.design
         encodings = {**design.encodings, **carried_encodings(changes)}

@@ -6,6 +6,7 @@ from nmix_jax.files import PathLike
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.output.arguments import require_output, require_path
 from nmix_jax.output.kinds import SAVED_RESULT
 from nmix_jax.output.saved.archive import open_archive, write_archive
@@ -29,12 +30,12 @@ def save(result: Fit | Posterior, path: PathLike) -> None:
         "model": model_record(result.model),
         "fixed": {name: float(value) for name, value in result.fixed.items()},
         "warnings": result.warnings,
-        "design": design_record(result._design),
+        "design": design_record(state_of(result).design),
     }
     if isinstance(result, Fit):
-        record["fit"] = estimate_record(result._estimate)
+        record["fit"] = estimate_record(state_of(result).estimate)
     else:
-        record["posterior"] = chains_record(result._chains)
+        record["posterior"] = chains_record(state_of(result).chains)
     write_archive({**record, "survey": survey_record(result.survey)}, path)
 
 

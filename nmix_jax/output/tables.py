@@ -13,6 +13,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, mark, replacing, writable
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 
 _BEFORE_FORMULA = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r])")
 """Where a formula could start. In many locales a spreadsheet splits a CSV file at semicolons."""
@@ -105,7 +106,7 @@ def posterior_record(posterior: Posterior) -> dict[str, Any]:
 
 
 def _components(result: Fit | Posterior) -> dict[str, Any]:
-    return {"variance_components": result.variance_components()} if result._design.effects else {}
+    return {"variance_components": result.variance_components()} if state_of(result).design.effects else {}
 
 
 def write_netcdf(posterior: Posterior, path: PathLike) -> None:

@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nmix_jax as nm
 from nmix_jax.inference.objective.coefficients import with_encodings
-from nmix_jax.inference.results.posterior import Chains, Posterior
+from nmix_jax.inference.results.chains import Chains
+from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.inference.truth import Truth
 
 SITES = 20_000
@@ -140,8 +142,8 @@ def test_power_on_another_design_estimates_the_pilots_coefficients():
 
 def test_a_posterior_and_its_draws_bring_them_too(curved, plan):
     mixing = np.ones(len(curved.coef))
-    draws = curved._centre().take(np.zeros(2, int))
-    posterior = Posterior(curved._problem, Chains(draws, (1, 2), {}, mixing, mixing, {}, ()))
+    draws = state_of(curved).centre().take(np.zeros(2, int))
+    posterior = Posterior(state_of(curved).problem, Chains(draws, (1, 2), {}, mixing, mixing, {}, ()))
     wanted = nm.simulate(curved, plan, seed=1).counts
     assert_array_equal(nm.simulate(posterior, plan, seed=1).counts, wanted)
     for coef in (posterior.coef, posterior.draws.iloc[1]):

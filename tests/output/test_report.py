@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.output import plot
 from nmix_jax.output.reporting.assessment import Assessment, assess
 from nmix_jax.output.reporting.report import report
@@ -75,8 +76,8 @@ def test_an_unbounded_fit_gets_no_number_of_animals(tmp_path):
 
 
 def test_a_fit_that_did_not_converge_shows_no_estimate(example_fit, tmp_path):
-    stuck = dataclasses.replace(example_fit._estimate, status="not_converged", doubts=("It stalled.",))
-    page = Page(nm.Fit(example_fit._problem, stuck), tmp_path, replicates=19)
+    stuck = dataclasses.replace(state_of(example_fit).estimate, status="not_converged", doubts=("It stalled.",))
+    page = Page(nm.Fit(state_of(example_fit).problem, stuck), tmp_path, replicates=19)
     assert page.lines[2:5] == ["The model could not be fitted", "No estimates are given.", "It stalled."]
     assert (page.pictures, f"{example_fit.coef.iloc[1]:.3f}" in page.text) == ({}, False)
 

@@ -12,6 +12,7 @@ import pytest
 import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.estimate import Estimate, Mixed, Quadrature
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.observations import OBSERVATION_TYPES, OBSERVATIONS
 from nmix_jax.models.registry import MODELS
 from nmix_jax.output.storage import load, save
@@ -87,7 +88,7 @@ def test_a_loaded_fit_gives_identical_results(example_fit, tmp_path):
 def test_every_field_of_an_estimate_is_kept(tmp_path):
     fit = made_up(nm.Closed("~ x"), nm.Survey.from_long(table()), detection=1.0)
     loaded = again(fit, tmp_path)
-    np.testing.assert_equal(dataclasses.asdict(loaded._estimate), dataclasses.asdict(fit._estimate))
+    np.testing.assert_equal(dataclasses.asdict(state_of(loaded).estimate), dataclasses.asdict(state_of(fit).estimate))
     assert (loaded.fixed, loaded.coef["detection"].item()) == ({"detection": 1.0}, np.inf)
 
 

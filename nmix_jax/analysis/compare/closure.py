@@ -13,6 +13,7 @@ from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.optimise.maximum_likelihood import maximise
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.open.model import Open
 
@@ -47,7 +48,7 @@ def closure_test(fit: Fit) -> ClosureTest:
     Both values are limits, so the likelihood ratio follows the mixture of χ² distributions of Self and Liang
     (1987, case 7), whose weights come from the correlation of the two estimates under closure.
     """
-    model, design = require_fit(fit).model, fit._design
+    model, design = require_fit(fit).model, state_of(fit).design
     if (
         not isinstance(model, Open)
         or model.likelihood != "exact"
@@ -76,8 +77,11 @@ def closure_test(fit: Fit) -> ClosureTest:
 
 def _correlation(fit: Fit, closed: Fit) -> float:
     """That of the unconstrained estimates of recruitment and mortality, from the expected information at closure."""
-    problem, rng = fit._problem, np.random.default_rng(0)
-    spans, null = problem.coordinates.spans, closed._problem.coordinates.split(closed._estimate.values)
+    problem, rng = state_of(fit).problem, np.random.default_rng(0)
+    spans, null = (
+        problem.coordinates.spans,
+        state_of(closed).problem.coordinates.split(state_of(closed).estimate.values),
+    )
     at = np.concatenate([{**null, "recruitment": [_NEAR], "survival": [-_NEAR]}[name] for name in spans])
     theta, free = problem.coordinates.position(at), problem.coordinates.free
     # The two rates step from 0 on their natural scales, and the others on their link scales.
@@ -87,7 +91,9 @@ def _correlation(fit: Fit, closed: Fit) -> float:
     scores = []
     with jax.enable_x64(True):
         for _ in range(-(-_SITES // fit.n_sites)):
-            surface = Surface(problem._replace(design=problem.design.with_counts(closed._replicate(rng).counts)), theta)
+            surface = Surface(
+                problem._replace(design=problem.design.with_counts(state_of(closed).replicate(rng).counts)), theta
+            )
             base = surface.by_site(theta)
             scores.append(np.array([np.expm1(surface.by_site(theta + step) - base) / _STEP for step in steps]))
     every = np.hstack(scores)

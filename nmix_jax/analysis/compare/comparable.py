@@ -11,7 +11,7 @@ from nmix_jax.data.design.levels import unit_index
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import Model
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.observations.multinomial import Multinomial
@@ -43,7 +43,7 @@ def comparable(fits: Results) -> dict[str, Result]:
 def converged(result: Result) -> bool:
     """Whether its likelihood can be ranked. A search that broke down may stop at any value, too high or too low."""
     if isinstance(result, Posterior):
-        return not (result._chains.r_hat > _UNMIXED).any()
+        return not (state_of(result).chains.r_hat > _UNMIXED).any()
     return isinstance(result, Fit) and result.status != "not_converged"
 
 
@@ -93,7 +93,7 @@ def _labels(results: Sequence[Result]) -> list[str]:
 
 
 def _row_labels(result: Result) -> pd.Index:
-    return unit_index(result.survey, "visit")[result._design.rows]
+    return unit_index(result.survey, "visit")[state_of(result).design.rows]
 
 
 def _other_counts(one: Result, other: Result) -> str:
@@ -105,7 +105,7 @@ def _other_counts(one: Result, other: Result) -> str:
         )
     if not ours.equals(theirs):
         return "they were fitted to different sites or visits, or to the same ones in another order."
-    differs = one._design.counts != other._design.counts
+    differs = state_of(one).design.counts != state_of(other).design.counts
     if differs.any():
         return f"they were fitted to different counts (at site {ours[int(np.argmax(differs))][0]}, for one)."
     return ""

@@ -14,12 +14,13 @@ from nmix_jax.analysis.refits import refit
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.distributed.parts import surface_for
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 
 
@@ -37,9 +38,9 @@ def cross_validate(fits: Fit | Results, *, folds: int | str = 5, seed: Seed = No
         A model that did not converge, on all the sites or without some fold, comes last with no delta.
     """
     named = {name: require_fit(fit) for name, fit in comparable([fits] if isinstance(fits, Fit) else fits).items()}
-    design = next(iter(named.values()))._design
+    design = state_of(next(iter(named.values()))).design
     fold = _assign(design, folds, generator(seed))
-    by_site = all(fit.model.independent_sites and not fit._design.effects for fit in named.values())
+    by_site = all(fit.model.independent_sites and not state_of(fit).design.effects for fit in named.values())
     with Progress("Cross-validating", len(named) * (fold.max() + 1), "fit") as progress:
         found = [_scores(name, fit, fold, by_site, progress) for name, fit in named.items()]
     for doubt in few_site_doubts(len(design.surveyed)):
@@ -76,7 +77,7 @@ def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Prog
 
     Where sites share random effects or animals, it is that of all the counts less that of the counts kept.
     """
-    design, scores, troubles = fit._design, [], []
+    design, scores, troubles = state_of(fit).design, [], []
     settled = converged(fit)
     for number in range(fold.max() + 1):
         kept = fold != number
@@ -97,9 +98,12 @@ def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Prog
 
 
 def _held_out(fit: Fit, trained: Fit, sites: np.ndarray | None) -> np.ndarray:
-    position, points = position_of(trained._problem, trained._estimate), fit._estimate.quadrature
+    position, points = (
+        position_of(state_of(trained).problem, state_of(trained).estimate),
+        state_of(fit).estimate.quadrature,
+    )
     with jax.enable_x64(True):
-        surface = surface_for(fit._problem, position, points)
+        surface = surface_for(state_of(fit).problem, position, points)
         whole = -accurate(surface, surface(position, False), 1e-8).value
         if sites is not None and isinstance(surface, Surface):
             return surface.by_site(position)[sites]
@@ -108,9 +112,9 @@ def _held_out(fit: Fit, trained: Fit, sites: np.ndarray | None) -> np.ndarray:
 
 def _unlearnt(fit: Fit, trained: Fit) -> bool:
     """Whether some coefficient has no bearing on the sites kept, so that its value is arbitrary."""
-    design, coordinates = fit._design, fit._problem.coordinates
+    design, coordinates = state_of(fit).design, state_of(fit).problem.coordinates
     for name, predictor in design.predictors.items():
-        used = predictor.used[trained._design.rows_per_site[design.site_of(name)[predictor.used]] > 0]
+        used = predictor.used[state_of(trained).design.rows_per_site[design.site_of(name)[predictor.used]] > 0]
         scaled = predictor.matrix[used] @ coordinates.basis[coordinates.spans[name], coordinates.free[name]]
         if scaled.shape[1] and np.linalg.eigvalsh(scaled.T @ scaled)[0] < 1e-9 * len(used):
             return True

@@ -10,6 +10,7 @@ from nmix_jax.analysis.compare.comparable import converged, ranked
 from nmix_jax.analysis.intervals.few_sites import few_site_doubts
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 
 _FEWEST_DRAWS = 100
 
@@ -51,7 +52,7 @@ def _leave_one_out(name: str, posterior: Posterior) -> tuple[np.ndarray, float, 
             f"LOO leaves out one site at a time, and the sites of {name!r} depend on each other "
             f"({posterior.model.title}). Fit by maximum likelihood, and use compare or cross_validate."
         )
-    if np.prod(posterior._chains.shape) < _FEWEST_DRAWS:
+    if np.prod(state_of(posterior).chains.shape) < _FEWEST_DRAWS:
         raise InputError(f"LOO needs at least {_FEWEST_DRAWS} draws, and {name!r} has fewer.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ's notices, and its own wording of the warning about Pareto k.

@@ -9,8 +9,9 @@ from nmix_jax.analysis.compare.comparable import comparable
 from nmix_jax.analysis.refits import refit, refitted
 from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 from nmix_jax.models.parameter import IDENTITY
 
@@ -87,7 +88,7 @@ def _bootstrap(
     smaller: Fit, larger: Fit, statistic: float, count: int, rng: np.random.Generator
 ) -> LikelihoodRatioTest:
     def measure(null: Fit) -> float | None:
-        alternative = refit(larger, larger._design.with_counts(null._design.counts))
+        alternative = refit(larger, state_of(larger).design.with_counts(state_of(null).design.counts))
         return None if alternative.status == "not_converged" else 2 * (alternative.loglik - null.loglik)
 
     simulated = np.array(refitted(smaller, count, rng, measure))
@@ -116,7 +117,7 @@ def _limits(smaller: Fit, larger: Fit) -> int:
     limits = 0
     for parameter in larger.model.parameters:
         name, link = parameter.name, parameter.link
-        wide, narrow = larger._design.predictors[name], smaller._design.predictors.get(name)
+        wide, narrow = state_of(larger).design.predictors[name], state_of(smaller).design.predictors.get(name)
         if name in larger.fixed:
             if smaller.fixed.get(name) != larger.fixed[name]:
                 raise _no_theory(f"the larger holds {name} fixed at another value")
@@ -125,7 +126,7 @@ def _limits(smaller: Fit, larger: Fit) -> int:
         elif narrow is not None and not _spans(wide, narrow):
             raise _no_theory(f"its {name} formula is not contained in the larger's")
     own, others = (
-        {(name, term) for name, effects in fit._design.effects.items() for term in effects.grouping.terms}
+        {(name, term) for name, effects in state_of(fit).design.effects.items() for term in effects.grouping.terms}
         for fit in (smaller, larger)
     )
     if own - others:

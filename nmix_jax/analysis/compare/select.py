@@ -17,6 +17,7 @@ from nmix_jax.inference.optimise.maximum_likelihood import maximise
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import Model, voiced_doubts
 
 
@@ -35,7 +36,7 @@ class Selection(display.Printed):
 
     def _page(self) -> display.Page:
         path = self.steps[self.steps["chosen"]].drop(columns="chosen")
-        chosen = self.fit._page()
+        chosen = display.page_of(self.fit)
         added = display.section(f"Forward selection among {len(self.steps):,} models", path)
         return chosen._replace(sections=[added, *chosen.sections])
 
@@ -135,8 +136,10 @@ def _extended(current: Fit, added: Sequence[Term]) -> Fit | None:
     try:
         problem = Problem.of(model, quiet_design(model, current.survey), current.fixed)
         if current.status == "converged":
-            known = pd.Series(current._estimate.values, current._problem.index).reindex(problem.index, fill_value=0.0)
-            near = np.append(problem.coordinates.position(known.to_numpy()), current._estimate.mixed.numbers)
+            known = pd.Series(state_of(current).estimate.values, state_of(current).problem.index).reindex(
+                problem.index, fill_value=0.0
+            )
+            near = np.append(problem.coordinates.position(known.to_numpy()), state_of(current).estimate.mixed.numbers)
         return Fit(problem, maximise(problem, near=near))
     except InputError:
         return None

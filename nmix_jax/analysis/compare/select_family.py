@@ -17,10 +17,11 @@ from nmix_jax.analysis.goodness_of_fit.statistics import Locations, nearest_site
 from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import warn
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.effects.covariance import spreads_of
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.glmm import GLMM
 from nmix_jax.models.model import Model, voiced_doubts, whole_number
@@ -148,7 +149,11 @@ def _joined(abundance: str, detection: str) -> str:
 
 def _log_expected_count(fit: Fit) -> tuple[float, float]:
     """At average covariates, with its standard error: log(λp), or a GLMM's intercept plus half its variance."""
-    coordinates, estimate, gradient = fit._problem.coordinates, fit._estimate, np.zeros(len(fit._estimate.values))
+    coordinates, estimate, gradient = (
+        state_of(fit).problem.coordinates,
+        state_of(fit).estimate,
+        np.zeros(len(state_of(fit).estimate.values)),
+    )
     value, more = 0.0, np.zeros(estimate.root.shape[1])
     for name in _varying(fit):
         (row, offset), span = coordinates.centres[name], coordinates.spans[name]
@@ -156,8 +161,8 @@ def _log_expected_count(fit: Fit) -> tuple[float, float]:
         value += -np.logaddexp(0, -linear) if name == "detection" else linear
         gradient[span] = row * (expit(-linear) if name == "detection" else 1)
     position = 0
-    for spread in spreads_of(fit._design):
-        grouping = fit._design.effects[spread.name].grouping
+    for spread in spreads_of(state_of(fit).design):
+        grouping = state_of(fit).design.effects[spread.name].grouping
         if grouping.parameter != "detection" and grouping.terms[0] == "(Intercept)":
             variance = np.exp(2 * estimate.mixed.numbers[position])
             value, more = value + variance / 2, more + variance * estimate.mixed.root[position]

@@ -12,6 +12,7 @@ from nmix_jax.inference.optimise.batch import attempt
 from nmix_jax.inference.optimise.many import warm_start
 from nmix_jax.inference.results.delta import typical_values, undetermined_sites
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 from nmix_jax.models.open.model import Open
 
@@ -31,14 +32,14 @@ def checked_bounds(fit: Fit, given: int | Iterable[int] | None) -> list[int]:
     if not _takes_bound(fit):
         raise InputError(f"This model has no sum over N for max_abundance to cut short: {fit.model.title}.")
     several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    least = int(fit.model.proven(fit._design).max())
+    least = int(fit.model.proven(state_of(fit).design).max())
     return sorted({whole_number("max_abundance", bound, max(least, 1)) for bound in several})
 
 
 def bound_finding(fit: Fit, bounds: list[int]) -> Finding | None:
     if not _takes_bound(fit):
         return None
-    model, design, own = fit.model, fit._design, fit.model.options()["max_abundance"]
+    model, design, own = fit.model, state_of(fit).design, fit.model.options()["max_abundance"]
     if own is not None:
         fits = {**{bound: _refit(fit, bound) for bound in bounds}, own: fit, np.inf: _refit(fit, None)}
         return _compared(fit, fits, own, {})
@@ -60,18 +61,18 @@ def bound_finding(fit: Fit, bounds: list[int]) -> Finding | None:
 
 def _needed(fit: Fit) -> float:
     """The N that no site is likely to exceed, given its counts."""
-    if undetermined_sites(fit._problem, fit._estimate).any():
+    if undetermined_sites(state_of(fit).problem, state_of(fit).estimate).any():
         return np.inf
     try:
-        upper = fit._latent.quantiles(fit._centre(), _TAIL)[2]
+        upper = state_of(fit).latent.quantiles(state_of(fit).centre(), _TAIL)[2]
     except InputError:
         return np.inf
-    return float(np.nanmax(upper[fit._design.surveyed]))
+    return float(np.nanmax(upper[state_of(fit).design.surveyed]))
 
 
 def _refit(fit: Fit, bound: int | None) -> Fit | None:
-    problem = fit._problem._replace(model=fit.model.replace(max_abundance=bound))
-    found = attempt(problem, fit._estimate.quadrature, warm_start(fit))
+    problem = state_of(fit).problem._replace(model=fit.model.replace(max_abundance=bound))
+    found = attempt(problem, state_of(fit).estimate.quadrature, warm_start(fit))
     return found if isinstance(found, Fit) and found.status != "not_converged" else None
 
 
@@ -79,7 +80,11 @@ def _compared(fit: Fit, fits: dict[Any, Fit | None], bound: int, values: dict[st
     """`fits` are by bound, of which infinity is none. The verdict is about `bound`."""
     name, rows = fit.model.parameters[0].name, []
     for found in fits.values():
-        typical = np.nan if found is None else typical_values(found._problem, found._estimate).loc[name, "estimate"]
+        typical = (
+            np.nan
+            if found is None
+            else typical_values(state_of(found).problem, state_of(found).estimate).loc[name, "estimate"]
+        )
         rows.append([np.nan, np.nan, np.nan] if found is None else [found.loglik, found.aic, typical])
     table = pd.DataFrame(rows, pd.Index(list(fits), name="max_abundance"), ["loglik", "aic", "abundance"]).sort_index()
     (_, aic, held), (_, free_aic, free) = table.loc[bound], table.loc[np.inf]

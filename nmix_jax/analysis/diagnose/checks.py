@@ -13,6 +13,7 @@ from nmix_jax.analysis.planned_surveys import visits_made
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import tail
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.observations.multinomial import Multinomial
 
@@ -65,7 +66,7 @@ def _convergence(fit: Fit) -> Finding:
     severity, advice = _BY_STATUS[fit.status]
     if severity == "ok" and fit.warnings:
         severity, advice = "caution", "Act on the warning before using the estimates."
-    if not fit._design.counts.any():
+    if not state_of(fit).design.counts.any():
         severity, advice = "problem", "Report that nothing was counted, with the effort made."
     verdict = " ".join(fit.warnings) or "The search reached a maximum, with finite standard errors."
     return Finding("convergence", severity, verdict, advice, {"status": fit.status, "loglik": fit.loglik})
@@ -73,7 +74,7 @@ def _convergence(fit: Fit) -> Finding:
 
 def _visits(fit: Fit) -> Finding | None:
     """Whether any N was counted twice. A multinomial protocol measures detection within one visit."""
-    model, design = fit.model, fit._design
+    model, design = fit.model, state_of(fit).design
     if "detection" not in design.predictors or "detection" in fit.fixed:
         return None
     if isinstance(model, CountedPopulation) and isinstance(model.observation, Multinomial):

@@ -11,6 +11,7 @@ from nmix_jax.inference.effects.covariance import spreads_of
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 
 _NOTHING = 1e-5
 _CONFOUNDED = 0.01  # The least eigenvalue of two estimates whose correlation is 0.99.
@@ -19,8 +20,10 @@ _INVOLVED = 0.05
 
 def information_finding(fit: Fit) -> Finding | None:
     """The matrix is scaled to a unit diagonal, so that its determinant is 1 for independent estimates."""
-    owners = [name for name, span in fit._problem.coordinates.free.items() for _ in range(span.stop - span.start)]
-    owners += [spread.name for spread in spreads_of(fit._design) for _ in range(spread.size)]
+    owners = [
+        name for name, span in state_of(fit).problem.coordinates.free.items() for _ in range(span.stop - span.start)
+    ]
+    owners += [spread.name for spread in spreads_of(state_of(fit).design) for _ in range(spread.size)]
     if not owners:
         return None
     (matrix, kind), names = _information(fit), np.array(owners)
@@ -58,9 +61,9 @@ def _information(fit: Fit) -> tuple[np.ndarray, str]:
     try:
         return scaled_information(fit), "expected"
     except InputError:
-        position = position_of(fit._problem, fit._estimate)
+        position = position_of(state_of(fit).problem, state_of(fit).estimate)
     with jax.enable_x64(True):
-        surface = surface_for(fit._problem, position, fit._estimate.quadrature)
+        surface = surface_for(state_of(fit).problem, position, state_of(fit).estimate.quadrature)
         try:
             hessian = accurate(surface, surface(position), 1e-4).hessian
         except InputError:

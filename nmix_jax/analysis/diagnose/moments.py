@@ -10,6 +10,7 @@ from nmix_jax.analysis.diagnose.findings import Finding, Severity
 from nmix_jax.analysis.intervals.profile import HIGHER
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.moments import CountMoments
 from nmix_jax.models.observations.binomial import Binomial
@@ -21,7 +22,7 @@ _LOGITS = np.linspace(-9, 5, 57)
 
 
 def moment_findings(fit: Fit) -> Iterator[Finding]:
-    model, design = fit.model, fit._design
+    model, design = fit.model, state_of(fit).design
     if not isinstance(model, Closed) or not isinstance(model.observation, Binomial):
         return
     moments = CountMoments.of(design.counts, design.site)
@@ -90,10 +91,10 @@ def _estimates(moments: CountMoments, poisson: bool, aside: str) -> Finding:
 
 def _concentrated(fit: Fit, mean: float) -> Finding:
     """At any peak λp is the mean count, so the likelihood along that curve shows every peak."""
-    problem, name = fit._problem, "concentrated likelihood"
+    problem, name = state_of(fit).problem, "concentrated likelihood"
     logits = _LOGITS
     if fit.status == "converged":
-        estimate = float(logit(min(mean / np.exp(fit._estimate.values[0]), 1 - 1e-12)))
+        estimate = float(logit(min(mean / np.exp(state_of(fit).estimate.values[0]), 1 - 1e-12)))
         logits = np.sort(np.append(logits[np.abs(logits - estimate) > 0.05], estimate))
     thetas = [problem.coordinates.start({"abundance": np.log(mean / expit(x)), "detection": x}) for x in logits]
     with jax.enable_x64(True):

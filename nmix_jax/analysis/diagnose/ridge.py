@@ -9,18 +9,19 @@ from nmix_jax.analysis.diagnose.ridge_profile import abundance_profile, has_ridg
 from nmix_jax.analysis.intervals.profile import HIGHER
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import normal_quantile
+from nmix_jax.inference.results.result import state_of
 
 _WIDE = 10  # The ratio of the upper to the lower limit beyond which abundance is poorly known.
 
 
 def ridge_finding(fit: Fit, level: float) -> Finding | None:
-    if not has_ridge(fit) or not fit._design.counts.any():
+    if not has_ridge(fit) or not state_of(fit).design.counts.any():
         return None
     (profile, constant), unbounded = abundance_profile(fit), fit.status == "unbounded"
     lower, upper = (float(np.exp(x + constant)) for x in profile.interval(normal_quantile(level) ** 2 / 2))
     estimate = float(np.exp(profile.scale * profile.peak + constant))
     if unbounded and not upper < np.inf:
-        estimate = np.inf if fit._estimate.infinite else np.nan
+        estimate = np.inf if state_of(fit).estimate.infinite else np.nan
     summary = fit.summary(level)
     usable = summary[np.isfinite(summary["se"]) & (summary["se"] > 0)]
     values: dict[str, Any] = {"abundance": estimate, "lower": lower, "upper": upper, "estimable": usable}

@@ -13,6 +13,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.results.delta import interval
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import COLUMNS, Encoded, normal_quantile
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.observations.poisson import RATE
 from nmix_jax.models.parameter import IDENTITY, LOG, LOGIT, Quantity, Values
@@ -25,7 +26,7 @@ _SPAN = np.log(30)  # How far to follow a ridge that does not fall.
 
 def has_ridge(fit: Fit) -> bool:
     """Whether both a number of animals and their detection were estimated."""
-    first, free = fit.model.parameters[0], fit._problem.coordinates.free
+    first, free = fit.model.parameters[0], state_of(fit).problem.coordinates.free
     return first.animals and all(n in free and free[n].stop > free[n].start for n in (first.name, "detection"))
 
 
@@ -38,7 +39,7 @@ class TypicalSite(NamedTuple):
 
 def typical_site(fit: Fit) -> TypicalSite:
     """The average site, unless the animals were counted at sites quite unlike it."""
-    problem, name = fit._problem, fit.model.parameters[0].name
+    problem, name = state_of(fit).problem, fit.model.parameters[0].name
     coordinates, occupied = problem.coordinates, problem.occupied(problem.design.counts)
     centres = {parameter: problem.centre(parameter, occupied) for parameter in coordinates.centres}
     if np.linalg.norm(coordinates.mean(name, centres[name])[0] - coordinates.mean(name)[0]) < _UNLIKE:
@@ -48,12 +49,12 @@ def typical_site(fit: Fit) -> TypicalSite:
 
 def abundance_profile(fit: Fit) -> tuple[Profile, float]:
     """The profile of log abundance at the typical site, and the constant to add to its values."""
-    coordinates, name = fit._problem.coordinates, fit.model.parameters[0].name
+    coordinates, name = state_of(fit).problem.coordinates, fit.model.parameters[0].name
     centre = typical_site(fit).centres[name]
     gradient = np.zeros((1, len(coordinates.shift)))
     gradient[0, coordinates.spans[name]] = centre[0]
     row, level = coordinates.mean(name, centre)
-    return Profile(fit, row, fit._estimate.standard_errors(gradient)[0]), level
+    return Profile(fit, row, state_of(fit).estimate.standard_errors(gradient)[0]), level
 
 
 def ridge_profile(fit: Fit) -> pd.DataFrame:
@@ -76,7 +77,7 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
         for end in ends:
             for step in np.linspace(0, end, int(np.ceil(_POINTS * abs(end) / np.ptp(ends))) + 1)[1:]:
                 points.append(profile.at(centre.place + step))
-    row, base = fit._problem.coordinates.mean("detection", typical_site(fit).centres["detection"])
+    row, base = state_of(fit).problem.coordinates.mean("detection", typical_site(fit).centres["detection"])
     link = fit.model.quantities()["detection"].link
     table = [
         [np.exp(profile.scale * place + level), float(link.invert(row @ theta[: len(row)] + base)), fit.loglik - fall]
@@ -106,5 +107,8 @@ def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
     }
     centres = typical_site(fit).centres
     average = {name: Encoded(centres[name][0][None], np.array([centres[name][1]])) for name in names}
-    rows = [interval(fit._problem, fit._estimate, q, average, normal_quantile(level))[0] for q in quantities.values()]
+    rows = [
+        interval(state_of(fit).problem, state_of(fit).estimate, q, average, normal_quantile(level))[0]
+        for q in quantities.values()
+    ]
     return pd.DataFrame(rows, list(quantities), COLUMNS)

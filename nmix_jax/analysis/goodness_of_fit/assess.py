@@ -13,10 +13,11 @@ from nmix_jax.analysis.goodness_of_fit.residuals import KINDS, labelled, residua
 from nmix_jax.analysis.goodness_of_fit.statistics import MEANINGS, Locations, nearest_sites, statistics
 from nmix_jax.analysis.refits import refitted
 from nmix_jax.errors import InputError
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 
 LEVEL = 0.05
@@ -72,7 +73,7 @@ def goodness_of_fit(
     if isinstance(fit, Posterior):
         raise InputError("goodness_of_fit refits by maximum likelihood. For a posterior, use posterior_check.")
     count, rng = whole_number("replicates", replicates, 0), generator(seed)
-    design = require_fit(fit)._design
+    design = state_of(require_fit(fit)).design
     neighbours = None if coordinates is None else nearest_sites(design, coordinates)
     if count:
         require_maximum(fit, "fitted model to test")

@@ -7,8 +7,8 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.simulation import Seed, generator
 
 _CLASSES = 15
 

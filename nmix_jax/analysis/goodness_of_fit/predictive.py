@@ -11,10 +11,11 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.prediction import tail
-from nmix_jax.inference.results.result import Result, replicate
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import Result, state_of
+from nmix_jax.inference.results.state import replicate
 from nmix_jax.models.mixtures import TooManyAnimalsError
 from nmix_jax.models.model import Model, design_for, whole_number
 
@@ -38,8 +39,8 @@ def posterior_check(
         replicates above it, with ties counting half. A p near 0 or 1 is something that the model cannot mimic.
     """
     rng = generator(seed)
-    parameters = require_result(posterior)._draws(whole_number("draws", draws), rng)
-    return _compare(posterior._problem, parameters, statistics, level, rng)
+    parameters = state_of(require_result(posterior)).draws(whole_number("draws", draws), rng)
+    return _compare(state_of(posterior).problem, parameters, statistics, level, rng)
 
 
 def prior_check(

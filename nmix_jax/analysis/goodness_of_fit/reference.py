@@ -9,8 +9,8 @@ import numpy as np
 
 from nmix_jax.analysis.goodness_of_fit.exact import Compound
 from nmix_jax.data.design.design import Design
-from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.simulation import draw
+from nmix_jax.inference.drawing import draw
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counted import CountedPopulation
@@ -76,10 +76,10 @@ class Reference:
     """
 
     def __init__(self, result: Result, rng: np.random.Generator) -> None:
-        self.result, self.design, self.rng = result, result._design, rng
-        centre = result._centre()
-        self._coefficients = result._problem.coordinates.split(centre.coefficients[0])
-        self._factors = centre.factors(result._problem, 0)
+        self.result, self.design, self.rng = result, state_of(result).design, rng
+        centre = state_of(result).centre()
+        self._coefficients = state_of(result).problem.coordinates.split(centre.coefficients[0])
+        self._factors = centre.factors(state_of(result).problem, 0)
         self._values, self.sums = self.design.linear(self._coefficients), self._by_site(self.design.counts)
         top = int(self.design.counts.max()) + 1
         width = -(-top // 200)

@@ -8,11 +8,11 @@ from nmix_jax.analysis.goodness_of_fit.reference import Reference, Step, share_f
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import unit_index
 from nmix_jax.errors import InputError
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.emigration.available import by_season, draw_available
 from nmix_jax.models.emigration.model import TemporaryEmigration
@@ -50,7 +50,7 @@ def why_no_observation_residuals(result: Result) -> str:
 
 
 def labelled(result: Result, kind: str, values: np.ndarray) -> pd.Series:
-    design = result._design
+    design = state_of(result).design
     if kind == "site_sum":
         return pd.Series(values, design.survey.sites[design.surveyed], name=kind)
     return pd.Series(values, unit_index(design.survey, "visit")[design.rows], name=kind)
@@ -66,13 +66,13 @@ def residual_values(reference: Reference, kind: str) -> np.ndarray:
 
 def _given_latent(result: Result, rng: np.random.Generator) -> Step:
     """With N drawn given the counts, the pair has its joint distribution, so the counts are ordinary draws given N."""
-    problem, design, parameters = result._problem, result._design, _with_drawn_effects(result, rng)
+    problem, design, parameters = state_of(result).problem, state_of(result).design, _with_drawn_effects(result, rng)
     if not isinstance(result.model, CountedPopulation | StructuredPopulation):
         return simulated_step(design.counts, lambda: result.model.sample(design, parameters.values(problem, 0), rng))
-    result._latent.cover(parameters)
-    drawn, effects = result._latent.draw(parameters, rng)
+    state_of(result).latent.cover(parameters)
+    drawn, effects = state_of(result).latent.draw(parameters, rng)
     # An effect of the visit that N was integrated over stays so: the model in that form draws it with each count.
-    private = result._latent.private
+    private = state_of(result).latent.private
     model, values = private.model, private.given_sites(parameters.coefficients[0], parameters.numbers[0], effects)
     assert isinstance(model, CountedPopulation | StructuredPopulation)
     # A Gaussian likelihood draws real numbers, which may lie below the counts.
@@ -119,10 +119,10 @@ def _binomial_step(counts: np.ndarray, present: np.ndarray, chance: np.ndarray) 
 
 def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Draws:
     """The estimates, with one draw of any random effects given the counts. Their modes would fit too closely."""
-    design, centre = result._design, result._centre()
+    design, centre = state_of(result).design, state_of(result).centre()
     if not design.effects:
         return centre
     if not isinstance(result, Fit):
-        return result._draws(1, rng)
-    noise = np.nan_to_num(conditional_noise(design, result._estimate.mixed, 1, rng))
+        return state_of(result).draws(1, rng)
+    noise = np.nan_to_num(conditional_noise(design, state_of(result).estimate.mixed, 1, rng))
     return centre._replace(effects=centre.effects + noise)

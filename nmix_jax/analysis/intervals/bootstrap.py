@@ -13,6 +13,7 @@ from nmix_jax.analysis.intervals.bootstrap_abundance import from_the_model, give
 from nmix_jax.analysis.intervals.bootstrap_sites import resampled_sites, resampling_doubts
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.effects.covariance import natural_spread
 from nmix_jax.inference.effects.summaries import spread_index
 from nmix_jax.inference.objective.coefficients import with_encodings
@@ -24,7 +25,7 @@ from nmix_jax.inference.results.estimate import Status
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.latent import latent_index, total_index
 from nmix_jax.inference.results.prediction import COLUMNS, tail
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import choose, whole_number
 
 _STATUSES = get_args(Status)
@@ -45,7 +46,7 @@ class Bootstrap(display.Printed):
         self.fit, self.method = fit, method
         statuses = ["failed" if record is None else _STATUSES[int(record[0])] for record in records]
         self.status = pd.Series(statuses, pd.RangeIndex(len(records), name="replicate"), name="status")
-        table, size = np.array([record for record in records if record is not None]), len(fit._estimate.values)
+        table, size = np.array([record for record in records if record is not None]), len(state_of(fit).estimate.values)
         self._coef, self._values, self._outward, self._numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
         self._unbounded = (self.status[self.status != "failed"] == "unbounded").to_numpy()
         self.warnings = tuple(self._doubts())
@@ -66,17 +67,19 @@ class Bootstrap(display.Printed):
     @property
     def coef(self) -> pd.DataFrame:
         """The link-scale coefficients of each replicate that did not fail; infinite where one ran to its limit."""
-        table = pd.DataFrame(self._coef, self.status.index[self.status != "failed"], self.fit._index, copy=True)
-        return with_encodings(table, self.fit._design)
+        table = pd.DataFrame(
+            self._coef, self.status.index[self.status != "failed"], state_of(self.fit).index, copy=True
+        )
+        return with_encodings(table, state_of(self.fit).design)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: the fit's estimate, the replicates' standard deviation, and percentile limits."""
-        table = percentiles(_limits(self.fit)[0], self._coef, level, self.fit._index)
-        return table.assign(se=table["se"].where(self.fit._problem.coordinates.basis.any(1), 0))
+        table = percentiles(_limits(self.fit)[0], self._coef, level, state_of(self.fit).index)
+        return table.assign(se=table["se"].where(state_of(self.fit).problem.coordinates.basis.any(1), 0))
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The same for the standard deviations and correlations of the random effects."""
-        design, numbers = self.fit._design, self.fit._estimate.mixed.numbers
+        design, numbers = state_of(self.fit).design, state_of(self.fit).estimate.mixed.numbers
         replicates = natural_spread(design, self._numbers)
         return percentiles(natural_spread(design, numbers), replicates, level, spread_index(design))
 
@@ -99,7 +102,7 @@ class Bootstrap(display.Printed):
         return percentiles(totals[0], totals[1:], level, index).assign(sites=sites)
 
     def _abundance(self, given_counts: bool) -> tuple[np.ndarray, np.ndarray]:
-        self.fit._require_determined()
+        state_of(self.fit).require_determined()
         if not given_counts:
             return from_the_model(self.fit, len(self.status))
         return given_the_counts(self.fit, self._draws, self._unbounded)
@@ -107,7 +110,7 @@ class Bootstrap(display.Printed):
     def _page(self) -> display.Page:
         facts = [f"{_METHODS[self.method]}, {len(self.status):,} replicates: {_tally(self.status)}"]
         sections = [display.section("Coefficients (link scale)", _printable(self.summary()))]
-        if self.fit._design.effects:
+        if state_of(self.fit).design.effects:
             sections.append(display.section("Random effects (link scale)", self.variance_components()))
         return display.Page(self.fit.model.title, facts, self.warnings, sections)
 
@@ -148,20 +151,20 @@ def bootstrap(
 
 
 def _record(fit: Fit) -> np.ndarray:
-    estimate, (reported, outward) = fit._estimate, _limits(fit)
+    estimate, (reported, outward) = state_of(fit).estimate, _limits(fit)
     return np.concatenate([[_STATUSES.index(fit.status)], reported, estimate.values, outward, estimate.mixed.numbers])
 
 
 def _limits(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, infinite where they ran to a limit, and the direction in which they ran."""
-    problem, estimate = fit._problem, fit._estimate
+    problem, estimate = state_of(fit).problem, state_of(fit).estimate
     reported, outward = problem.reported(estimate.values), np.zeros(len(estimate.values))
     if estimate.flat.any():
         coordinates = problem.coordinates
         flat = np.linalg.lstsq(coordinates.basis, estimate.flat)[0]
         weights = np.linalg.lstsq(flat, position_of(problem, estimate)[: coordinates.size], 1e-3)[0]
         outward = estimate.flat @ weights / max(np.abs(weights).max(), 1)
-        reported = np.where(np.isinf(fit._errors), np.copysign(np.inf, outward), reported)
+        reported = np.where(np.isinf(state_of(fit).errors), np.copysign(np.inf, outward), reported)
     return reported, outward
 
 

@@ -11,6 +11,7 @@ from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.spatial.linked import LinkedPopulation
 
 _ROUGHLY = 1e-4  # The share of a site's likelihood that its range of N may leave out.
@@ -22,16 +23,20 @@ def with_effects(fit: Fit, coefficients: np.ndarray, numbers: np.ndarray, unboun
     A replicate's own effects belong to new groups. Nor will the fit's do: the counts pin down the intercept plus an
     effect, so when the one moves the other moves back.
     """
-    problem, mixed, rng = fit._problem, fit._estimate.mixed, np.random.default_rng(1)
+    problem, mixed, rng = state_of(fit).problem, state_of(fit).estimate.mixed, np.random.default_rng(1)
     effects = np.tile(mixed.effects, (len(coefficients), 1))
     if mixed.effects.size:
         with jax.enable_x64(True):
-            integral = Integral(problem, position_of(problem, fit._estimate), fit._estimate.quadrature)
+            integral = Integral(
+                problem, position_of(problem, state_of(fit).estimate), state_of(fit).estimate.quadrature
+            )
             for i in np.flatnonzero(~unbounded):
                 position = np.append(problem.coordinates.position(coefficients[i]), numbers[i])
                 accurate(integral, integral(position, False), _ROUGHLY)
                 centre, conditional = integral.effects(position)
-                effects[i] = centre + conditional_noise(fit._design, mixed._replace(conditional=conditional), 1, rng)[0]
+                effects[i] = (
+                    centre + conditional_noise(state_of(fit).design, mixed._replace(conditional=conditional), 1, rng)[0]
+                )
     return Draws(coefficients, numbers, effects)
 
 
@@ -42,18 +47,18 @@ def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tupl
     with Progress("Drawing N", int((~unbounded).sum()), "draw") as progress:
         for i in np.flatnonzero(~unbounded):
             replicate = replicates.take([int(i)])
-            fit._latent.cover(replicate)
-            draws[i] = fit._latent.draw(replicate, rng).n.ravel()
+            state_of(fit).latent.cover(replicate)
+            draws[i] = state_of(fit).latent.draw(replicate, rng).n.ravel()
             progress.advance()
     return mean, np.where(np.isnan(mean), np.nan, draws)
 
 
 def from_the_model(fit: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Brintz, Madsen and Fuentes (2021): the mean of `count` simulations of every N at the estimates, and those."""
-    model, design, rng = fit.model, fit._design, np.random.default_rng(0)
+    model, design, rng = fit.model, state_of(fit).design, np.random.default_rng(0)
     if not isinstance(model, LinkedPopulation):
         raise InputError(f"given_counts=False is for Epidemic and Metapopulation fits, not {type(model).__name__}.")
-    values = fit._centre().values(fit._problem, 0)
+    values = state_of(fit).centre().values(state_of(fit).problem, 0)
     draws = np.array([model.sample_abundance(design, values, rng) for _ in range(count)])
     known = np.where(model.estimable(design), draws, np.nan).reshape(count, -1)
     return known.mean(0), known

@@ -10,13 +10,14 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.optimise.batch import FailedFit, attempt
 from nmix_jax.inference.optimise.many import Refits, warm_start
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 
 _INSTEAD = "Use method='parametric'."
 _STILL = 1e-3  # A spread of this many Wald errors is only the search's tolerance.
 
 
 def resampled_sites(fit: Fit) -> Refits:
-    design, near = fit._design, warm_start(fit)
+    design, near = state_of(fit).design, warm_start(fit)
     if not fit.model.independent_sites:
         raise InputError(f"In {type(fit.model).__name__} the sites interact, so cannot be resampled. {_INSTEAD}")
     if len(design.surveyed) == 1:
@@ -32,14 +33,14 @@ def resampled_sites(fit: Fit) -> Refits:
         resampled = design.select_sites(rng.choice(design.surveyed, len(design.surveyed)))
         if name := undetermined_formula(resampled):
             return [FailedFit((f"The sites drawn do not determine every term of {name}.",))]
-        return [attempt(fit._problem._replace(design=resampled), fit._estimate.quadrature, near)]
+        return [attempt(state_of(fit).problem._replace(design=resampled), state_of(fit).estimate.quadrature, near)]
 
     return Refits(make)
 
 
 def resampling_doubts(fit: Fit, errors: pd.Series) -> list[str]:
     """Reasons why the replicates' standard deviations, `errors`, may be too small."""
-    design = fit._design
+    design = state_of(fit).design
     doubts = few_site_doubts(len(design.surveyed))
     for name in (name for name in design.predictors if name not in fit.fixed):
         for site in _indispensable_sites(design, name)[:1]:

@@ -16,7 +16,7 @@ from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate, Mixed
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.prediction import COLUMNS, normal_quantile
-from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.results.result import Result, state_of
 
 _STEP = 1e-3
 _PROBES = 64
@@ -44,7 +44,9 @@ def derived_interval(
         return _delta(result, measure, reach)
     if isinstance(result, Bootstrap):
         return percentiles(measure.centre, _replicates(result, measure), level, measure.index)
-    draws = result._draws(min(_MOST_DRAWS, int(np.prod(result._chains.shape))), np.random.default_rng(0))
+    draws = state_of(result).draws(
+        min(_MOST_DRAWS, int(np.prod(state_of(result).chains.shape))), np.random.default_rng(0)
+    )
     values = measure.each(draws)
     return percentiles(values.mean(0), values, level, measure.index)
 
@@ -53,9 +55,9 @@ class _Measure:
     """The quantity at any values of the parameters, which it sees as a fit with no uncertainty."""
 
     def __init__(self, result: Result, quantity: Callable[[Fit], Any]) -> None:
-        self._problem, self._quantity, self.origin = result._problem, quantity, result._centre()
-        self._quadrature = result._quadrature
-        self._widest = max((term.grouping.shape[1] for term in result._design.effects.values()), default=0)
+        self._problem, self._quantity, self.origin = state_of(result).problem, quantity, state_of(result).centre()
+        self._quadrature = state_of(result).quadrature
+        self._widest = max((term.grouping.shape[1] for term in state_of(result).design.effects.values()), default=0)
         first = self._at(*(part[0] for part in self.origin))
         self.centre, self.index = first.to_numpy(), first.index
 
@@ -104,7 +106,7 @@ def _as_series(value: Any) -> pd.Series:
 def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
     """A quantity that changes along a flat direction of the likelihood is not determined by the counts."""
     require_maximum(fit, "uncertainty to pass on")
-    estimate, mixed = fit._estimate, fit._estimate.mixed
+    estimate, mixed = state_of(fit).estimate, state_of(fit).estimate.mixed
 
     def still(count: int) -> list[np.ndarray]:
         return [np.zeros((count, part.shape[1])) for part in measure.origin]
@@ -112,7 +114,7 @@ def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
     follow = mixed.follow.T if mixed.effects.size else still(estimate.root.shape[1])[2]
     slopes = [measure.slopes(estimate.root.T, mixed.root.T, follow)]
     if mixed.effects.size:
-        noise = conditional_noise(fit._design, mixed, _PROBES, np.random.default_rng(0))
+        noise = conditional_noise(state_of(fit).design, mixed, _PROBES, np.random.default_rng(0))
         slopes.append(measure.slopes(*still(_PROBES)[:2], noise) / np.sqrt(_PROBES))
     se = np.linalg.norm(np.vstack(slopes), axis=0)
     drift = np.abs(measure.slopes(estimate.flat.T, *still(estimate.flat.shape[1])[1:])).max(0, initial=0)

@@ -11,6 +11,7 @@ from nmix_jax.inference.optimise.maximum_likelihood import position_of, root_of,
 from nmix_jax.inference.optimise.ridge_penalty import Walled
 from nmix_jax.inference.optimise.search import minimise
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.blocks import TooWideError
 
 HIGHER = 1e-3
@@ -68,8 +69,8 @@ class Profile:
     """
 
     def __init__(self, fit: Fit, row: np.ndarray, error: float) -> None:
-        self._fit, problem = fit, fit._problem
-        self._best, self._start = position_of(problem, fit._estimate), next(starts(problem))
+        self._fit, problem = fit, state_of(fit).problem
+        self._best, self._start = position_of(problem, state_of(fit).estimate), next(starts(problem))
         self.scale = float(np.linalg.norm(row))
         self._along = np.pad(row, (0, len(self._best) - len(row))) / self.scale
         self._across = np.linalg.svd(self._along[None])[2][1:].T
@@ -79,7 +80,7 @@ class Profile:
 
     def _first_tangent(self) -> np.ndarray:
         """The regression of the coordinates on the combination."""
-        root = root_of(self._fit._problem, self._fit._estimate)
+        root = root_of(state_of(self._fit).problem, state_of(self._fit).estimate)
         return root @ (self._along @ root) / max(self._error, 1e-12) ** 2
 
     @property
@@ -116,11 +117,11 @@ class Profile:
         return followed if better else still
 
     def _search(self, place: float, guess: np.ndarray) -> tuple[Held, bool]:
-        problem, origin = self._fit._problem, place * self._along
+        problem, origin = state_of(self._fit).problem, place * self._along
         try:
             with jax.enable_x64(True):
                 if self._surface is None:
-                    inner = surface_for(problem, guess, self._fit._estimate.quadrature)
+                    inner = surface_for(problem, guess, state_of(self._fit).estimate.quadrature)
                     self._surface = walled(problem, inner, self._start)
                 plane = _Slice(self._surface, origin, self._across)
                 end, converged, *_ = minimise(plane, guess @ self._across)

@@ -12,6 +12,7 @@ from nmix_jax.inference.effects.summaries import spread_index
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import normal_quantile
+from nmix_jax.inference.results.result import state_of
 
 
 def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -32,7 +33,7 @@ def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *
     """
     fall = normal_quantile(level) ** 2 / 2
     require_maximum(require_fit(fit), "maximum to profile from")
-    known = [*fit._design.predictors, *fit._design.effects]
+    known = [*state_of(fit).design.predictors, *state_of(fit).design.effects]
     chosen = known if parameters is None else list(parameters) if isinstance(parameters, list | tuple) else [parameters]
     for name in chosen:
         if name not in known:
@@ -45,7 +46,7 @@ def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *
                 profile = Profile(fit, row, error)
                 limits, gain = profile.interval(fall), max(gain, profile.gain)
             values = np.array([estimate if np.isfinite(error) else _end(fit, limits), *limits])
-            table[label] = np.exp(values) if label[0] in fit._design.effects else values
+            table[label] = np.exp(values) if label[0] in state_of(fit).design.effects else values
             progress.advance()
     index = pd.MultiIndex.from_tuples(list(table), names=["parameter", "term"])
     result = pd.DataFrame(list(table.values()), index, ["estimate", "lower", "upper"])
@@ -55,10 +56,10 @@ def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *
 
 def _targets(fit: Fit) -> Iterator[tuple[tuple[str, str], np.ndarray, float, float]]:
     """The label, the row of the search coordinates, the estimate and the error of all that can be profiled."""
-    coordinates, mixed = fit._problem.coordinates, fit._estimate.mixed
-    yield from zip(fit._index, coordinates.basis, fit.coef, fit._errors, strict=True)
+    coordinates, mixed = state_of(fit).problem.coordinates, state_of(fit).estimate.mixed
+    yield from zip(state_of(fit).index, coordinates.basis, fit.coef, state_of(fit).errors, strict=True)
     axes = np.eye(coordinates.size + len(mixed.numbers))[coordinates.size :]
-    for i, label in enumerate(spread_index(fit._design)):
+    for i, label in enumerate(spread_index(state_of(fit).design)):
         if label[1].startswith("sd "):
             yield label, axes[i], mixed.numbers[i], np.inf if mixed.loose[i] else float(np.linalg.norm(mixed.root[i]))
 
@@ -66,7 +67,7 @@ def _targets(fit: Fit) -> Iterator[tuple[tuple[str, str], np.ndarray, float, flo
 def _end(fit: Fit, limits: tuple[float, float]) -> float:
     """The estimate of a coefficient with no standard error: the infinite end of its interval, if it ran there."""
     ends = [limit for limit in limits if np.isinf(limit)]
-    return ends[0] if len(ends) == 1 and (fit._estimate.infinite or fit.status == "boundary") else np.nan
+    return ends[0] if len(ends) == 1 and (state_of(fit).estimate.infinite or fit.status == "boundary") else np.nan
 
 
 def _warn_of_trouble(table: pd.DataFrame, gain: float) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from nmix_jax.inference.effects.covariance import split_effects, spreads_of
 from nmix_jax.inference.effects.summaries import spread_index
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.inference.results.posterior import Chains
-from nmix_jax.inference.results.result import replicate
+from nmix_jax.inference.results.chains import Chains
+from nmix_jax.inference.results.state import replicate
 
 
 def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: bool) -> Any:

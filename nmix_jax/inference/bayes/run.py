@@ -19,7 +19,8 @@ from nmix_jax.inference.effects.summaries import spread_index
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
-from nmix_jax.inference.results.posterior import Chains, Posterior
+from nmix_jax.inference.results.chains import Chains
+from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.models.blocks import TooWideError
 
 _FRAME = ("centre", "root", "effects", "follow", "scales")

@@ -10,9 +10,9 @@ from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference.distributed.parts import shared_problem
 from nmix_jax.inference.distributed.processes import working_together
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.inference.simulation import Seed, generator
 from nmix_jax.models.model import Model, choose, design_for, voiced_doubts, whole_number
 
 

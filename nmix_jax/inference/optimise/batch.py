@@ -14,6 +14,7 @@ import numpy as np
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
+from nmix_jax.inference.drawing import draw
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.inference.objective.problem import Problem
@@ -23,7 +24,6 @@ from nmix_jax.inference.optimise.maximum_likelihood import better, conclude, max
 from nmix_jax.inference.optimise.ridge_penalty import Walls
 from nmix_jax.inference.results.estimate import Estimate, Quadrature
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.simulation import draw
 from nmix_jax.models.closed.stack import stack, stackable_block
 
 _MOST_MEMBERS = 100

@@ -51,8 +51,8 @@ def fit(
         problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
         early = voiced_doubts(model, problem.design)
         points, near = checked_quadrature(problem, quadrature), rough_search(problem, report)
-        result = Fit(problem, maximise(problem, report, points, near))
-        result.n_sites = int(np.sum(team.gather(result.n_sites)))
+        estimate = maximise(problem, report, points, near)
+        result = Fit(problem, estimate, int(np.sum(team.gather(len(problem.design.surveyed)))))
     for doubt in result.warnings:
         warn(doubt)
     result.warnings = (*early, *result.warnings)

@@ -19,6 +19,7 @@ from nmix_jax.inference.optimise.batch import Batch, FailedFit, attempt
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import Model, design_for
 
 Key = TypeVar("Key")
@@ -59,7 +60,7 @@ def fit_many(model: Model, surveys: Any, *, fixed: Fixed = None) -> Any:
     with Progress("Fitting", len(named), "fit") as progress:
         for name, result in _fits(model, named, fixed):
             if isinstance(result, Fit):
-                result.warnings = (*model.survey_doubts(result._design), *result.warnings)
+                result.warnings = (*model.survey_doubts(state_of(result).design), *result.warnings)
             results[name] = result
             progress.advance()
     _warn_of_trouble(results)
@@ -133,8 +134,13 @@ class Refits(NamedTuple):
 
     @classmethod
     def parametric(cls, fit: Fit) -> "Refits":
-        batch = Batch(fit._problem, fit._estimate.quadrature)
-        return cls.simulated(batch, fit._estimate.values, fit._centre().factors(fit._problem, 0), warm_start(fit))
+        batch = Batch(state_of(fit).problem, state_of(fit).estimate.quadrature)
+        return cls.simulated(
+            batch,
+            state_of(fit).estimate.values,
+            state_of(fit).centre().factors(state_of(fit).problem, 0),
+            warm_start(fit),
+        )
 
     def measured(
         self,
@@ -168,7 +174,7 @@ def _measure(refit: Fit | FailedFit, measure: Callable[[Fit], Measured]) -> Meas
 
 def warm_start(fit: Fit) -> np.ndarray | None:
     """Where to start a refit. From a limit the likelihood is too flat to show the way back."""
-    return position_of(fit._problem, fit._estimate) if fit.status == "converged" else None
+    return position_of(state_of(fit).problem, state_of(fit).estimate) if fit.status == "converged" else None
 
 
 def refit_replicates(
@@ -186,9 +192,9 @@ def refit_replicates(
     With a `checkpoint`, `measure` must give an array, and `settings` must hold the seed and whatever else
     identifies the run. `refits` replaces the simulation by another source.
     """
-    rule = [points for points in fit._estimate.quadrature if points]
+    rule = [points for points in state_of(fit).estimate.quadrature if points]
     with (
-        Checkpoint(checkpoint, fit._problem, count, *rule, *settings) as saved,
+        Checkpoint(checkpoint, state_of(fit).problem, count, *rule, *settings) as saved,
         Progress("Refitting", count, "fit") as progress,
     ):
         return (refits or Refits.parametric(fit)).measured(count, saved.generator(rng), measure, saved, progress)

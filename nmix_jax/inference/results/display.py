@@ -122,3 +122,8 @@ def section_html(content: Section) -> str:
         for tag, row in zip(["th", *["td"] * len(content.rows)], content.rows, strict=False)
     )
     return f"<h4>{escape(content.heading)}</h4><table>{''.join(rows)}</table>"
+
+
+def page_of(printed: Printed) -> Page:
+    """What an object prints, for a report or another object's page to build on."""
+    return printed._page()

@@ -1,26 +1,24 @@
 """The result of maximum likelihood."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from nmix_jax.errors import InputError
 from nmix_jax.inference.effects.accuracy import integration_in_words
-from nmix_jax.inference.effects.summaries import conditional_noise, effect_table, variance_components
+from nmix_jax.inference.effects.summaries import effect_table, variance_components
 from nmix_jax.inference.objective.coefficients import with_encodings
-from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.delta import predict_rows, total_abundance, typical_values, undetermined_sites
-from nmix_jax.inference.results.estimate import Estimate, Quadrature, Status
+from nmix_jax.inference.results.estimate import Estimate, Status
 from nmix_jax.inference.results.latent import latent_index
-from nmix_jax.inference.results.plausible import pulled_in
 from nmix_jax.inference.results.prediction import NewData, Rows, normal_quantile, tail
 from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.results.state import FitState
 
 
-class Fit(Result):
+class Fit(Result[FitState]):
     """A model fitted by maximum likelihood. Made by `fit`.
 
     Attributes:
@@ -37,11 +35,15 @@ class Fit(Result):
         truncation_error: The log-likelihood lost to that bound.
     """
 
-    def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        super().__init__(problem, estimate.doubts)
-        self._estimate, self.loglik, self.n_parameters = estimate, float(estimate.loglik), estimate.free
+    def __init__(self, problem: Problem, estimate: Estimate, all_sites: int | None = None) -> None:
+        own_sites = len(problem.design.surveyed)
+        super().__init__(FitState(problem, estimate, partial=all_sites not in (None, own_sites)), estimate.doubts)
+        self.n_sites = all_sites or own_sites
+        self.loglik = float(estimate.loglik)
+        self.n_parameters = estimate.free
         self.status: Status = estimate.status
-        self.max_abundance, self.truncation_error = estimate.largest_n, estimate.truncation_error
+        self.max_abundance = estimate.largest_n
+        self.truncation_error = estimate.truncation_error
 
     @property
     def aic(self) -> float:
@@ -62,19 +64,19 @@ class Fit(Result):
     @property
     def coef(self) -> pd.Series:
         """The link-scale coefficients, on (parameter, term)."""
-        values = self._problem.reported(self._estimate.values)
-        return with_encodings(pd.Series(values, self._index, name="estimate"), self._design)
+        values = self._state.problem.reported(self._state.estimate.values)
+        return with_encodings(pd.Series(values, self._state.index, name="estimate"), self._state.design)
 
     @property
     def se(self) -> pd.Series:
         """Their standard errors, from the Hessian: 0 if fixed, infinite if the data say nothing."""
-        return pd.Series(self._errors, self._index, name="se", copy=True)
+        return pd.Series(self._state.errors, self._state.index, name="se", copy=True)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The coefficients' covariance matrix; NaN for those with infinite standard errors."""
-        root = np.where(np.isinf(self._errors)[:, None], np.nan, self._estimate.root)
-        return pd.DataFrame(root @ root.T, self._index, self._index)
+        root = np.where(np.isinf(self._state.errors)[:, None], np.nan, self._state.estimate.root)
+        return pd.DataFrame(root @ root.T, self._state.index, self._state.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: estimate, se, z, two-sided p, and the Wald interval's lower and upper."""
@@ -83,15 +85,15 @@ class Fit(Result):
         p = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
         lower, upper = estimate - reach * se, estimate + reach * se
         table = pd.DataFrame({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
-        return with_encodings(table, self._design)
+        return with_encodings(table, self._state.design)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects: estimate, se, lower and upper."""
-        return variance_components(self._design, self._estimate.mixed, normal_quantile(level))
+        return variance_components(self._state.design, self._state.estimate.mixed, normal_quantile(level))
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
         """The random effects given the counts, on (grouping, level, term). Their errors include the coefficients'."""
-        return effect_table(self._design, self._estimate.mixed, normal_quantile(level))
+        return effect_table(self._state.design, self._state.estimate.mixed, normal_quantile(level))
 
     def predict(
         self, parameter: str, newdata: NewData = None, *, level: float = 0.95, effects: bool = True
@@ -106,8 +108,8 @@ class Fit(Result):
                 fitted, the estimate is the mean over its unknown effect, and the error and interval cover that effect.
                 Without effects, the prediction is for a typical group, whose effect is 0.
         """
-        rows = Rows(self.model, self._design, parameter, newdata, effects)
-        return predict_rows(self._problem, self._estimate, rows, level)
+        rows = Rows(self.model, self._state.design, parameter, newdata, effects)
+        return predict_rows(self._state.problem, self._state.estimate, rows, level)
 
     def latent(self, *, level: float = 0.95) -> pd.DataFrame:
         """The mean, mode, lower and upper of N at each site (and season), given its counts.
@@ -116,12 +118,14 @@ class Fit(Result):
         over any random effects that were not estimated. One that lacks those covariates gets NaN.
         """
         outside, index = tail(level), latent_index(self.model, self.survey)
-        lost = undetermined_sites(self._problem, self._estimate)
+        lost = undetermined_sites(self._state.problem, self._state.estimate)
         table = np.full((4, len(lost), len(index) // len(lost)), np.nan)
-        if not lost[self._design.described].all():
-            table[0] = self._latent.means(self._centre()).reshape(len(lost), -1)
-            table[1:] = self._latent.quantiles(self._centre(), outside).reshape(3, len(lost), -1)
-        table[:, lost] = np.array([*[np.inf if self._estimate.infinite else np.nan] * 2, np.nan, np.inf])[:, None, None]
+        if not lost[self._state.design.described].all():
+            table[0] = self._state.latent.means(self._state.centre()).reshape(len(lost), -1)
+            table[1:] = self._state.latent.quantiles(self._state.centre(), outside).reshape(3, len(lost), -1)
+        table[:, lost] = np.array([*[np.inf if self._state.estimate.infinite else np.nan] * 2, np.nan, np.inf])[
+            :, None, None
+        ]
         return pd.DataFrame(table.reshape(4, -1).T, index, ["mean", "mode", "lower", "upper"])
 
     def total(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -129,61 +133,17 @@ class Fit(Result):
 
         The uncertainty is that of N given the counts, plus that of the coefficients.
         """
-        return total_abundance(self._problem, self._estimate, lambda: self._latent, level)
-
-    @property
-    def _quadrature(self) -> Quadrature:
-        return self._estimate.quadrature
-
-    def _centre(self) -> Draws:
-        return Draws(
-            self._estimate.values[None], self._estimate.mixed.numbers[None], self._estimate.mixed.effects[None]
-        )
-
-    def _draws(self, count: int, rng: np.random.Generator) -> Draws:
-        if self.status in ("unbounded", "not_converged"):
-            raise InputError(f"This fit is {self.status}, so it has no uncertainty to draw from. See its warnings.")
-        estimate, mixed = self._estimate, self._estimate.mixed
-        noise = rng.normal(size=(count, estimate.root.shape[1]))
-        if self.n_sites == len(self._design.surveyed):  # One part of a distributed fit lacks the whole likelihood.
-            noise = pulled_in(self._problem, estimate, noise)
-        effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self._design, mixed, count, rng)
-        return Draws(estimate.values + noise @ estimate.root.T, mixed.numbers + noise @ mixed.root.T, effects)
-
-    def _paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
-        if self.status == "boundary":
-            self._require_determined()
-        return super()._paths(count, rng)
-
-    def _require_determined(self) -> None:
-        """At a site whose abundance the counts leave open, N drawn from where the search stopped would look exact."""
-        if (lost := undetermined_sites(self._problem, self._estimate)).any():
-            raise InputError(
-                f"The counts do not determine abundance at {lost.sum():,} of {len(lost):,} sites, such as "
-                f"{self.survey.sites[lost.argmax()]}, so N cannot be drawn. See the fit's warnings."
-            )
-
-    @cached_property
-    def _index(self) -> pd.MultiIndex:
-        return self._problem.index
-
-    @cached_property
-    def _errors(self) -> np.ndarray:
-        scale = np.ones(len(self._estimate.values))
-        if self._estimate.flat.size:
-            spread = np.concatenate([p.fitted()[0].std(0) for p in self._design.predictors.values()])
-            scale = np.where(spread > 0, spread, 1)
-        return self._estimate.standard_errors(np.eye(len(scale)), scale)
+        return total_abundance(self._state.problem, self._state.estimate, lambda: self._state.latent, level)
 
     def _page(self) -> display.Page:
         figures = (
             f"Log-likelihood {self.loglik:.3f}, {self.n_parameters} parameters, AIC {self.aic:.2f}, "
             f"AICc {self.aicc:.2f}, BIC {self.bic:.2f}"
         )
-        facts = [display.extent(self._design), f"Status: {self.status}", figures]
+        facts = [display.extent(self._state.design), f"Status: {self.status}", figures]
         if self.max_abundance is not None:
             facts.append(f"N summed up to {self.max_abundance:,}, losing {self.truncation_error:.1g} of log-likelihood")
-        if self._design.effects:
-            facts.append(integration_in_words(self._problem, self._estimate))
-        tables = self.summary(), self.variance_components(), typical_values(self._problem, self._estimate)
+        if self._state.design.effects:
+            facts.append(integration_in_words(self._state.problem, self._state.estimate))
+        tables = self.summary(), self.variance_components(), typical_values(self._state.problem, self._state.estimate)
         return display.page(self.model, facts, self.warnings, tables, self.fixed)

@@ -1,21 +1,21 @@
 """The result of Bayesian inference."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design.design import Design
 from nmix_jax.inference.effects.covariance import split_effects, split_numbers, spreads_of
 from nmix_jax.inference.effects.summaries import effect_index, spread_index
 from nmix_jax.inference.objective.coefficients import with_encodings
-from nmix_jax.inference.objective.joined import Coverage
-from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
+from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.latent import latent_index, total_index
 from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, tail, unknown_variance
-from nmix_jax.inference.results.result import Result, replicate
+from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.results.state import PosteriorState
 
 _MOST_PATHS = 1000
 _MOST_VALUES = 2 * 10**8
@@ -24,35 +24,6 @@ _SAMPLERS = {
     "emulated": "NUTS on an emulator, each draw accepted by the exact likelihood",
     "variational": "Variational approximation",
 }
-
-
-class Chains(NamedTuple):
-    """What sampling leaves behind.
-
-    Attributes:
-        draws: Chain after chain.
-        shape: (chains, draws).
-        statistics: NUTS's, each of that shape; empty for variational inference.
-        r_hat: For the coefficients, then the standard deviations and correlations.
-        ess: Likewise.
-        priors: Each (parameter, term)'s prior, in words.
-        doubts: Reasons to be careful.
-    """
-
-    draws: Draws
-    shape: tuple[int, int]
-    statistics: dict[str, np.ndarray]
-    r_hat: np.ndarray
-    ess: np.ndarray
-    priors: dict[tuple[str, str], str]
-    doubts: tuple[str, ...]
-
-    @property
-    def sampler(self) -> str:
-        """The one that ran, whichever was asked for. Each leaves its own statistics."""
-        if not self.statistics:
-            return "variational"
-        return "emulated" if "emulator_error" in self.statistics else "nuts"
 
 
 def summarise(draws: np.ndarray, level: float) -> np.ndarray:
@@ -72,7 +43,7 @@ def _even_normals(count: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(ndtri((np.arange(count) + 0.5) / count))
 
 
-class Posterior(Result):
+class Posterior(Result[PosteriorState]):
     """Draws from a model's posterior. Made by `sample`. Estimates are means, and `se` standard deviations.
 
     Attributes:
@@ -86,8 +57,8 @@ class Posterior(Result):
     """
 
     def __init__(self, problem: Problem, chains: Chains) -> None:
-        super().__init__(problem, chains.doubts)
-        self._chains, self.divergences = chains, int(np.sum(chains.statistics.get("diverging", 0)))
+        super().__init__(PosteriorState(problem, chains), chains.doubts)
+        self.divergences = int(np.sum(chains.statistics.get("diverging", 0)))
         self.sampler = chains.sampler
 
     @property
@@ -103,46 +74,53 @@ class Posterior(Result):
     @property
     def draws(self) -> pd.DataFrame:
         """The coefficients, a row for each (chain, draw)."""
-        index = pd.MultiIndex.from_product([range(n) for n in self._chains.shape], names=["chain", "draw"])
-        values = self._problem.reported(self._chains.draws.coefficients)
-        return with_encodings(pd.DataFrame(values, index, self._problem.index), self._design)
+        index = pd.MultiIndex.from_product([range(n) for n in self._state.chains.shape], names=["chain", "draw"])
+        values = self._state.problem.reported(self._state.chains.draws.coefficients)
+        return with_encodings(pd.DataFrame(values, index, self._state.problem.index), self._state.design)
 
     @property
     def priors(self) -> pd.Series:
         """The prior of each (parameter, term), in words."""
-        return pd.Series(self._chains.priors, name="prior").rename_axis(["parameter", "term"])
+        return pd.Series(self._state.chains.priors, name="prior").rename_axis(["parameter", "term"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: estimate, se, the central interval's lower and upper, r_hat and the bulk ess."""
-        values, fixed = self._chains.draws.coefficients, ~self._problem.coordinates.basis.any(1)
+        values, fixed = self._state.chains.draws.coefficients, ~self._state.problem.coordinates.basis.any(1)
         table = summarise(values.T, level)
-        table[fixed] = self._problem.reported(values[0])[fixed, None]
+        table[fixed] = self._state.problem.reported(values[0])[fixed, None]
         table[fixed, 1] = 0
-        summary = self._with_mixing(pd.DataFrame(table, self._problem.index, COLUMNS), slice(len(table)))
-        return with_encodings(summary, self._design)
+        summary = self._with_mixing(pd.DataFrame(table, self._state.problem.index, COLUMNS), slice(len(table)))
+        return with_encodings(summary, self._state.design)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, as in `summary`."""
         table = pd.DataFrame(
-            summarise(self._chains.draws.spread(self._problem).T, level), spread_index(self._design), COLUMNS
+            summarise(self._state.chains.draws.spread(self._state.problem).T, level),
+            spread_index(self._state.design),
+            COLUMNS,
         )
-        return self._with_mixing(table, slice(len(self._problem.index), None))
+        return self._with_mixing(table, slice(len(self._state.problem.index), None))
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
         """The random effects, on (grouping, level, term)."""
-        return pd.DataFrame(summarise(self._chains.draws.effects.T, level), effect_index(self._design), COLUMNS)
+        return pd.DataFrame(
+            summarise(self._state.chains.draws.effects.T, level), effect_index(self._state.design), COLUMNS
+        )
 
     def _with_mixing(self, table: pd.DataFrame, part: slice) -> pd.DataFrame:
-        return table.assign(r_hat=self._chains.r_hat[part], ess=self._chains.ess[part])
+        return table.assign(r_hat=self._state.chains.r_hat[part], ess=self._state.chains.ess[part])
 
     def predict(
         self, parameter: str, newdata: NewData = None, *, level: float = 0.95, effects: bool = True
     ) -> pd.DataFrame:
         """A parameter on its natural scale: estimate, se, lower and upper. The arguments are as for a `Fit`."""
-        rows, draws = Rows(self.model, self._design, parameter, newdata, effects), self._chains.draws
-        coefficients = self._problem.coordinates.split(draws.coefficients.T)
-        by_grouping, table = split_effects(spreads_of(self._design), draws.effects), np.empty((len(rows.index), 4))
-        spreads = spreads_of(self._design)
+        rows, draws = Rows(self.model, self._state.design, parameter, newdata, effects), self._state.chains.draws
+        coefficients = self._state.problem.coordinates.split(draws.coefficients.T)
+        by_grouping, table = (
+            split_effects(spreads_of(self._state.design), draws.effects),
+            np.empty((len(rows.index), 4)),
+        )
+        spreads = spreads_of(self._state.design)
         factors = {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, draws.numbers), strict=True)}
         noise = {name: _even_normals(len(draws.numbers), seed) for seed, name in enumerate(rows.quantity.parameters)}
         for part, encoded in rows.chunks(max(2**19 // len(draws.coefficients), 1)):
@@ -179,37 +157,25 @@ class Posterior(Result):
         """
         from nmix_jax.inference.bayes.export import export
 
-        return export(self._problem, self._chains, self._pointwise, predictive)
-
-    @cached_property
-    def _pointwise(self) -> np.ndarray:
-        """The log-likelihoods, shaped (draws, surveyed sites), given any random effects."""
-        coverage = Coverage(self._problem, self._centre().values(self._problem, 0))
-        return coverage.by_site(self._chains.draws)[:, self._design.surveyed]
+        return export(self._state.problem, self._state.chains, self._state.pointwise, predictive)
 
     @cached_property
     def _abundance(self) -> np.ndarray:
-        count = int(np.clip(_MOST_VALUES // np.prod(self._latent.shape), 100, _MOST_PATHS))
-        return self._paths(count, np.random.default_rng(0))[1]
-
-    def _centre(self) -> Draws:
-        return Draws(*(part.mean(0, keepdims=True) for part in self._chains.draws))
-
-    def _draws(self, count: int, rng: np.random.Generator) -> Draws:
-        return self._chains.draws.take(np.resize(rng.permutation(len(self._chains.draws.coefficients)), count))
-
-    def _replicate(self, rng: np.random.Generator) -> Design:
-        return replicate(self._problem, self._draws(1, rng), 0, rng)
+        count = int(np.clip(_MOST_VALUES // np.prod(self._state.latent.shape), 100, _MOST_PATHS))
+        return self._state.paths(count, np.random.default_rng(0))[1]
 
     def _page(self) -> display.Page:
-        (chains, draws), problem = self._chains.shape, self._problem
-        sampler = _SAMPLERS[self._chains.sampler]
+        (chains, draws), problem = self._state.chains.shape, self._state.problem
+        sampler = _SAMPLERS[self._state.chains.sampler]
         how = f"{sampler}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws, {self.divergences} divergent"
         facts = [
-            display.extent(self._design),
-            how if self._chains.statistics else f"{sampler}: {chains * draws:,} draws",
+            display.extent(self._state.design),
+            how if self._state.chains.statistics else f"{sampler}: {chains * draws:,} draws",
         ]
-        coefficients, quantities = problem.coordinates.split(self._chains.draws.coefficients.T), self.model.quantities()
+        coefficients, quantities = (
+            problem.coordinates.split(self._state.chains.draws.coefficients.T),
+            self.model.quantities(),
+        )
         means = {
             name: (row @ coefficients[name] + offset)[None]
             for name, (row, offset) in problem.coordinates.centres.items()

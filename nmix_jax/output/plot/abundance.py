@@ -12,6 +12,7 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.latent import latent_index
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
@@ -36,7 +37,11 @@ def site_abundance(
         ax: Where to draw. By default, a new figure.
     """
     table, season = in_season(fit, estimates(fit, level), season)
-    counted = fit._design.site if season is None else fit._design.site[fit.survey.seasons[fit._design.season] == season]
+    counted = (
+        state_of(fit).design.site
+        if season is None
+        else state_of(fit).design.site[fit.survey.seasons[state_of(fit).design.season] == season]
+    )
     table = determined(table[table.index.get_level_values(0).isin(fit.survey.sites[np.unique(counted)])].dropna())
     ties = table.groupby("proven")["estimate"]
     x = table["proven"] + _FANNED * ((ties.rank(method="first") - 0.5) / ties.transform("size") - 0.5)
@@ -103,7 +108,7 @@ def estimates(fit: Fit | Posterior, level: float) -> pd.DataFrame:
     """`latent()`, with the mean as `estimate`, and the fewest animals that the counts prove."""
     require_result(fit)
     table = fit.latent(level=level).rename(columns={"mean": "estimate"})
-    return table.assign(proven=np.ravel(fit.model.proven(fit._design)))
+    return table.assign(proven=np.ravel(fit.model.proven(state_of(fit).design)))
 
 
 def determined(table: pd.DataFrame) -> pd.DataFrame:
@@ -121,7 +126,7 @@ def in_season(fit: Fit | Posterior, table: pd.DataFrame, season: Any) -> tuple[p
             raise InputError("season= does not apply, since these values do not change from season to season.")
         return table, None
     seasons = fit.survey.seasons
-    season = seasons[fit._design.season.max()] if season is None else _label("season", season, seasons)
+    season = seasons[state_of(fit).design.season.max()] if season is None else _label("season", season, seasons)
     return pd.DataFrame(table.xs(season, level="season")), season
 
 
@@ -181,14 +186,14 @@ def _checked_forecast(fit: Fit | Posterior, forecast: Any, sites: Sequence[Any] 
 
 def _seen(fit: Fit | Posterior, sites: Sequence[Any] | None) -> np.ndarray:
     """What the counts prove in each season; NaN in one that has none."""
-    design, survey = fit._design, fit.survey
+    design, survey = state_of(fit).design, fit.survey
     included = np.ones(len(survey.sites), bool) if sites is None else survey.sites.isin(sites)
     proven = np.reshape(fit.model.proven(design), (len(survey.sites), len(survey.seasons), -1))[included].sum((0, 2))
     return np.where(np.bincount(design.season, included[design.site], len(proven)) > 0, proven, np.nan)
 
 
 def _proof_is_largest_count(fit: Fit | Posterior) -> bool:
-    design = fit._design
+    design = state_of(fit).design
     season = design.season * bool(fit.model.latent_axes(fit.survey))
     largest = pd.Series(design.counts).groupby([design.site, season, fit.survey.category_index[design.rows]]).max()
     return bool(largest.sum() == fit.model.proven(design).sum())

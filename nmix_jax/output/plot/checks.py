@@ -11,10 +11,11 @@ from nmix_jax.analysis.goodness_of_fit.frequencies import count_frequencies
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
 from nmix_jax.analysis.goodness_of_fit.residuals import quantile_residuals
 from nmix_jax.errors import unknown
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.prediction import normal_quantile
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ def residuals(
 
 def _partner(fit: Fit | Posterior, kind: str, against: str, seed: Seed) -> pd.Series:
     """What each residual is drawn against."""
-    design, fitted = fit._design, against == "fitted"
+    design, fitted = state_of(fit).design, against == "fitted"
     x = pd.Series(Reference(fit, generator(seed)).mean) if fitted else fit.survey.frame[against].take(design.rows)
     if kind == "site_sum":
         x = x.groupby(design.site).agg("sum" if fitted else "mean" if x.dtype.kind in "iufM" else "first")

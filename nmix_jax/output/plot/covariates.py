@@ -13,6 +13,7 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.prediction import tail
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output.plot import canvas
 
@@ -95,7 +96,7 @@ def _predictors(fit: Fit | Posterior, parameter: str) -> list[Predictor]:
     quantities = fit.model.quantities()
     if not isinstance(parameter, str) or parameter not in quantities:
         raise unknown("parameter", parameter, quantities)
-    return [fit._design.predictors[name] for name in quantities[parameter].parameters]
+    return [state_of(fit).design.predictors[name] for name in quantities[parameter].parameters]
 
 
 def _columns(fit: Fit | Posterior, parameter: str) -> dict[str, pd.Series]:

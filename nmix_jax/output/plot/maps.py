@@ -10,6 +10,7 @@ from nmix_jax.analysis.goodness_of_fit import statistics as gof_statistics
 from nmix_jax.errors import InputError
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.output.plot import canvas
 from nmix_jax.output.plot.abundance import determined, during, estimates, in_season, site_label
 
@@ -35,7 +36,7 @@ def site_map(
         season: Which season, if the values change. By default, the last.
         ax: Where to draw. By default, a new figure.
     """
-    points = gof_statistics.site_points(require_result(fit)._design, coordinates)
+    points = gof_statistics.site_points(state_of(require_result(fit)).design, coordinates)
     (x, y), placed = points.T, np.isfinite(points).all(1)
     if not placed.any():
         raise InputError("No site has both of its coordinates.")

@@ -11,9 +11,10 @@ from nmix_jax.analysis.goodness_of_fit.assess import LEVEL, goodness_of_fit
 from nmix_jax.analysis.goodness_of_fit.predictive import posterior_check
 from nmix_jax.analysis.goodness_of_fit.statistics import Locations
 from nmix_jax.errors import InputError
+from nmix_jax.inference.drawing import Seed
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.inference.simulation import Seed
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.glmm import GLMM
 
 _MISFIT = "Its intervals are then too narrow, and abundance may be biased. Try other covariates, or another model."
@@ -68,7 +69,7 @@ def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | No
 def _total(result: Fit | Posterior) -> pd.DataFrame | None:
     if isinstance(result.model, GLMM) or status_of(result) in ("unbounded", "not_converged"):
         return None
-    proven = np.reshape(result.model.proven(result._design), (len(result.survey.sites), -1))
+    proven = np.reshape(result.model.proven(state_of(result).design), (len(result.survey.sites), -1))
     total = result.total().assign(proven=proven.sum(0))
     total = total[total["sites"] > 0]
     return total if len(total) and np.isfinite(total[["estimate", "upper"]].to_numpy()).all() else None
@@ -87,7 +88,7 @@ def _diagnosis(fit: Fit) -> list[Finding]:
 def _sampling(posterior: Posterior) -> list[Finding]:
     if not posterior.warnings:
         return [Finding("sampling", "ok", "The draws show no sign of trouble.", "", {})]
-    severity: Severity = "problem" if (posterior._chains.r_hat > _UNMIXED).any() else "caution"
+    severity: Severity = "problem" if (state_of(posterior).chains.r_hat > _UNMIXED).any() else "caution"
     return [Finding("sampling", severity, doubt, "", {}) for doubt in posterior.warnings]
 
 

@@ -5,10 +5,11 @@ from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.goodness_of_fit import statistics as gof_statistics
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing
+from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.inference.simulation import Seed, generator
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 from nmix_jax.output.arguments import require_output
 from nmix_jax.output.kinds import REPORT
@@ -40,7 +41,7 @@ def report(
             most of the time. 0 leaves the test out, and the page says so.
         seed: The same seed gives the same page.
     """
-    design = require_result(fit)._design
+    design = state_of(require_result(fit)).design
     require_output(path, REPORT, (".html", ".htm"))
     if not isinstance(title, str):
         raise InputError(f"title must be text, not {title!r}.")

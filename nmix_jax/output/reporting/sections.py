@@ -10,8 +10,10 @@ from nmix_jax.analysis.diagnose.findings import Finding
 from nmix_jax.analysis.goodness_of_fit.statistics import Locations
 from nmix_jax.errors import InputError
 from nmix_jax.inference.results import display
+from nmix_jax.inference.results.display import page_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output import plot
 from nmix_jax.output.plot.abundance import subject
@@ -119,7 +121,7 @@ def _finding(finding: Finding) -> Html:
 
 
 def model(result: Fit | Posterior) -> list[Html]:
-    page, counts = result._page(), result._design.counts
+    page, counts = page_of(result), state_of(result).design.counts
     parts = [element("h2", "The model"), paragraph(f"{page.title}.")]
     spread = f"The counts run from {counts.min():,.0f} to {counts.max():,.0f}, with a mean of {counts.mean():,.2f}."
     if lost := int((~np.isnan(result.survey.counts)).sum()) - len(counts):

@@ -6,6 +6,7 @@ import pandas as pd
 
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.glmm import GLMM
 from nmix_jax.output.plot.abundance import subject
 from nmix_jax.output.plot.canvas import words
@@ -33,7 +34,9 @@ def verdict(result: Fit | Posterior, assessment: Assessment) -> Html:
     if assessment.total is None and not relative:
         plain = "They fit a large population that is seldom seen as well as a smaller one, so no total is given."
         usable = [paragraph(finding.verdict) for finding in worst if finding.name == "ridge"]
-        parts = [paragraph(plain), *(usable or reasons)] if result._design.counts.any() else [paragraph(_NOTHING)]
+        parts = (
+            [paragraph(plain), *(usable or reasons)] if state_of(result).design.counts.any() else [paragraph(_NOTHING)]
+        )
         return _framed("problem", f"These counts cannot say how many {things} there are", parts)
     headline = _HEADLINES[severity]
     if severity == "ok" and assessment.skipped:

@@ -7,8 +7,8 @@ import numpy as np
 from nmix_jax.inference.effects.accuracy import is_possible
 from nmix_jax.inference.effects.covariance import spreads_of
 from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.estimate import Estimate, Mixed, Quadrature, Status
-from nmix_jax.inference.results.posterior import Chains
 from nmix_jax.output.saved.archive import Fields
 
 

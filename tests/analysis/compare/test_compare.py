@@ -14,7 +14,9 @@ from nmix_jax.analysis.compare.criteria import compare
 from nmix_jax.analysis.compare.cross_validate import cross_validate
 from nmix_jax.analysis.compare.loo import stacking_weights
 from nmix_jax.analysis.compare.nested import likelihood_ratio_test
-from nmix_jax.inference.results.posterior import Chains, Posterior
+from nmix_jax.inference.results.chains import Chains
+from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 
 NEW = {"forest": [0.1, 0.9], "habitat": "wet", "elev": 1700}
 
@@ -164,15 +166,15 @@ def test_cross_validation_warns_of_a_level_that_it_never_saw(example_fit):
 
 
 def normal_posterior(fit):
-    draws = fit._draws(400, np.random.default_rng(0))
+    draws = state_of(fit).draws(400, np.random.default_rng(0))
     mixing = np.ones(draws.coefficients.shape[1])
-    return Posterior(fit._problem, Chains(draws, (2, 200), {}, mixing, mixing, {}, ()))
+    return Posterior(state_of(fit).problem, Chains(draws, (2, 200), {}, mixing, mixing, {}, ()))
 
 
 def test_loo_matches_plain_importance_sampling(small, example_fit):
     posteriors = {"small": normal_posterior(small), "true": normal_posterior(example_fit)}
     table = compare(posteriors)
-    scores = pd.DataFrame({name: -np.log(np.exp(-p._pointwise).mean(0)) for name, p in posteriors.items()})
+    scores = pd.DataFrame({name: -np.log(np.exp(-state_of(p).pointwise).mean(0)) for name, p in posteriors.items()})
     assert table.index[0] == "true"
     assert_allclose(table["loo"], -2 * scores.sum()[table.index], atol=0.3)
     assert_allclose(table["delta_se"]["small"], 2 * 150**0.5 * (scores["small"] - scores["true"]).std(), rtol=0.02)

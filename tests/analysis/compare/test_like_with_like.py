@@ -12,7 +12,9 @@ import nmix_jax as nm
 from nmix_jax.analysis.compare import select, select_family
 from nmix_jax.analysis.compare.criteria import ranking
 from nmix_jax.inference.optimise.maximum_likelihood import maximise
-from nmix_jax.inference.results.posterior import Chains, Posterior
+from nmix_jax.inference.results.chains import Chains
+from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.meaning import meaning
 from tests import direct_open
 
@@ -116,8 +118,8 @@ def test_no_fit_converged(runaway):
 def test_chains_that_disagree_have_no_weight(plain, example_fit):
     def posterior(fit, r_hat):
         mixing = np.full(len(fit.coef), r_hat)
-        chains = Chains(fit._draws(400, np.random.default_rng(0)), (2, 200), {}, mixing, mixing, {}, ())
-        return Posterior(fit._problem, chains)
+        chains = Chains(state_of(fit).draws(400, np.random.default_rng(0)), (2, 200), {}, mixing, mixing, {}, ())
+        return Posterior(state_of(fit).problem, chains)
 
     with pytest.warns(nm.FitWarning, match="'better' did not converge"):
         table = nm.compare({"better": posterior(example_fit, 1.5), "mixed": posterior(plain, 1.0)})

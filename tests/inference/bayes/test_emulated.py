@@ -11,6 +11,7 @@ import nmix_jax as nm
 from nmix_jax.inference.bayes import emulated, routes
 from nmix_jax.inference.bayes.emulator import Emulator
 from nmix_jax.inference.bayes.narrowest import Ladder
+from nmix_jax.inference.results.result import state_of
 from tests import direct, direct_open
 
 COUNTS = direct.poisson_counts(1, sites=25)
@@ -78,7 +79,7 @@ def test_a_wrong_emulator_costs_draws_and_not_accuracy(moments, monkeypatch):
 
     monkeypatch.setattr(routes, "train", shifted)
     got = nm.sample(nm.Closed(), SURVEY, **OPTIONS | {"draws": 4000})
-    assert got._chains.statistics["emulator_error"].std() > 0.6
+    assert state_of(got).chains.statistics["emulator_error"].std() > 0.6
     assert_agrees(got, moments)
 
 
@@ -118,7 +119,7 @@ def test_each_draw_gets_the_range_of_n_that_it_needs():
     level = got.draws["abundance"].to_numpy().ravel()
     want = stats.poisson.logpmf(2, 0.05 * np.exp(level)) + stats.norm.logpdf(level, 3, 1)
     assert np.exp(level.max()) > 120
-    np.testing.assert_allclose(got._chains.statistics["lp"].ravel(), want, atol=1e-6)
+    np.testing.assert_allclose(state_of(got).chains.statistics["lp"].ravel(), want, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import nmix_jax as nm
+from nmix_jax.inference.results.result import state_of
 from tests import direct_open
 from tests.inference.distributed import member
 
@@ -85,4 +86,4 @@ def test_a_float32_search_is_finished_in_float64(example_fit):
         single = nm.fit(double.model, double.survey, search="float32")
         assert single.loglik == pytest.approx(double.loglik, abs=1e-8)
         np.testing.assert_allclose(single.se, double.se, rtol=1e-4)
-        assert single._estimate.steps <= 2 < double._estimate.steps  # Only the finish is counted.
+        assert state_of(single).estimate.steps <= 2 < state_of(double).estimate.steps  # Only the finish is counted.

@@ -10,6 +10,7 @@ from nmix_jax.inference.effects.accuracy import first_quadrature
 from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.estimate import LAPLACE
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.kernels import normal_integral
 from tests import direct
 
@@ -78,7 +79,7 @@ def test_abundance_and_effects_are_averaged_over_the_site_effect(site_fit, tmp_p
     np.testing.assert_array_equal(latent["upper"], (of_n.cumsum(1) < 0.975).sum(1))
     np.testing.assert_allclose(fit.effects()["estimate"], np.exp(at[2]) * joint.sum(1) @ Z, atol=2e-3)
     rng = np.random.default_rng(0)
-    totals = [fit._latent.draw(fit._centre(), rng).n.sum() for _ in range(200)]
+    totals = [state_of(fit).latent.draw(state_of(fit).centre(), rng).n.sum() for _ in range(200)]
     sd = np.sqrt((of_n @ N**2 - (of_n @ N) ** 2).sum())
     assert np.mean(totals) == pytest.approx((of_n @ N).sum(), abs=4 * sd / 200**0.5)
     assert np.std(totals) == pytest.approx(sd, rel=0.2)
@@ -177,7 +178,7 @@ def test_a_poor_laplace_approximation_is_not_converged():
     mean = np.exp(fit.coef.item() + fit.variance_components()["estimate"].item() * Z)
     error = np.log(stats.poisson.pmf(counts, mean).prod(1) @ WEIGHTS).sum() - fit.loglik
     assert fit.status == "not_converged"
-    assert fit._estimate.integration_error == pytest.approx(error, rel=0.2)
+    assert state_of(fit).estimate.integration_error == pytest.approx(error, rel=0.2)
     plain = nm.fit(model, survey, quadrature=1)
     assert (plain.status, plain.loglik) == ("converged", pytest.approx(fit.loglik))
     assert "untested" in repr(plain)

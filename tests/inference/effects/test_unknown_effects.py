@@ -7,6 +7,7 @@ from scipy import stats
 
 import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Draws
+from nmix_jax.inference.results.result import state_of
 from tests.given_counts import draw_of, latent_at
 
 Z = np.linspace(-8, 8, 801)
@@ -37,9 +38,9 @@ def test_unsurveyed_sites_have_the_prior_distribution(groups, quadrature):
 
     # Sites of one region covary, so their total is less certain than that of as many separate sites.
     unsurveyed = 20 * (mean + mean**2 * np.expm1(variance)) + 4 * 20 * mean**2 * np.expm1(variances.get("region", 0))
-    assert unsurveyed * 0.97 < fit._latent.total_variance(fit._centre()) < unsurveyed * 1.03 + 40
+    assert unsurveyed * 0.97 < state_of(fit).latent.total_variance(state_of(fit).centre()) < unsurveyed * 1.03 + 40
     rng = np.random.default_rng(0)
-    drawn = np.array([fit._latent.draw(fit._centre(), rng).n[40:].sum() for _ in range(300)])
+    drawn = np.array([state_of(fit).latent.draw(state_of(fit).centre(), rng).n[40:].sum() for _ in range(300)])
     assert drawn.mean() == pytest.approx(20 * mean, abs=4 * (unsurveyed / 300) ** 0.5)
     assert drawn.std() == pytest.approx(unsurveyed**0.5, rel=0.25)
 
@@ -59,8 +60,8 @@ def test_a_posterior_draws_the_unknown_effects():
 
     fit = nm.fit(*partly_surveyed("~ (1|region)", region=0.7), quadrature=1)
     level, sd = fit.coef.iloc[0], fit.variance_components()["estimate"].item()
-    still = Draws(*(part.repeat(1000, 0) for part in fit._centre()))
-    posterior = nm.Posterior(fit._problem, Chains(still, (1, 1000), {}, np.ones(3), np.ones(3), {}, ()))
+    still = Draws(*(part.repeat(1000, 0) for part in state_of(fit).centre()))
+    posterior = nm.Posterior(state_of(fit).problem, Chains(still, (1, 1000), {}, np.ones(3), np.ones(3), {}, ()))
     found = posterior.predict("abundance", {"region": [2, 99]})
     assert found["se"].iloc[0] == pytest.approx(0, abs=1e-9)
     want = np.exp(level + np.array([sd**2 / 2, -1.96 * sd, 1.96 * sd]))

@@ -1,0 +1,145 @@
+"""What lies behind a `Fit` or a `Posterior`, for the package's own use. `state_of` gets it from the result."""
+
+import abc
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.errors import InputError
+from nmix_jax.inference.drawing import draw
+from nmix_jax.inference.effects.summaries import conditional_noise
+from nmix_jax.inference.objective.joined import Coverage
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.results.chains import Chains
+from nmix_jax.inference.results.delta import undetermined_sites
+from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
+from nmix_jax.inference.results.latent import Latent
+from nmix_jax.inference.results.plausible import pulled_in
+
+
+@dataclass(frozen=True, eq=False)
+class State(abc.ABC):
+    """A problem, and what was learnt about its parameters."""
+
+    problem: Problem
+
+    @property
+    def design(self) -> Design:
+        return self.problem.design
+
+    @property
+    def quadrature(self) -> Quadrature:
+        """It says which random effects are integrated out of N's distribution, rather than taken from a draw."""
+        return LAPLACE
+
+    @cached_property
+    def latent(self) -> Latent:
+        return Latent(self.problem, self.quadrature, self.centre())
+
+    @abc.abstractmethod
+    def centre(self) -> Draws:
+        """The estimate, or the posterior mean, as one draw."""
+
+    @abc.abstractmethod
+    def draws(self, count: int, rng: np.random.Generator) -> Draws:
+        """Draws of the parameters: from the posterior, or from the estimate's normal sampling distribution."""
+
+    def replicate(self, rng: np.random.Generator) -> Design:
+        """A design with new counts, and new random effects."""
+        return replicate(self.problem, self.centre(), 0, rng)
+
+    def paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+        """Draws of the parameters, and of N at each, shaped (draws, sites, ...)."""
+        draws = self.draws(count, rng)
+        extreme = draws.representatives(self.problem, 0)
+        for i in range(len(extreme.coefficients)):
+            self.latent.cover(extreme.take([i]))
+        paths = np.empty((count, *self.latent.shape))
+        with Progress("Drawing N", count, "draw") as progress:
+            for i in range(count):
+                paths[i], draws.effects[i] = self.latent.draw(draws.take([i]), rng)
+                progress.advance()
+        return draws, paths
+
+
+@dataclass(frozen=True, eq=False)
+class FitState(State):
+    """`partial` marks one process's part of a distributed fit, which lacks the other processes' sites."""
+
+    estimate: Estimate
+    partial: bool = False
+
+    @property
+    def quadrature(self) -> Quadrature:
+        return self.estimate.quadrature
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        return self.problem.index
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The coefficients' standard errors."""
+        scale = np.ones(len(self.estimate.values))
+        if self.estimate.flat.size:
+            sd = np.concatenate([predictor.fitted()[0].std(0) for predictor in self.design.predictors.values()])
+            scale = np.where(sd > 0, sd, 1)
+        return self.estimate.standard_errors(np.eye(len(scale)), scale)
+
+    def centre(self) -> Draws:
+        mixed = self.estimate.mixed
+        return Draws(self.estimate.values[None], mixed.numbers[None], mixed.effects[None])
+
+    def draws(self, count: int, rng: np.random.Generator) -> Draws:
+        estimate = self.estimate
+        if estimate.status in ("unbounded", "not_converged"):
+            raise InputError(f"This fit is {estimate.status}, so it has no uncertainty to draw from. See its warnings.")
+        noise = rng.normal(size=(count, estimate.root.shape[1]))
+        if not self.partial:
+            noise = pulled_in(self.problem, estimate, noise)
+        mixed = estimate.mixed
+        effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self.design, mixed, count, rng)
+        return Draws(estimate.values + noise @ estimate.root.T, mixed.numbers + noise @ mixed.root.T, effects)
+
+    def paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+        if self.estimate.status == "boundary":
+            self.require_determined()
+        return super().paths(count, rng)
+
+    def require_determined(self) -> None:
+        """At a site whose abundance the counts leave open, N drawn from where the search stopped would look exact."""
+        if (lost := undetermined_sites(self.problem, self.estimate)).any():
+            raise InputError(
+                f"The counts do not determine abundance at {lost.sum():,} of {len(lost):,} sites, such as "
+                f"{self.design.survey.sites[lost.argmax()]}, so N cannot be drawn. See the fit's warnings."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorState(State):
+    chains: Chains
+
+    @cached_property
+    def pointwise(self) -> np.ndarray:
+        """The log-likelihoods, shaped (draws, surveyed sites), given any random effects."""
+        coverage = Coverage(self.problem, self.centre().values(self.problem, 0))
+        return coverage.by_site(self.chains.draws)[:, self.design.surveyed]
+
+    def centre(self) -> Draws:
+        return Draws(*(part.mean(0, keepdims=True) for part in self.chains.draws))
+
+    def draws(self, count: int, rng: np.random.Generator) -> Draws:
+        return self.chains.draws.take(np.resize(rng.permutation(len(self.chains.draws.coefficients)), count))
+
+    def replicate(self, rng: np.random.Generator) -> Design:
+        return replicate(self.problem, self.draws(1, rng), 0, rng)
+
+
+def replicate(problem: Problem, draws: Draws, which: int, rng: np.random.Generator) -> Design:
+    """The design with counts simulated at one of the draws, with new random effects."""
+    factors = draws.factors(problem, which)
+    return draw(problem.model, problem.design, problem.coordinates.split(draws.coefficients[which]), factors, rng)
