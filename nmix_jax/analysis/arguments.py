@@ -19,7 +19,7 @@ def require_result(value: object) -> Result:
     return value
 
 
-def require_whole(result: Result) -> None:
+def require_entire_survey(result: Result) -> None:
     if result.n_sites != len(state_of(result).design.surveyed):
         raise InputError("This is one process's part of a distributed fit, and that needs the whole survey.")
 
@@ -27,7 +27,7 @@ def require_whole(result: Result) -> None:
 def require_fit(value: object) -> Fit:
     if not isinstance(value, Fit):
         raise InputError(f"Expected a maximum-likelihood fit, from fit(), not {type(value).__name__}.")
-    require_whole(value)
+    require_entire_survey(value)
     return value
 
 

@@ -22,7 +22,7 @@ from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import normal_quantile
 from nmix_jax.inference.results.result import Result, state_of
-from nmix_jax.inference.truth import Spreads, Truth
+from nmix_jax.inference.truth import GivenSds, Truth
 from nmix_jax.models.model import Model, whole_number
 
 Sizes = int | Iterable[int] | None
@@ -36,7 +36,7 @@ def power(
     sites: Sizes = None,
     visits: Sizes = None,
     design: Survey | pd.DataFrame | None = None,
-    sd: Spreads = None,
+    sd: GivenSds = None,
     fixed: Mapping[str, float] | None = None,
     replicates: int = 200,
     level: float = 0.95,
@@ -118,7 +118,7 @@ def _from_pilot(
     pilot: Result,
     coef: Coefficients | None,
     design: Survey | pd.DataFrame | None,
-    sd: Spreads,
+    sd: GivenSds,
     fixed: Mapping[str, float] | None,
 ) -> Truth:
     if fixed is not None:

@@ -7,7 +7,7 @@ from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.covariance import split_effects, spreads_of
+from nmix_jax.inference.effects.covariance import split_effects, structures_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import summarise
 from nmix_jax.inference.results.prediction import COLUMNS, NewData
@@ -84,11 +84,11 @@ def forecast(
     parameters, paths = state_of(fit).paths(_draw_count(draws), rng)
     known = _sites_to_forecast(fit, steps, paths[0, :, -1])
 
-    spreads, futures = spreads_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))
+    structures, futures = structures_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))
     for i, n in enumerate(np.nan_to_num(paths[:, :, -1]).astype(np.int64)):
         values, factors = parameters.values(problem, i), parameters.factors(problem, i)
         coefficients = problem.coordinates.split(parameters.coefficients[i])
-        effects = split_effects(spreads, parameters.effects[i])
+        effects = split_effects(structures, parameters.effects[i])
         for name, (matrix, offset, terms) in steps.encoded.items():
             values[name] = matrix @ coefficients[name] + offset
             for term in terms:

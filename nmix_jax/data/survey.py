@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nmix_jax.data.tables.arrays import array_columns
 from nmix_jax.data.tables.cells import is_number
-from nmix_jax.data.tables.long import Table, long_table
+from nmix_jax.data.tables.long import LongTable, long_table
 from nmix_jax.data.tables.source import KEYS, ROLES, Source, columns_of, show
 from nmix_jax.data.tables.totals import check_array_totals
 from nmix_jax.data.tables.wide import wide_table
@@ -208,7 +208,7 @@ class Survey:
         return "\n".join(line for line in lines if line)
 
 
-def from_table(table: Table) -> Survey:
+def from_table(table: LongTable) -> Survey:
     """The survey for a table that is already canonical."""
     frame, keys, listing = table
     zeros = np.zeros(len(frame), dtype=np.intp)

@@ -6,7 +6,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.inference.drawing import Seed, draw, generator
 from nmix_jax.inference.objective.coefficients import Coefficients
 from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.truth import Spreads, Truth
+from nmix_jax.inference.truth import GivenSds, Truth
 from nmix_jax.models.model import Model
 
 
@@ -15,7 +15,7 @@ def simulate(
     design: Survey | pd.DataFrame,
     coef: Coefficients | None = None,
     *,
-    sd: Spreads = None,
+    sd: GivenSds = None,
     seed: Seed = None,
 ) -> Survey:
     """Draw a survey from a model.

@@ -24,7 +24,7 @@ from nmix_jax.inference.objective.coordinates import checked_fixed
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import Model, design_for
 
-Spreads: TypeAlias = Mapping[Any, Any] | pd.Series | None
+GivenSds: TypeAlias = Mapping[Any, Any] | pd.Series | None
 
 
 class Truth(NamedTuple):
@@ -41,7 +41,7 @@ class Truth(NamedTuple):
         model: Model,
         plan: Survey | pd.DataFrame,
         coef: Coefficients | None,
-        sd: Spreads,
+        sd: GivenSds,
         held: Mapping[str, float] | None,
     ) -> "Truth":
         """`held` gives the parameters that `coef` may leave out, on their natural scales."""
@@ -62,11 +62,11 @@ class Truth(NamedTuple):
                     f"{', '.join(predictor.encoding.learnt)} is learnt afresh from this design and may mean something "
                     "else. Pass the fit in place of its model, or a plain list if they are meant for this design."
                 )
-        return cls(model, design, coefficients, given_factors(design, _spreads_in_order(design, sd)))
+        return cls(model, design, coefficients, given_factors(design, _sds_in_order(design, sd)))
 
     @classmethod
     def of_fit(
-        cls, fit: Result, plan: Survey | pd.DataFrame | None, changes: Coefficients | None, sd: Spreads
+        cls, fit: Result, plan: Survey | pd.DataFrame | None, changes: Coefficients | None, sd: GivenSds
     ) -> "Truth":
         """The estimates, but for the `changes` and `sd`. With no plan, at the fit's own survey."""
         problem = state_of(fit).problem
@@ -84,7 +84,7 @@ class Truth(NamedTuple):
         factors = centre.factors(problem, 0)
         if sd is not None:
             covariances = {name: factor @ factor.T for name, factor in factors.items()}
-            factors = given_factors(design, covariances | _spreads_in_order(design, sd))
+            factors = given_factors(design, covariances | _sds_in_order(design, sd))
         return cls(problem.model, design, coefficient_vectors(design, given), factors)
 
 
@@ -103,7 +103,7 @@ def planned_design(model: Model, plan: Survey | pd.DataFrame, encodings: Encodin
     return design_for(model, encoded_as(plan, encodings))
 
 
-def _spreads_in_order(design: Design, sd: Spreads) -> dict[str, Any]:
+def _sds_in_order(design: Design, sd: GivenSds) -> dict[str, Any]:
     """`sd` with whatever has names put in the order of each grouping's terms."""
     if not isinstance(sd, Mapping | pd.Series | None):
         raise InputError(

@@ -36,7 +36,7 @@ NO_RESERVE = "No wider range of N can be set aside for unknown parameters."
 """What a model says in a `TooWideError` when blocks planned with no values come back and it has none wider."""
 
 
-class Table(NamedTuple):
+class Distribution(NamedTuple):
     """Ascending values of N along a last axis, their probabilities, and how many whole numbers each stands for."""
 
     n: np.ndarray
@@ -44,11 +44,11 @@ class Table(NamedTuple):
     width: np.ndarray | float = 1.0
 
 
-def normal_table(mean: np.ndarray, variance: np.ndarray) -> Table:
+def normal_table(mean: np.ndarray, variance: np.ndarray) -> Distribution:
     """A normal distribution rounded to whole numbers of at least 0."""
     z, sd = np.linspace(-5, 5, 401), np.sqrt(np.maximum(variance, 0))
     n, density = np.maximum(np.round(mean[..., None] + sd[..., None] * z), 0), np.exp(-0.5 * z**2)
-    return Table(n, np.broadcast_to(density / density.sum(), n.shape))
+    return Distribution(n, np.broadcast_to(density / density.sum(), n.shape))
 
 
 class Likelihood(eqx.Module):
@@ -109,7 +109,7 @@ class Likelihood(eqx.Module):
         return jnp.where(real, self.moments(eta)[1].T, 0).sum(-1).T
 
     @abc.abstractmethod
-    def distribution(self, eta: Eta) -> Table:
+    def distribution(self, eta: Eta) -> Distribution:
         """The distribution of N given the counts. Not jittable."""
 
     def draw(self, eta: Eta, rng: np.random.Generator) -> np.ndarray:

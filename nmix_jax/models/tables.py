@@ -4,13 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nmix_jax.models.blocks import Table
+from nmix_jax.models.blocks import Distribution
 
 _CELLS = 1024
 _REACH = 40  # In standard deviations. Chebyshev's inequality leaves under 0.1% beyond.
 
 
-def mixed_table(parts: Iterable[tuple[np.ndarray, Table]], mean: np.ndarray, variance: np.ndarray) -> Table:
+def mixed_table(
+    parts: Iterable[tuple[np.ndarray, Distribution]], mean: np.ndarray, variance: np.ndarray
+) -> Distribution:
     """The sum of weighted tables, one at a time, on cells that suit the mixture's own mean and variance.
 
     Each weight broadcasts against the mean. The cells are single numbers at first, and widen if the range is long.
@@ -24,10 +26,10 @@ def mixed_table(parts: Iterable[tuple[np.ndarray, Table]], mean: np.ndarray, var
     for weight, table in parts:
         below += np.where(weight[..., None] > 0, weight[..., None] * _cumulative(table, edges), 0)
     below[..., 0], below[..., -1] = 0, 1  # The first and last cells take the tails.
-    return Table((edges[..., :-1] + edges[..., 1:]) / 2, np.maximum(np.diff(below), 0), np.diff(edges))
+    return Distribution((edges[..., :-1] + edges[..., 1:]) / 2, np.maximum(np.diff(below), 0), np.diff(edges))
 
 
-def _cumulative(table: Table, points: np.ndarray) -> np.ndarray:
+def _cumulative(table: Distribution, points: np.ndarray) -> np.ndarray:
     """P(N < point), with each value's probability spread evenly over its width."""
     n, probability = np.broadcast_arrays(table.n, np.nan_to_num(table.probability))
     through, shape = probability.cumsum(-1), (-1, 2 * n.shape[-1])

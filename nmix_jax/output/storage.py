@@ -1,7 +1,7 @@
 """Keeping a fit or a posterior in a file, and getting it back."""
 
 import nmix_jax
-from nmix_jax.analysis.arguments import require_result, require_whole
+from nmix_jax.analysis.arguments import require_entire_survey, require_result
 from nmix_jax.files import PathLike
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.fit import Fit
@@ -23,7 +23,7 @@ def save(result: Fit | Posterior, path: PathLike) -> None:
         path: Such as "mallard.nmix". A file of that name is replaced only once the new one is complete.
             Under any other suffix, only a saved result is replaced.
     """
-    require_whole(require_result(result))
+    require_entire_survey(require_result(result))
     require_output(path, SAVED_RESULT, (".nmix",))
     record = {
         "written_by": nmix_jax.__version__,

@@ -7,7 +7,7 @@ from scipy import stats
 
 import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.inference.results.estimate import Estimate, Mixed
+from nmix_jax.inference.results.estimate import EffectEstimates, Estimate
 from nmix_jax.models.emigration.available import draw_available
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.observations.binomial import Binomial
@@ -42,7 +42,7 @@ def at_the_truth(model, categories, coef):
     survey = nm.simulate(model, plan[(plan.site % 7 > 0) | (plan.season + plan.visit < 2)], coef, seed=1)
     values, nothing = np.concatenate([coef[name] for name in model.formulas]), np.empty((0, 0))
     mixed, root = (
-        Mixed(np.empty(0), nothing, np.empty(0, bool), np.empty(0), nothing, nothing),
+        EffectEstimates(np.empty(0), nothing, np.empty(0, bool), np.empty(0), nothing, nothing),
         np.empty((len(values), 0)),
     )
     return nm.Fit(Problem.of(model, model.design(survey)), Estimate(values, root, root, mixed, 0.0, 0, "converged"))

@@ -11,7 +11,7 @@ import pytest
 
 import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.inference.results.estimate import Estimate, Mixed, Quadrature
+from nmix_jax.inference.results.estimate import EffectEstimates, Estimate, Quadrature
 from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.observations import OBSERVATION_TYPES, OBSERVATIONS
 from nmix_jax.models.registry import MODELS
@@ -28,7 +28,7 @@ def made_up(model, survey, **fixed):
     problem, rng = Problem.of(model, model.design(survey), fixed), np.random.default_rng(0)
     values = problem.coordinates.coefficients(rng.normal(size=problem.coordinates.size))
     root, none = rng.normal(size=(len(values), 2)), np.empty((0, 2))
-    mixed = Mixed(none[:, 0], none, np.empty(0, bool), none[:, 0], none, none)
+    mixed = EffectEstimates(none[:, 0], none, np.empty(0, bool), none[:, 0], none, none)
     search = (True, 5, 9, np.inf, Quadrature(3), 0.25)
     estimate = Estimate(values, root, root[:, :0], mixed, -np.inf, 2, "boundary", ("Hm.",), *search)
     return nm.Fit(problem, estimate)

@@ -139,7 +139,9 @@ def _extended(current: Fit, added: Sequence[Term]) -> Fit | None:
             known = pd.Series(state_of(current).estimate.values, state_of(current).problem.index).reindex(
                 problem.index, fill_value=0.0
             )
-            near = np.append(problem.coordinates.position(known.to_numpy()), state_of(current).estimate.mixed.numbers)
+            near = np.append(
+                problem.coordinates.position(known.to_numpy()), state_of(current).estimate.mixed.hyperparameters
+            )
         return Fit(problem, maximise(problem, near=near))
     except InputError:
         return None

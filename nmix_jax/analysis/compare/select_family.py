@@ -18,7 +18,7 @@ from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import warn
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.covariance import spreads_of
+from nmix_jax.inference.effects.covariance import structures_of
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
@@ -161,12 +161,12 @@ def _log_expected_count(fit: Fit) -> tuple[float, float]:
         value += -np.logaddexp(0, -linear) if name == "detection" else linear
         gradient[span] = row * (expit(-linear) if name == "detection" else 1)
     position = 0
-    for spread in spreads_of(state_of(fit).design):
-        grouping = state_of(fit).design.effects[spread.name].grouping
+    for structure in structures_of(state_of(fit).design):
+        grouping = state_of(fit).design.effects[structure.name].grouping
         if grouping.parameter != "detection" and grouping.terms[0] == "(Intercept)":
-            variance = np.exp(2 * estimate.mixed.numbers[position])
+            variance = np.exp(2 * estimate.mixed.hyperparameters[position])
             value, more = value + variance / 2, more + variance * estimate.mixed.root[position]
-        position += spread.size
+        position += structure.size
     return float(value), float(estimate.standard_errors(gradient[None], more=more)[0])
 
 

@@ -7,7 +7,7 @@ from nmix_jax.analysis.diagnose.findings import Finding, Severity, listed
 from nmix_jax.analysis.fisher_information import scaled_information
 from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import surface_for
-from nmix_jax.inference.effects.covariance import spreads_of
+from nmix_jax.inference.effects.covariance import structures_of
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.results.fit import Fit
@@ -23,7 +23,7 @@ def information_finding(fit: Fit) -> Finding | None:
     owners = [
         name for name, span in state_of(fit).problem.coordinates.free.items() for _ in range(span.stop - span.start)
     ]
-    owners += [spread.name for spread in spreads_of(state_of(fit).design) for _ in range(spread.size)]
+    owners += [structure.name for structure in structures_of(state_of(fit).design) for _ in range(structure.size)]
     if not owners:
         return None
     (matrix, kind), names = _information(fit), np.array(owners)

@@ -62,8 +62,8 @@ def prior_check(
 
     problem, rng = Problem.of(model, design_for(model, survey), fixed), generator(seed)
     with jax.enable_x64(True):
-        coefficients, numbers = choose_priors(problem, priors)[0].sample(whole_number("draws", draws), rng)
-    return _compare(problem, Draws(coefficients, numbers, numbers[:, :0]), statistics, level, rng)
+        coefficients, hyperparameters = choose_priors(problem, priors)[0].sample(whole_number("draws", draws), rng)
+    return _compare(problem, Draws(coefficients, hyperparameters, hyperparameters[:, :0]), statistics, level, rng)
 
 
 def _measure(design: Design, statistics: Statistics) -> dict[str, float]:

@@ -73,7 +73,10 @@ def _given_latent(result: Result, rng: np.random.Generator) -> Step:
     drawn, effects = state_of(result).latent.draw(parameters, rng)
     # An effect of the visit that N was integrated over stays so: the model in that form draws it with each count.
     private = state_of(result).latent.private
-    model, values = private.model, private.given_sites(parameters.coefficients[0], parameters.numbers[0], effects)
+    model, values = (
+        private.model,
+        private.given_sites(parameters.coefficients[0], parameters.hyperparameters[0], effects),
+    )
     assert isinstance(model, CountedPopulation | StructuredPopulation)
     # A Gaussian likelihood draws real numbers, which may lie below the counts.
     drawn = np.rint(np.nan_to_num(drawn))

@@ -14,8 +14,8 @@ from nmix_jax.analysis.intervals.bootstrap_sites import resampled_sites, resampl
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.covariance import natural_spread
-from nmix_jax.inference.effects.summaries import spread_index
+from nmix_jax.inference.effects.covariance import natural_components
+from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.optimise.many import refit_replicates
@@ -47,13 +47,15 @@ class Bootstrap(display.Printed):
         statuses = ["failed" if record is None else _STATUSES[int(record[0])] for record in records]
         self.status = pd.Series(statuses, pd.RangeIndex(len(records), name="replicate"), name="status")
         table, size = np.array([record for record in records if record is not None]), len(state_of(fit).estimate.values)
-        self._coef, self._values, self._outward, self._numbers = np.split(table[:, 1:], size * np.arange(1, 4), axis=1)
+        self._coef, self._values, self._outward, self._hyperparameters = np.split(
+            table[:, 1:], size * np.arange(1, 4), axis=1
+        )
         self._unbounded = (self.status[self.status != "failed"] == "unbounded").to_numpy()
         self.warnings = tuple(self._doubts())
 
     @cached_property
     def _draws(self) -> Draws:
-        return with_effects(self.fit, self._values, self._numbers, self._unbounded)
+        return with_effects(self.fit, self._values, self._hyperparameters, self._unbounded)
 
     def _doubts(self) -> Iterator[str]:
         if self.status.isin(["unbounded", "failed"]).any():
@@ -79,9 +81,9 @@ class Bootstrap(display.Printed):
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The same for the standard deviations and correlations of the random effects."""
-        design, numbers = state_of(self.fit).design, state_of(self.fit).estimate.mixed.numbers
-        replicates = natural_spread(design, self._numbers)
-        return percentiles(natural_spread(design, numbers), replicates, level, spread_index(design))
+        design, hyperparameters = state_of(self.fit).design, state_of(self.fit).estimate.mixed.hyperparameters
+        replicates = natural_components(design, self._hyperparameters)
+        return percentiles(natural_components(design, hyperparameters), replicates, level, component_index(design))
 
     def latent(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
         """The true N at each site (and season): estimate, se and percentile limits, from one draw for each replicate.
@@ -152,7 +154,9 @@ def bootstrap(
 
 def _record(fit: Fit) -> np.ndarray:
     estimate, (reported, outward) = state_of(fit).estimate, _limits(fit)
-    return np.concatenate([[_STATUSES.index(fit.status)], reported, estimate.values, outward, estimate.mixed.numbers])
+    return np.concatenate(
+        [[_STATUSES.index(fit.status)], reported, estimate.values, outward, estimate.mixed.hyperparameters]
+    )
 
 
 def _limits(fit: Fit) -> tuple[np.ndarray, np.ndarray]:

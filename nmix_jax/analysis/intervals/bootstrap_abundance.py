@@ -17,7 +17,7 @@ from nmix_jax.models.spatial.linked import LinkedPopulation
 _ROUGHLY = 1e-4  # The share of a site's likelihood that its range of N may leave out.
 
 
-def with_effects(fit: Fit, coefficients: np.ndarray, numbers: np.ndarray, unbounded: np.ndarray) -> Draws:
+def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray, unbounded: np.ndarray) -> Draws:
     """Each replicate's estimates, with a draw of the survey's own random effects given those and its counts.
 
     A replicate's own effects belong to new groups. Nor will the fit's do: the counts pin down the intercept plus an
@@ -31,13 +31,13 @@ def with_effects(fit: Fit, coefficients: np.ndarray, numbers: np.ndarray, unboun
                 problem, position_of(problem, state_of(fit).estimate), state_of(fit).estimate.quadrature
             )
             for i in np.flatnonzero(~unbounded):
-                position = np.append(problem.coordinates.position(coefficients[i]), numbers[i])
+                position = np.append(problem.coordinates.position(coefficients[i]), hyperparameters[i])
                 accurate(integral, integral(position, False), _ROUGHLY)
                 centre, conditional = integral.effects(position)
                 effects[i] = (
                     centre + conditional_noise(state_of(fit).design, mixed._replace(conditional=conditional), 1, rng)[0]
                 )
-    return Draws(coefficients, numbers, effects)
+    return Draws(coefficients, hyperparameters, effects)
 
 
 def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

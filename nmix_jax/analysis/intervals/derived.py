@@ -12,7 +12,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.progress import Progress
-from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate, Mixed
+from nmix_jax.inference.results.estimate import NOTICEABLE, EffectEstimates, Estimate
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.prediction import COLUMNS, normal_quantile
@@ -61,10 +61,12 @@ class _Measure:
         first = self._at(*(part[0] for part in self.origin))
         self.centre, self.index = first.to_numpy(), first.index
 
-    def _at(self, values: np.ndarray, numbers: np.ndarray, effects: np.ndarray) -> pd.Series:
-        root, spread_root, follow = (np.empty((len(part), 0)) for part in (values, numbers, effects))
+    def _at(self, values: np.ndarray, hyperparameters: np.ndarray, effects: np.ndarray) -> pd.Series:
+        root, hyperparameter_root, follow = (np.empty((len(part), 0)) for part in (values, hyperparameters, effects))
         conditional = np.zeros((len(effects), self._widest))
-        mixed = Mixed(numbers, spread_root, np.zeros(len(numbers), bool), effects, follow, conditional)
+        mixed = EffectEstimates(
+            hyperparameters, hyperparameter_root, np.zeros(len(hyperparameters), bool), effects, follow, conditional
+        )
         estimate = Estimate(values, root, root, mixed, np.nan, 0, "converged", quadrature=self._quadrature)
         return _as_series(self._quantity(Fit(self._problem, estimate)))
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from nmix_jax.inference.distributed.parts import surface_for
 from nmix_jax.inference.objective.surface import Point
-from nmix_jax.inference.optimise.maximum_likelihood import position_of, root_of, starts, walled
-from nmix_jax.inference.optimise.ridge_penalty import Walled
+from nmix_jax.inference.optimise.maximum_likelihood import penalised, position_of, root_of, starts
+from nmix_jax.inference.optimise.ridge_penalty import Penalised
 from nmix_jax.inference.optimise.search import minimise
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
@@ -41,7 +41,7 @@ class Held(NamedTuple):
 class _Slice:
     """A surface on the plane through `origin` that `axes` span."""
 
-    def __init__(self, surface: Walled, origin: np.ndarray, axes: np.ndarray) -> None:
+    def __init__(self, surface: Penalised, origin: np.ndarray, axes: np.ndarray) -> None:
         self._surface, self._origin, self._axes = surface, origin, axes
         self._seen: dict[bytes, Point] = {}
 
@@ -76,7 +76,7 @@ class Profile:
         self._across = np.linalg.svd(self._along[None])[2][1:].T
         self._error, self.peak = error / self.scale, float(self._along @ self._best)
         self._known = [] if np.isinf(error) else [Held(self.peak, self._best, 0.0, 0.0, self._first_tangent())]
-        self._surface: Walled | None = None
+        self._surface: Penalised | None = None
 
     def _first_tangent(self) -> np.ndarray:
         """The regression of the coordinates on the combination."""
@@ -122,7 +122,7 @@ class Profile:
             with jax.enable_x64(True):
                 if self._surface is None:
                     inner = surface_for(problem, guess, state_of(self._fit).estimate.quadrature)
-                    self._surface = walled(problem, inner, self._start)
+                    self._surface = penalised(problem, inner, self._start)
                 plane = _Slice(self._surface, origin, self._across)
                 end, converged, *_ = minimise(plane, guess @ self._across)
         except TooWideError:
@@ -130,7 +130,7 @@ class Profile:
         theta, value, gradient, hessian, *_ = plane.whole(end)
         if not converged or end.hessian is None:
             raise LostError
-        fall = value - float(self._surface.walls.penalty(theta)) + self._fit.loglik
+        fall = value - float(self._surface.ridge_penalty.penalty(theta)) + self._fit.loglik
         held = Held(place, theta, fall, float(gradient @ self._along))
         if np.linalg.eigvalsh(end.hessian).min(initial=1) < _FLAT:
             return held, False

@@ -8,7 +8,7 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_fit, require_maximum
 from nmix_jax.analysis.intervals.profile import HIGHER, Profile
 from nmix_jax.errors import unknown, warn
-from nmix_jax.inference.effects.summaries import spread_index
+from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import normal_quantile
@@ -58,10 +58,15 @@ def _targets(fit: Fit) -> Iterator[tuple[tuple[str, str], np.ndarray, float, flo
     """The label, the row of the search coordinates, the estimate and the error of all that can be profiled."""
     coordinates, mixed = state_of(fit).problem.coordinates, state_of(fit).estimate.mixed
     yield from zip(state_of(fit).index, coordinates.basis, fit.coef, state_of(fit).errors, strict=True)
-    axes = np.eye(coordinates.size + len(mixed.numbers))[coordinates.size :]
-    for i, label in enumerate(spread_index(state_of(fit).design)):
+    axes = np.eye(coordinates.size + len(mixed.hyperparameters))[coordinates.size :]
+    for i, label in enumerate(component_index(state_of(fit).design)):
         if label[1].startswith("sd "):
-            yield label, axes[i], mixed.numbers[i], np.inf if mixed.loose[i] else float(np.linalg.norm(mixed.root[i]))
+            yield (
+                label,
+                axes[i],
+                mixed.hyperparameters[i],
+                np.inf if mixed.loose[i] else float(np.linalg.norm(mixed.root[i])),
+            )
 
 
 def _end(fit: Fit, limits: tuple[float, float]) -> float:

@@ -15,7 +15,7 @@ Part = tuple[str, int]
 """A variable's label, and for a factor the first level with a column: 1 for contrasts, 0 for every level."""
 
 
-class Layout:
+class ColumnPlan:
     """The columns of a design matrix, in R's order and with R's treatment contrasts.
 
     Attributes:

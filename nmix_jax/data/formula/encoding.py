@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.formula import values
-from nmix_jax.data.formula.columns import INTERCEPT, Layout
+from nmix_jax.data.formula.columns import INTERCEPT, ColumnPlan
 from nmix_jax.data.formula.evaluate import evaluate
 from nmix_jax.data.formula.learnt import Learnt
 from nmix_jax.data.formula.parse import Formula
@@ -37,7 +37,7 @@ class Encoding:
     terms: tuple[str, ...]
     columns: tuple[str, ...]
     state: Learnt = field(repr=False)
-    _layout: Layout = field(repr=False)
+    _layout: ColumnPlan = field(repr=False)
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
@@ -92,7 +92,7 @@ def encode(
         raise formula.error("There are no rows to fit it to.")
     try:
         variables = _variables(formula, _select(formula, frame, columns), state, rows, fitting=True)
-        layout = Layout(formula, variables, rows)
+        layout = ColumnPlan(formula, variables, rows)
         matrix, offset = layout.build(variables, rows)
         if not (np.isfinite(matrix).all() and np.isfinite(offset).all()):  # finite factors, infinite product
             for label, column in zip((*layout.owners, "the offset"), (*matrix.T, offset), strict=True):
@@ -176,7 +176,7 @@ def _not_finite(bad: NotFiniteError, frame: pd.DataFrame) -> str:
     )
 
 
-def _collinear(layout: Layout, matrix: np.ndarray, involved: list[int]) -> str:
+def _collinear(layout: ColumnPlan, matrix: np.ndarray, involved: list[int]) -> str:
     *others, last = (layout.names[index] for index in involved)
     owner = layout.owners[involved[-1]]
     if matrix.shape[1] > len(matrix):

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nmix_jax.data.formula import bases as formula_bases
-from nmix_jax.data.formula import factors as formula_factors
+from nmix_jax.data.formula import bases, factors
 from nmix_jax.data.formula.values import (
     Value,
     as_factor,
@@ -160,16 +159,16 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "sd": _summary(lambda x: np.std(x, ddof=1) if x.size > 1 else np.nan),
     "min": _summary(np.min),
     "max": _summary(np.max),
-    "poly": formula_bases.poly,
-    "bs": formula_bases.bs,
-    "ns": formula_bases.ns,
-    "factor": formula_factors.factor,
-    "as.factor": formula_factors.factor,
-    "C": formula_factors.factor,
-    "relevel": formula_factors.relevel,
-    "as.numeric": formula_factors.as_numeric,
-    "as.integer": formula_factors.as_integer,
-    "as.character": formula_factors.as_character,
+    "poly": bases.poly,
+    "bs": bases.bs,
+    "ns": bases.ns,
+    "factor": factors.factor,
+    "as.factor": factors.factor,
+    "C": factors.factor,
+    "relevel": factors.relevel,
+    "as.numeric": factors.as_numeric,
+    "as.integer": factors.as_integer,
+    "as.character": factors.as_character,
     "as.Date": as_date,
     "yday": yday,
     "c": combine,

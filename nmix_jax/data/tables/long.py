@@ -17,7 +17,7 @@ _LEAST_AGREEING = 3
 """Fewer sites can list their visits alike by chance."""
 
 
-class Table(NamedTuple):
+class LongTable(NamedTuple):
     """The canonical long table, and the labels of each of its key columns. `listing` is that of `Survey`."""
 
     frame: pd.DataFrame
@@ -32,7 +32,7 @@ def long_table(
     *,
     planned: bool = False,
     margins: bool = True,
-) -> Table:
+) -> LongTable:
     """The canonical form of a table with one row per count. A `planned` one needs no counts.
 
     Without `margins`, it is for the caller to look for totals among the counts.
@@ -130,7 +130,7 @@ def _doubt_spelling(keys: Mapping[str, Labels]) -> None:
         warn(f"Sites {one!r} and {other!r} are read as different sites. If they are one, spell them alike.")
 
 
-def assemble(keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, Any]) -> Table:
+def assemble(keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, Any]) -> LongTable:
     """Join checked, sorted columns. A covariate that bears a role's name gains the suffix `_original`."""
     keys = {"visit": Labels(np.zeros(len(counts), dtype=np.intp), pd.Index([1])), **keys}
     data = {role: keys[role].column(role) for role in KEYS if role in keys}
@@ -140,4 +140,4 @@ def assemble(keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates
         while label in ROLES or (label != name and label in covariates):
             label += "_original"
         data[label] = values
-    return Table(pd.DataFrame(data, copy=False), keys)
+    return LongTable(pd.DataFrame(data, copy=False), keys)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from nmix_jax.data.tables.cells import read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels
-from nmix_jax.data.tables.long import Table, assemble, read_keys, sort_rows
+from nmix_jax.data.tables.long import LongTable, assemble, read_keys, sort_rows
 from nmix_jax.data.tables.source import ROLES, ROW_NAMES, Source, as_names, find, require, take_roles, tidy
 from nmix_jax.data.tables.totals import check_wide_totals
 from nmix_jax.data.tables.wide_guesses import doubt_guessed_counts, doubt_row_numbers, doubt_years_as_visits
@@ -47,7 +47,7 @@ def wide_table(
     given: Mapping[str, str | None],
     visit_covariates: Mapping[str, Columns] | None,
     source: Source,
-) -> Table:
+) -> LongTable:
     """The canonical form of a table with one row per site (and season, and category)."""
     roles = take_roles(columns, {role: given.get(role) for role in ("site", "season", "category")})
     guessed = counts is None

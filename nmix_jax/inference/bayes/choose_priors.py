@@ -9,7 +9,7 @@ from numpyro.distributions.transforms import biject_to
 
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.bayes.prior import Correlations, Entries, Prior
-from nmix_jax.inference.effects.covariance import effect_scales, spreads_of
+from nmix_jax.inference.effects.covariance import effect_scales, structures_of
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.parameter import Parameter
 
@@ -24,10 +24,10 @@ Described = dict[tuple[str, str], str]
 def choose_priors(problem: Problem, priors: Mapping[Any, Any] | None) -> tuple[Prior, Described]:
     """The prior, and each (parameter, term)'s in words."""
     model, design, coordinates, fixed = problem
-    given, spreads = _by_name(problem, priors), spreads_of(design)
-    coefficients, numbers = len(coordinates.shift), sum(spread.size for spread in spreads)
-    basis = np.eye(coefficients + numbers, coordinates.size + numbers, coordinates.size - coefficients)
-    basis[:coefficients] = np.pad(coordinates.basis, [(0, 0), (0, numbers)])
+    given, structures = _by_name(problem, priors), structures_of(design)
+    coefficients, hyperparameters = len(coordinates.shift), sum(structure.size for structure in structures)
+    basis = np.eye(coefficients + hyperparameters, coordinates.size + hyperparameters, coordinates.size - coefficients)
+    basis[:coefficients] = np.pad(coordinates.basis, [(0, 0), (0, hyperparameters)])
     pieces: list[Entries | Correlations] = []
     described: Described = {}
     defaults, levels = {}, model.initial(design)[0]
@@ -46,32 +46,32 @@ def choose_priors(problem: Problem, priors: Mapping[Any, Any] | None) -> tuple[P
                 described[name, term] = words
 
     start = coefficients
-    for spread, scales in zip(spreads, effect_scales(design).values(), strict=True):
-        terms, chosen = design.effects[spread.name].grouping.terms, given.get(spread.name, {})
+    for structure, scales in zip(structures, effect_scales(design).values(), strict=True):
+        terms, chosen = design.effects[structure.name].grouping.terms, given.get(structure.name, {})
         by_term = {term: dist.HalfNormal(_EFFECT_SD / scale) for term, scale in zip(terms, scales, strict=True)}
         correlation = chosen.pop(_CORRELATION, None) if isinstance(chosen, dict) else None
-        sds = _pieces(spread.name, terms, start, by_term | chosen if isinstance(chosen, dict) else chosen, described)
+        sds = _pieces(structure.name, terms, start, by_term | chosen if isinstance(chosen, dict) else chosen, described)
         if any(np.any(np.asarray(biject_to(p.distribution.support)(np.full(len(p.where), -30.0))) < 0) for p in sds):
-            raise InputError(f"The prior for {spread.name} is for a standard deviation, so it cannot be negative.")
-        pieces, start = [*pieces, *sds], start + spread.width
-        for width in (width for width in spread.blocks if width > 1):
-            shape = _correlation_prior(spread.name, width, correlation)
+            raise InputError(f"The prior for {structure.name} is for a standard deviation, so it cannot be negative.")
+        pieces, start = [*pieces, *sds], start + structure.width
+        for width in (width for width in structure.blocks if width > 1):
+            shape = _correlation_prior(structure.name, width, correlation)
             pieces.append(Correlations(shape, tuple(range(start, start := start + width * (width - 1) // 2)), width))
-            described[spread.name, _CORRELATION] = _words(shape)
+            described[structure.name, _CORRELATION] = _words(shape)
 
     rows, means, sds_ = (np.array([entry[i] for entry in defaults.values()]) for i in range(3))
     to_theta, free = np.zeros(coordinates.basis.T.shape), coordinates.basis.any(1)
     to_theta[:, free] = np.linalg.inv(coordinates.basis[free])
-    is_sd = np.array([i < spread.width for spread in spreads for i in range(spread.size)], bool)
-    shift = np.pad(coordinates.shift, (0, numbers))
+    is_sd = np.array([i < structure.width for structure in structures for i in range(structure.size)], bool)
+    shift = np.pad(coordinates.shift, (0, hyperparameters))
     rows = rows.reshape(len(defaults), len(basis))
     return Prior(tuple(pieces), rows, means, sds_, basis, shift, to_theta, is_sd, tuple(defaults)), described
 
 
 def column_scales(problem: Problem) -> np.ndarray:
     """Each design column's standard deviation, or 1 for a constant."""
-    spread = np.concatenate([predictor.fitted()[0].std(0) for predictor in problem.design.predictors.values()])
-    return np.where(spread > 1e-12, spread, 1)
+    structure = np.concatenate([predictor.fitted()[0].std(0) for predictor in problem.design.predictors.values()])
+    return np.where(structure > 1e-12, structure, 1)
 
 
 def _default(problem: Problem, parameter: Parameter, column: int, level: float) -> tuple[np.ndarray, float, float, str]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from nmix_jax.inference.bayes.emulator import Emulator, plausible_drop
-from nmix_jax.inference.bayes.narrowest import Ladder
+from nmix_jax.inference.bayes.narrowest import NarrowestRange
 from nmix_jax.inference.bayes.nuts import Nuts, Settings, State
 from nmix_jax.inference.bayes.target import Frame
 from nmix_jax.inference.objective.surface import Point
@@ -60,7 +60,9 @@ def _nuts(frame: Frame, emulator: Emulator, heat: float, settings: Settings) -> 
     return Nuts(jax.device_put(Emulated(frame, emulator, np.asarray(heat))), tuning)
 
 
-def train(frame: Frame, ladder: Ladder, settings: Settings, draws: int, rng: np.random.Generator) -> Emulator | None:
+def train(
+    frame: Frame, narrowest: NarrowestRange, settings: Settings, draws: int, rng: np.random.Generator
+) -> Emulator | None:
     """Refit to ever more points, each round's drawn from the last round's posterior. None if it stays too rough.
 
     The more `draws` it is to serve, the more points it repays.
@@ -72,7 +74,7 @@ def train(frame: Frame, ladder: Ladder, settings: Settings, draws: int, rng: np.
     def evaluated(zs: np.ndarray) -> list[Point]:
         points = []
         for z in zs:
-            points.append(ladder.point(np.asarray(_theta(frame, z)), _ROUGHLY, floor))
+            points.append(narrowest.point(np.asarray(_theta(frame, z)), _ROUGHLY, floor))
             progress.advance()
         return points
 

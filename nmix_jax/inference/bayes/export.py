@@ -5,8 +5,8 @@ from typing import Any
 import arviz
 import numpy as np
 
-from nmix_jax.inference.effects.covariance import split_effects, spreads_of
-from nmix_jax.inference.effects.summaries import spread_index
+from nmix_jax.inference.effects.covariance import split_effects, structures_of
+from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.state import replicate
@@ -25,10 +25,10 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
     for name, span in problem.coordinates.spans.items():
         if name not in problem.fixed and span.stop > span.start:
             add(name, draws.coefficients[:, span], term=design.predictors[name].terms)
-    index, spread = spread_index(design), draws.spread(problem)
-    for name, effects in split_effects(spreads_of(design), draws.effects).items():
+    index, structure = component_index(design), draws.components(problem)
+    for name, effects in split_effects(structures_of(design), draws.effects).items():
         grouping, own = design.effects[name].grouping, index.get_level_values(0) == name
-        add(f"{name}_spread", spread[:, own], quantity=index[own].get_level_values(1))
+        add(f"{name}_spread", structure[:, own], quantity=index[own].get_level_values(1))
         add(name, effects, level=grouping.labels, term=grouping.terms)
 
     old_arviz = arviz.__version__.startswith("0.")

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmix_jax.inference.objective.joined import Whole
+from nmix_jax.inference.objective.joined import JoinedLikelihood
 from nmix_jax.inference.objective.surface import Point, Surface
 from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.compiling import quick_jit
 
 
-class Ladder:
+class NarrowestRange:
     """Surfaces, each wider than the last. One is added whenever none is wide enough. Threads may share it."""
 
     def __init__(self, surface: Surface) -> None:
@@ -33,7 +33,7 @@ class Ladder:
                 break
         return point
 
-    def value(self, theta: np.ndarray, allowed: float, tight: Whole) -> tuple[float, float]:
+    def value(self, theta: np.ndarray, allowed: float, tight: JoinedLikelihood) -> tuple[float, float]:
         """The log-likelihood, and the largest share that any site missed.
 
         `tight` is tried first, as it needs no gradient. Only the sites that it fails go on up the ladder.
@@ -62,7 +62,7 @@ class Ladder:
 
 
 @quick_jit
-def _checked(whole: Whole, theta: Array) -> Array:
+def _checked(joined: JoinedLikelihood, theta: Array) -> Array:
     """Each site's log-likelihood, and the share of it missed."""
-    values, pull_back = jax.vjp(lambda probe: whole(theta, jnp.zeros(0), probe), jnp.zeros(whole.sites))
+    values, pull_back = jax.vjp(lambda probe: joined(theta, jnp.zeros(0), probe), jnp.zeros(joined.sites))
     return jnp.stack([values, *pull_back(jnp.ones_like(values))])

@@ -1,7 +1,7 @@
 """The prior as a differentiable function.
 
 It works on one vector: the free and fixed coefficients on the user's scale, then each grouping's standard
-deviations and correlation numbers (see `spread`). An entry whose prior has limits is reached through a bijection.
+deviations and correlation numbers (see `structure`). An entry whose prior has limits is reached through a bijection.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import biject_to
 
-from nmix_jax.inference.effects.covariance import Spread
+from nmix_jax.inference.effects.covariance import CovarianceStructure
 
 
 class Entries(eqx.Module):
@@ -50,8 +50,8 @@ class Correlations(eqx.Module):
     width: int = eqx.field(static=True)
 
     def apply(self, vector: Array) -> tuple[Array, Array]:
-        numbers = jnp.concatenate([jnp.zeros(self.width), vector[np.array(self.where)]])
-        factor = Spread("", 0, (self.width,)).correlation_factor(numbers, jnp)
+        hyperparameters = jnp.concatenate([jnp.zeros(self.width), vector[np.array(self.where)]])
+        factor = CovarianceStructure("", 0, (self.width,)).correlation_factor(hyperparameters, jnp)
         # Scaling a row with d free entries to length 1 has the Jacobian (its diagonal entry)^(d + 2).
         log_jacobian = (np.arange(2, self.width + 2) * jnp.log(jnp.diagonal(factor))).sum()
         return vector, self.distribution.log_prob(factor) + log_jacobian
@@ -97,9 +97,9 @@ class Prior(eqx.Module):
             vector, log_density = piece.apply(vector)
             total += log_density
         total -= 0.5 * (((self.rows @ vector - self.means) / self.sds) ** 2).sum()
-        coefficients, spread = vector[: self.to_theta.shape[1]], vector[self.to_theta.shape[1] :]
-        numbers = jnp.where(self.is_sd, jnp.log(jnp.where(self.is_sd, spread, 1)), spread)
-        return self.to_theta @ coefficients, numbers, total
+        coefficients, structure = vector[: self.to_theta.shape[1]], vector[self.to_theta.shape[1] :]
+        hyperparameters = jnp.where(self.is_sd, jnp.log(jnp.where(self.is_sd, structure, 1)), structure)
+        return self.to_theta @ coefficients, hyperparameters, total
 
     def start(self, vector: np.ndarray, nudges: np.ndarray) -> np.ndarray:
         """A y near `vector`. An entry outside its prior's support is moved in, by its nudge if that is enough."""
@@ -122,6 +122,6 @@ class Prior(eqx.Module):
                 vectors[:, list(piece.where)] = piece.sample(jax.random.key(rng.integers(2**31)), draws)
         wanted = self.means + self.sds * rng.normal(size=(draws, len(own))) - vectors @ self.rows.T
         vectors[:, own] = np.linalg.solve(self.rows[:, own], wanted.T).T
-        coefficients, numbers = np.split(vectors, [self.to_theta.shape[1]], 1)
-        numbers[:, self.is_sd] = np.log(numbers[:, self.is_sd])
-        return coefficients, numbers
+        coefficients, hyperparameters = np.split(vectors, [self.to_theta.shape[1]], 1)
+        hyperparameters[:, self.is_sd] = np.log(hyperparameters[:, self.is_sd])
+        return coefficients, hyperparameters

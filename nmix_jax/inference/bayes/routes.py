@@ -12,12 +12,12 @@ import numpy as np
 from nmix_jax.inference.bayes.chains import run_chains
 from nmix_jax.inference.bayes.emulated import Corrected, train
 from nmix_jax.inference.bayes.emulator import Emulator
-from nmix_jax.inference.bayes.narrowest import Ladder
+from nmix_jax.inference.bayes.narrowest import NarrowestRange
 from nmix_jax.inference.bayes.nuts import Nuts, Settings
 from nmix_jax.inference.bayes.target import Frame, Target
 from nmix_jax.inference.bayes.variational import approximate
 from nmix_jax.inference.checkpoint import Checkpoint
-from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
@@ -44,8 +44,8 @@ class Sample(NamedTuple):
 
 
 def _draws(problem: Problem, frame: Frame, z: np.ndarray) -> Draws:
-    theta, numbers, effects, _ = jax.device_get(_unpack(frame, z))
-    return Draws(theta @ problem.coordinates.basis.T + problem.coordinates.shift, numbers, effects)
+    theta, hyperparameters, effects, _ = jax.device_get(_unpack(frame, z))
+    return Draws(theta @ problem.coordinates.basis.T + problem.coordinates.shift, hyperparameters, effects)
 
 
 def emulated(
@@ -60,14 +60,14 @@ def emulated(
     if checkpoint.recall("attempt 0, chain 0"):
         return None
     surface.meter.require(surface.blocks, _EMULATED_GRADIENTS * math.prod(shape))
-    problem, ladder, (training, sampling) = surface.problem, Ladder(surface), rng.spawn(2)
+    problem, narrowest, (training, sampling) = surface.problem, NarrowestRange(surface), rng.spawn(2)
     saved = checkpoint.recall("emulator")
-    if not (arrays := saved or jax.tree.leaves(train(frame, ladder, settings, math.prod(shape), training))):
+    if not (arrays := saved or jax.tree.leaves(train(frame, narrowest, settings, math.prod(shape), training))):
         return None
     emulator = Emulator(*checkpoint.settle("emulator", arrays))
     coverage = Coverage(problem, _draws(problem, frame, np.zeros((1, frame.size))).values(problem, 0))
-    exact = functools.partial(ladder.value, allowed=ALLOWED, tight=coverage.whole.placed())
-    kernel = Corrected(frame, emulator, settings, exact, coverage.whole.mesh is None)
+    exact = functools.partial(narrowest.value, allowed=ALLOWED, tight=coverage.joined.placed())
+    kernel = Corrected(frame, emulator, settings, exact, coverage.joined.mesh is None)
     z, statistics = run_chains(kernel, shape, sampling, checkpoint, "emulated")
     error = float(statistics.pop("missed").max())
     return Sample(_draws(problem, frame, z), statistics, error, coverage)
@@ -85,10 +85,10 @@ def direct(
     meter, steps = Meter(Allowance.of(problem)), shape[0] * (shape[1] + (settings.warmup if settings else 0))
     with meter.explaining():
         coverage = _first_coverage(problem, frame, lambda blocks: meter.require(blocks, _NUTS_GRADIENTS * steps))
-    team = current_team()
+    group = current_group()
     statistics: dict[str, np.ndarray] = {}
     for attempt in range(_ATTEMPTS):
-        target, misfit = Target(frame, coverage.whole, team if team.size > 1 else None), 0.0
+        target, misfit = Target(frame, coverage.joined, group if group.size > 1 else None), 0.0
         if settings is None:
             z, misfit = approximate(target, shape[0] * shape[1], rng)
         else:
@@ -122,5 +122,5 @@ def _check(coverage: Coverage, draws: Draws, may_widen: bool) -> tuple[float, bo
         with contextlib.suppress(TooWideError):
             coverage.widen(draws, missed)
             widened = True
-    errors, changes = zip(*current_team().gather((float(missed.max()), widened)), strict=True)
+    errors, changes = zip(*current_group().gather((float(missed.max()), widened)), strict=True)
     return max(errors), any(changes)

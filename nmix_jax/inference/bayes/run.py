@@ -14,8 +14,8 @@ from nmix_jax.inference.bayes.emulated import MOST_COORDINATES, emulator_doubts
 from nmix_jax.inference.bayes.nuts import Settings
 from nmix_jax.inference.bayes.target import find_frame
 from nmix_jax.inference.checkpoint import Checkpoint
-from nmix_jax.inference.distributed.processes import current_team
-from nmix_jax.inference.effects.summaries import spread_index
+from nmix_jax.inference.distributed.processes import current_group
+from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
@@ -38,14 +38,14 @@ def run(
     emulate: bool | None,
 ) -> Posterior:
     """Sample (chains, draws) by NUTS, or with no `settings` from the variational approximation."""
-    team = current_team()
+    group = current_group()
     may_emulate = _may_emulate(problem, settings, emulate)
     prior, described = choose_priors(problem, priors)
     # numpyro orders a distribution's arrays differently in each process, so only plain arrays are sent or saved.
-    rows, means, sds, words = team.agree((prior.rows, prior.means, prior.sds, list(described.values())))
+    rows, means, sds, words = group.agree((prior.rows, prior.means, prior.sds, list(described.values())))
     prior, described = replace(prior, rows=rows, means=means, sds=sds), dict(zip(described, words, strict=True))
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
-        rng = np.random.default_rng(team.agree(int(checkpoint.generator(rng).integers(2**63))))
+        rng = np.random.default_rng(group.agree(int(checkpoint.generator(rng).integers(2**63))))
         found, surface = find_frame(problem, prior)
         arrays: list[Any] = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
         frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
@@ -54,11 +54,11 @@ def run(
             sample = routes.emulated(surface, frame, settings, shape, rng.spawn(1)[0], checkpoint)
         sample = sample or routes.direct(problem, frame, settings, shape, rng, checkpoint)
     draws, statistics, error, coverage, misfit = sample
-    reported = np.hstack([draws.coefficients, draws.spread(problem)]).reshape(*shape, -1)
+    reported = np.hstack([draws.coefficients, draws.components(problem)]).reshape(*shape, -1)
     r_hat, ess = convergence.mixing(reported)
     doubts = problem.model.doubts(problem.design, problem.linear(draws.coefficients.mean(0), draws.effects.mean(0)))
     if settings is not None:
-        labels = [" ".join(label) for label in (*problem.index, *spread_index(problem.design))]
+        labels = [" ".join(label) for label in (*problem.index, *component_index(problem.design))]
         doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"]) + emulator_doubts(statistics)
     elif not misfit < _POOR_APPROXIMATION:
         doubts.append(
@@ -79,7 +79,7 @@ def _may_emulate(problem: Problem, settings: Settings | None, emulate: bool | No
         "method='nuts'": settings is None,
         "a model without random effects": problem.design.effects,
         f"at most {MOST_COORDINATES} coefficients": problem.coordinates.size > MOST_COORDINATES,
-        "a run on one machine": current_team().size > 1,
+        "a run on one machine": current_group().size > 1,
     }
     needs = [need for need, lacking in obstacles.items() if lacking]
     if emulate and needs:

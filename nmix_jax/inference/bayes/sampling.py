@@ -66,8 +66,8 @@ def sample(
         raise InputError(f"emulate must be True, False or None, not {emulate!r}.")
     if distributed and checkpoint is not None:
         raise InputError("A distributed run cannot be checkpointed, as its processes could resume at different draws.")
-    with jax.enable_x64(True), working_together(distributed) as team:
-        problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
+    with jax.enable_x64(True), working_together(distributed) as group:
+        problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), group)
         if not problem.coordinates.size and not problem.design.effects:
             raise InputError("Every parameter is fixed, so there is nothing to sample.")
         early = voiced_doubts(model, problem.design)

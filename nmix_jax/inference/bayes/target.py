@@ -12,11 +12,16 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.bayes.choose_priors import column_scales
 from nmix_jax.inference.bayes.prior import Prior
 from nmix_jax.inference.distributed.parts import add_over_processes, summed_surface
-from nmix_jax.inference.distributed.processes import Team, current_team
+from nmix_jax.inference.distributed.processes import ProcessGroup, current_group
 from nmix_jax.inference.effects.copies import TooManyEffectsError
-from nmix_jax.inference.effects.covariance import Spread, initial_numbers, scale_effects, spreads_of
+from nmix_jax.inference.effects.covariance import (
+    CovarianceStructure,
+    initial_hyperparameters,
+    scale_effects,
+    structures_of,
+)
 from nmix_jax.inference.effects.laplace import Marginal
-from nmix_jax.inference.objective.joined import Whole
+from nmix_jax.inference.objective.joined import JoinedLikelihood
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Searchable, Surface
 from nmix_jax.inference.optimise.search import minimise
@@ -35,7 +40,7 @@ class Frame(eqx.Module):
     effects: Any
     follow: Any
     scales: Any
-    spreads: tuple[Spread, ...] = eqx.field(static=True)
+    structures: tuple[CovarianceStructure, ...] = eqx.field(static=True)
 
     @property
     def size(self) -> int:
@@ -44,41 +49,41 @@ class Frame(eqx.Module):
     def __call__(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """θ, the spreads' numbers, the effects, and the prior's log-density."""
         head, tail = z[: len(self.centre)], z[len(self.centre) :]
-        theta, numbers, log_prior = self.prior(self.centre + self.root @ head)
+        theta, hyperparameters, log_prior = self.prior(self.centre + self.root @ head)
         standard = self.effects + self.follow @ head + self.scales * tail
         return (
             theta,
-            numbers,
-            scale_effects(self.spreads, numbers, standard, jnp),
+            hyperparameters,
+            scale_effects(self.structures, hyperparameters, standard, jnp),
             log_prior - 0.5 * (standard**2).sum(),
         )
 
 
 class Target(eqx.Module):
-    """`team` has the other processes, whose likelihoods are added to this one's, if there are any."""
+    """`group` has the other processes, whose likelihoods are added to this one's, if there are any."""
 
     frame: Frame
-    likelihood: Whole
-    team: Team | None = eqx.field(static=True)
+    likelihood: JoinedLikelihood
+    group: ProcessGroup | None = eqx.field(static=True)
 
     @property
     def alone(self) -> bool:
         """Whether a chain needs no other process or device, so that several can run at once."""
-        return self.team is None and self.likelihood.mesh is None
+        return self.group is None and self.likelihood.mesh is None
 
     def placed(self) -> "Target":
         return Target(
-            self.frame if self.likelihood.mesh else jax.device_put(self.frame), self.likelihood.placed(), self.team
+            self.frame if self.likelihood.mesh else jax.device_put(self.frame), self.likelihood.placed(), self.group
         )
 
     def potential(self, z: Array) -> Array:
         """The negative log-posterior, up to a constant."""
         theta, _, effects, log_prior = self.frame(z)
-        if self.team is None:
+        if self.group is None:
             return -log_prior - self.likelihood(theta, effects).sum()
         held = jax.lax.stop_gradient(theta)
         own = jax.value_and_grad(lambda theta: self.likelihood(theta, jnp.zeros(0)).sum())(held)
-        value, gradient = add_over_processes(self.team, held, *own)
+        value, gradient = add_over_processes(self.group, held, *own)
         return -log_prior - value - gradient @ (theta - held)
 
 
@@ -116,17 +121,22 @@ def _prior_derivatives(prior: Prior, y: Array) -> tuple[Any, Any, Any]:
 
 def find_frame(problem: Problem, prior: Prior) -> tuple[Frame, Surface | Marginal | None]:
     """The normal approximation at the mode, with any random effects integrated out, and the surface searched."""
-    design, coordinates, spreads = problem.design, problem.coordinates, spreads_of(problem.design)
-    theta, numbers = current_team().agree(coordinates.start(problem.model.initial(design)[0])), initial_numbers(design)
-    vector = np.concatenate([coordinates.coefficients(theta), np.where(prior.is_sd, np.exp(numbers), numbers)])
-    nudges = 0.1 / np.pad(column_scales(problem), (0, len(numbers)), constant_values=1)
-    start = current_team().agree(prior.start(vector, nudges))
-    count = sum(spread.levels * spread.width for spread in spreads)
+    design, coordinates, structures = problem.design, problem.coordinates, structures_of(problem.design)
+    theta, hyperparameters = (
+        current_group().agree(coordinates.start(problem.model.initial(design)[0])),
+        initial_hyperparameters(design),
+    )
+    vector = np.concatenate(
+        [coordinates.coefficients(theta), np.where(prior.is_sd, np.exp(hyperparameters), hyperparameters)]
+    )
+    nudges = 0.1 / np.pad(column_scales(problem), (0, len(hyperparameters)), constant_values=1)
+    start = current_group().agree(prior.start(vector, nudges))
+    count = sum(structure.levels * structure.width for structure in structures)
     effects, follow, scales = np.zeros(count), np.zeros((count, len(start))), np.ones(count)
     try:
-        surface = Marginal(problem, np.append(theta, numbers)) if spreads else summed_surface(problem, theta)
+        surface = Marginal(problem, np.append(theta, hyperparameters)) if structures else summed_surface(problem, theta)
     except TooManyEffectsError:
-        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, spreads), None
+        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, structures), None
     penalised = _Penalised(surface, prior)
     mode = minimise(penalised, start, costly=surface.costly).point
     if not mode.finite or mode.hessian is None:
@@ -137,6 +147,6 @@ def find_frame(problem: Problem, prior: Prior) -> tuple[Frame, Surface | Margina
         position = penalised.position(mode.theta)
         effects, covariances = surface.mode(position).standard, surface.conditional_covariances(position, True)
         follow = surface.differences(mode.theta, lambda y: surface.mode(penalised.position(y)).standard) @ root
-        own = np.concatenate([np.tile(np.arange(spread.width), spread.levels) for spread in spreads])
+        own = np.concatenate([np.tile(np.arange(structure.width), structure.levels) for structure in structures])
         scales = np.sqrt(np.nan_to_num(covariances[np.arange(count), own], nan=1))
-    return Frame(prior, mode.theta, root, effects, follow, scales, spreads), surface
+    return Frame(prior, mode.theta, root, effects, follow, scales, structures), surface

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nmix_jax.errors import InputError
-from nmix_jax.inference.distributed.processes import Team, current_team
+from nmix_jax.inference.distributed.processes import ProcessGroup, current_group
 from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
@@ -19,9 +19,9 @@ from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
 from nmix_jax.models.blocks import TooWideError
 
 
-def shared_problem(problem: Problem, team: Team) -> Problem:
+def shared_problem(problem: Problem, group: ProcessGroup) -> Problem:
     """This process's part, in the first process's coordinates, once the parts are known to fit together."""
-    if team.size == 1:
+    if group.size == 1:
         return problem
     model, design, coordinates, fixed = problem
     if design.effects or not model.independent_sites:
@@ -38,15 +38,15 @@ def shared_problem(problem: Problem, team: Team) -> Problem:
         "terms or factor levels": str([(p.terms, p.encoding.levels) for p in design.predictors.values()]),
         "first season": str(design.survey.seasons[0]) * bool(model.latent_axes(design.survey)),
     }
-    for rank, theirs in enumerate(everyone := team.gather(features)):
+    for rank, theirs in enumerate(everyone := group.gather(features)):
         for name in (name for name in features if theirs[name] != everyone[0][name]):
             raise InputError(
                 f"Processes 0 and {rank} differ in their {name}: {everyone[0][name]} against {theirs[name]}."
             )
     labels = hashlib.sha256(json.dumps(list(map(str, design.survey.sites))).encode() + design.counts.tobytes())
-    if len(set(team.gather(labels.hexdigest()))) < team.size:
+    if len(set(group.gather(labels.hexdigest()))) < group.size:
         raise InputError("Two processes have the same survey. With distributed=True, each reads only its own sites.")
-    basis, centres = team.agree((coordinates.basis, coordinates.centres))
+    basis, centres = group.agree((coordinates.basis, coordinates.centres))
     return problem._replace(
         coordinates=replace(coordinates, basis=basis, centres={name: centres[name] for name in coordinates.spans})
     )
@@ -55,9 +55,9 @@ def shared_problem(problem: Problem, team: Team) -> Problem:
 class SummedSurface(Surface):
     """The sum of every process's surface."""
 
-    def __init__(self, problem: Problem, near: np.ndarray, team: Team, dtype: type = np.float64) -> None:
+    def __init__(self, problem: Problem, near: np.ndarray, group: ProcessGroup, dtype: type = np.float64) -> None:
         super().__init__(problem, near, dtype)
-        self.team, self.costly = team, any(team.gather(self.costly))
+        self.group, self.costly = group, any(group.gather(self.costly))
 
     def widen(self, point: Point) -> None:
         failure = ""
@@ -65,12 +65,12 @@ class SummedSurface(Surface):
             super().widen(point._replace(missed=point.missed[:-1]))
         except TooWideError as problem:
             failure = str(problem)
-        if failure := max(self.team.gather(failure)):
+        if failure := max(self.group.gather(failure)):
             raise TooWideError(failure)
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         own = super().__call__(theta, curvature)
-        values, gradients, hessians, errors = zip(*self.team.gather((*own[1:4], own.error)), strict=True)
+        values, gradients, hessians, errors = zip(*self.group.gather((*own[1:4], own.error)), strict=True)
         # The other processes' worst error goes with this one's, so that all widen together.
         hessian, missed = np.sum(hessians, 0) if curvature else None, (*own.missed, np.array([max(errors)]))
         return own._replace(value=sum(values), gradient=np.sum(gradients, 0), hessian=hessian, missed=missed)
@@ -78,14 +78,14 @@ class SummedSurface(Surface):
 
 def agreed(estimate: Estimate) -> Estimate:
     """The first process's verdict."""
-    team = current_team()
-    if team.size == 1:
+    group = current_group()
+    if group.size == 1:
         return estimate
     fields: dict[str, Any] = vars(estimate) | {
         "doubts": json.dumps(estimate.doubts),
         "largest_n": estimate.largest_n or 0,
     }
-    fields = team.agree(fields)
+    fields = group.agree(fields)
     fields.update(doubts=tuple(json.loads(fields["doubts"])), largest_n=fields["largest_n"] or None)
     return Estimate(**fields)
 
@@ -99,16 +99,16 @@ def surface_for(
 
 def summed_surface(problem: Problem, near: np.ndarray, dtype: type = np.float64) -> Surface:
     """That of a problem with no random effects, added up over any other processes."""
-    team = current_team()
-    return SummedSurface(problem, near, team, dtype) if team.size > 1 else Surface(problem, near, dtype)
+    group = current_group()
+    return SummedSurface(problem, near, group, dtype) if group.size > 1 else Surface(problem, near, dtype)
 
 
-def add_over_processes(team: Team, theta: Array, value: Array, gradient: Array) -> tuple[Array, Array]:
+def add_over_processes(group: ProcessGroup, theta: Array, value: Array, gradient: Array) -> tuple[Array, Array]:
     """The sums of every process's value and gradient at θ, from inside compiled code."""
 
     def exchange(bits: np.ndarray) -> np.ndarray:
-        everyone = np.array(team.gather(np.array(bits).view(np.float64)[..., 0]))
-        if not np.array_equal(everyone[:, 0], everyone[[0] * team.size, 0], equal_nan=True):
+        everyone = np.array(group.gather(np.array(bits).view(np.float64)[..., 0]))
+        if not np.array_equal(everyone[:, 0], everyone[[0] * group.size, 0], equal_nan=True):
             raise RuntimeError("The processes' chains have drifted apart. Run them on the same kind of hardware.")
         return everyone.sum(0)[..., None].view(np.uint32)
 

@@ -27,7 +27,7 @@ Tree = TypeVar("Tree")
 _rounds = itertools.count()
 
 
-class Team:
+class ProcessGroup:
     """One process on its own. `Processes` has the same methods."""
 
     size = 1
@@ -41,7 +41,7 @@ class Team:
         return self.gather(tree)[0]
 
 
-class Processes(Team):
+class Processes(ProcessGroup):
     def __init__(self) -> None:
         from jax._src.distributed import global_state  # JAX has no public handle on its key-value store.
 
@@ -103,27 +103,27 @@ def _decode(leaf: Any) -> Any:
     return np.frombuffer(base64.b64decode(leaf[2]), leaf[0]).reshape(leaf[1]).copy() if isinstance(leaf, list) else leaf
 
 
-_current: contextvars.ContextVar[Team] = contextvars.ContextVar("team")
+_current: contextvars.ContextVar[ProcessGroup] = contextvars.ContextVar("team")
 
 
-def current_team() -> Team:
-    return _current.get(None) or Team()
+def current_group() -> ProcessGroup:
+    return _current.get(None) or ProcessGroup()
 
 
 @contextlib.contextmanager
-def working_together(distributed: bool) -> Iterator[Team]:
+def working_together(distributed: bool) -> Iterator[ProcessGroup]:
     """Make all of `jax.distributed`'s processes the current team. An error in one becomes an error in all."""
     if not distributed:
-        yield Team()
+        yield ProcessGroup()
         return
-    team = Processes()
-    token = _current.set(team)
+    group = Processes()
+    token = _current.set(group)
     try:
-        yield team
+        yield group
     except BaseException as problem:
         with contextlib.suppress(RuntimeError):
-            team.send({"error": str(problem) or type(problem).__name__, "input": isinstance(problem, InputError)})
+            group.send({"error": str(problem) or type(problem).__name__, "input": isinstance(problem, InputError)})
         raise
     finally:
         _current.reset(token)
-        team.done.set()
+        group.done.set()

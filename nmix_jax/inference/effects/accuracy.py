@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmix_jax.inference.effects.copies import assign_slots
-from nmix_jax.inference.effects.quadrature import Private
+from nmix_jax.inference.effects.copies import assign_copies
+from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.estimate import Estimate, Quadrature
 from nmix_jax.models.blocks import TooWideError
@@ -26,8 +26,8 @@ def first_quadrature(problem: Problem) -> Quadrature:
     visit_points = 3 * CHUNK
     while visit_points < min(2 * REACH * np.sqrt(1 + problem.design.counts.max() / 4), _MOST_VISIT_POINTS):
         visit_points *= 2
-    private = Private.of(problem, Quadrature(1, 1, visit_points))
-    site_points = {0: 0, 1: 33, 2: 17}[sum(spread.width for spread in private.sites)]
+    private = SiteQuadrature.of(problem, Quadrature(1, 1, visit_points))
+    site_points = {0: 0, 1: 33, 2: 17}[sum(structure.width for structure in private.sites)]
     return Quadrature(1, site_points, visit_points if private.visit else 0)
 
 
@@ -53,9 +53,9 @@ def refined(
         laplace_error: The true log-likelihood at an estimate, less its Laplace approximation.
     """
     quadrature = first_quadrature(problem)
-    private = Private.of(problem, quadrature)
+    private = SiteQuadrature.of(problem, quadrature)
     shared = private.remaining.design
-    scalar = bool(shared.effects) and assign_slots(shared, problem.model.independent_sites).effect.shape[1] == 1
+    scalar = bool(shared.effects) and assign_copies(shared, problem.model.independent_sites).effect.shape[1] == 1
     most = Quadrature(_MOST_POINTS, _MOST_SITE_POINTS[sum(s.width for s in private.sites)], _MOST_VISIT_POINTS)
     estimate = search(quadrature, None)
 
@@ -98,7 +98,7 @@ def _judged(estimate: Estimate, error: float, laplace: bool) -> Estimate:
 
 def integration_in_words(problem: Problem, estimate: Estimate) -> str:
     points, site_points, visit_points = estimate.quadrature
-    private = Private.of(problem, estimate.quadrature)
+    private = SiteQuadrature.of(problem, estimate.quadrature)
     methods = []
     if private.sites:
         methods.append(f"quadrature at each site ({site_points} points)")

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmix_jax.inference.effects.copies import Slots
+from nmix_jax.inference.effects.copies import EffectCopies
 from nmix_jax.inference.objective.inputs import Inputs, Lookup, block_inputs
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.compiling import search_jit
 
 
-class Local(NamedTuple):
+class ClusterDerivatives(NamedTuple):
     """By cluster: the log-likelihood, and its gradient and Hessian by the slots. By block: the shares missed."""
 
     value: np.ndarray
@@ -27,7 +27,7 @@ class Local(NamedTuple):
 class Conditional:
     """Evaluates blocks at θ and at effects shaped (clusters, slots)."""
 
-    def __init__(self, problem: Problem, slots: Slots, blocks: list[Block]) -> None:
+    def __init__(self, problem: Problem, slots: EffectCopies, blocks: list[Block]) -> None:
         design, self.blocks, self._shape = problem.design, blocks, slots.effect.shape
         independent = problem.model.independent_sites
         self._clusters = [block.sites if independent else np.zeros(1, int) for block in blocks]
@@ -55,11 +55,11 @@ class Conditional:
         pending = [_values(*x, theta, effects[c]) for x, c in zip(self._arguments, self._clusters, strict=True)]
         return self._spread([np.asarray(x) for x in pending])
 
-    def local(self, theta: np.ndarray, effects: np.ndarray) -> Local:
+    def local(self, theta: np.ndarray, effects: np.ndarray) -> ClusterDerivatives:
         pending = [_local(*x, theta, effects[c]) for x, c in zip(self._arguments, self._clusters, strict=True)]
         *parts, missed = ([np.asarray(x) for x in results] for results in zip(*pending, strict=True))
         value, gradient, hessian = map(self._spread, parts)
-        return Local(value, gradient, hessian, tuple(missed))
+        return ClusterDerivatives(value, gradient, hessian, tuple(missed))
 
     def pull(self, theta: np.ndarray, effects: np.ndarray, *weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradients by θ and by the effects of the weighted sum of `local`'s value, gradient and Hessian."""

@@ -15,7 +15,7 @@ MOST_ENTRIES = 2**27
 """The most clusters × slots² that the Hessians may have."""
 
 
-class Slots(NamedTuple):
+class EffectCopies(NamedTuple):
     """A cluster is a site, or all of the sites if they are not independent.
 
     Attributes:
@@ -38,7 +38,7 @@ class Slots(NamedTuple):
         return np.bincount(self.effect.ravel() + 1, values.ravel())[1:]
 
 
-def assign_slots(design: Design, independent_sites: bool) -> Slots:
+def assign_copies(design: Design, independent_sites: bool) -> EffectCopies:
     clusters = len(design.survey.sites) if independent_sites else 1
     tables, private, repeats, first, effects, slots = [], [], [], {}, 0, 0
     for name, term in design.effects.items():
@@ -57,7 +57,7 @@ def assign_slots(design: Design, independent_sites: bool) -> Slots:
         tables.append(table.reshape(clusters, -1))
         private += [len(pairs) == levels] * (repeats[-1] * width)
         effects += levels * width
-    return Slots(np.hstack(tables), np.array(private), tuple(repeats), first)
+    return EffectCopies(np.hstack(tables), np.array(private), tuple(repeats), first)
 
 
 class TooManyEffectsError(InputError):

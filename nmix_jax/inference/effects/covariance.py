@@ -14,7 +14,7 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError, unknown
 
 
-class Spread(NamedTuple):
+class CovarianceStructure(NamedTuple):
     """One grouping's shape. `blocks` has the number of effects in each set that is correlated within itself."""
 
     name: str
@@ -34,50 +34,57 @@ class Spread(NamedTuple):
     def size(self) -> int:
         return self.width + len(self.pairs)
 
-    def correlation_factor(self, numbers: Any, xp: Any = np) -> Any:
+    def correlation_factor(self, hyperparameters: Any, xp: Any = np) -> Any:
         """The Cholesky factor of the correlations. `xp` is numpy or jax.numpy."""
         places = np.zeros((len(self.pairs), self.width, self.width))
         for place, pair in zip(places, self.pairs, strict=True):
             place[pair] = 1
-        rows = xp.eye(self.width) + xp.tensordot(numbers[..., self.width :], places, 1)
+        rows = xp.eye(self.width) + xp.tensordot(hyperparameters[..., self.width :], places, 1)
         return rows / xp.sqrt((rows**2).sum(-1, keepdims=True))
 
-    def factor(self, numbers: Any, xp: Any = np) -> Any:
+    def factor(self, hyperparameters: Any, xp: Any = np) -> Any:
         """L."""
-        return xp.exp(numbers[..., : self.width, None]) * self.correlation_factor(numbers, xp)
+        return xp.exp(hyperparameters[..., : self.width, None]) * self.correlation_factor(hyperparameters, xp)
 
-    def natural(self, numbers: np.ndarray) -> np.ndarray:
+    def natural(self, hyperparameters: np.ndarray) -> np.ndarray:
         """The standard deviations, then the correlations."""
-        factor = self.correlation_factor(numbers)
+        factor = self.correlation_factor(hyperparameters)
         correlations = [(factor[..., i, :] * factor[..., j, :]).sum(-1, keepdims=True) for i, j in self.pairs]
-        return np.concatenate([np.exp(numbers[..., : self.width]), *correlations], -1)
+        return np.concatenate([np.exp(hyperparameters[..., : self.width]), *correlations], -1)
 
 
-def spreads_of(design: Design) -> tuple[Spread, ...]:
+def structures_of(design: Design) -> tuple[CovarianceStructure, ...]:
     return tuple(
-        Spread(name, len(e.grouping.levels), tuple(len(encoding.terms) for encoding in e.grouping.encodings))
+        CovarianceStructure(
+            name, len(e.grouping.levels), tuple(len(encoding.terms) for encoding in e.grouping.encodings)
+        )
         for name, e in design.effects.items()
     )
 
 
-def split_numbers(spreads: Sequence[Spread], numbers: Any) -> list[Any]:
+def split_hyperparameters(structures: Sequence[CovarianceStructure], hyperparameters: Any) -> list[Any]:
     """Each grouping's part of the last axis."""
-    ends = np.cumsum([spread.size for spread in spreads], dtype=int)
-    return [numbers[..., end - spread.size : end] for spread, end in zip(spreads, ends, strict=True)]
+    ends = np.cumsum([structure.size for structure in structures], dtype=int)
+    return [hyperparameters[..., end - structure.size : end] for structure, end in zip(structures, ends, strict=True)]
 
 
-def split_effects(spreads: Sequence[Spread], effects: Any) -> dict[str, Any]:
+def split_effects(structures: Sequence[CovarianceStructure], effects: Any) -> dict[str, Any]:
     """Effects laid end to end along the last axis, as a (..., levels, terms) array for each grouping."""
-    ends = np.cumsum([spread.levels * spread.width for spread in spreads])
+    ends = np.cumsum([structure.levels * structure.width for structure in structures])
     return {
         s.name: effects[..., end - s.levels * s.width : end].reshape(*effects.shape[:-1], s.levels, s.width)
-        for s, end in zip(spreads, ends, strict=True)
+        for s, end in zip(structures, ends, strict=True)
     }
 
 
-def scale_effects(spreads: Sequence[Spread], numbers: Any, standard: Any, xp: Any = np) -> Any:
+def scale_effects(structures: Sequence[CovarianceStructure], hyperparameters: Any, standard: Any, xp: Any = np) -> Any:
     """The effects, end to end, that standard normal ones stand for."""
-    parts = zip(spreads, split_numbers(spreads, numbers), split_effects(spreads, standard).values(), strict=True)
+    parts = zip(
+        structures,
+        split_hyperparameters(structures, hyperparameters),
+        split_effects(structures, standard).values(),
+        strict=True,
+    )
     scaled = [(u @ xp.swapaxes(s.factor(x, xp), -1, -2)).reshape(*u.shape[:-2], -1) for s, x, u in parts]
     return xp.concatenate(scaled, -1) if scaled else standard
 
@@ -90,9 +97,9 @@ def effect_scales(design: Design) -> dict[str, np.ndarray]:
     }
 
 
-def initial_numbers(design: Design) -> np.ndarray:
+def initial_hyperparameters(design: Design) -> np.ndarray:
     """Uncorrelated effects that each move their linear predictor by about a half."""
-    parts = zip(spreads_of(design), effect_scales(design).values(), strict=True)
+    parts = zip(structures_of(design), effect_scales(design).values(), strict=True)
     return np.concatenate([[], *(np.pad(np.log(0.5 / scale), (0, len(s.pairs))) for s, scale in parts)])
 
 
@@ -101,25 +108,25 @@ def given_factors(design: Design, sd: Mapping[str, Any] | None) -> dict[str, np.
     given, factors = dict(sd or {}), {}
     for name in given.keys() - design.effects.keys():
         raise unknown("random effect in sd", name, design.effects)
-    for spread in spreads_of(design):
+    for structure in structures_of(design):
         try:
-            value = np.atleast_1d(np.asarray(given.get(spread.name, np.nan), float))
+            value = np.atleast_1d(np.asarray(given.get(structure.name, np.nan), float))
         except (TypeError, ValueError):
             value = np.array([np.nan])
         covariance = np.diag(value * np.abs(value)) if value.ndim == 1 else value
-        valid = covariance.shape == (spread.width,) * 2 and np.isfinite(covariance).all()
+        valid = covariance.shape == (structure.width,) * 2 and np.isfinite(covariance).all()
         if not valid or not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] < -1e-12:
-            terms = ", ".join(design.effects[spread.name].grouping.terms)
+            terms = ", ".join(design.effects[structure.name].grouping.terms)
             raise InputError(
-                f"sd[{spread.name!r}] must be the standard deviations of {terms}, or their covariance matrix."
+                f"sd[{structure.name!r}] must be the standard deviations of {terms}, or their covariance matrix."
             )
         variances, axes = np.linalg.eigh(covariance)
-        factors[spread.name] = axes * np.sqrt(np.maximum(variances, 0))
+        factors[structure.name] = axes * np.sqrt(np.maximum(variances, 0))
     return factors
 
 
-def natural_spread(design: Design, numbers: np.ndarray) -> np.ndarray:
+def natural_components(design: Design, hyperparameters: np.ndarray) -> np.ndarray:
     """The standard deviations and correlations, along the last axis."""
-    spreads = spreads_of(design)
-    parts = zip(spreads, split_numbers(spreads, numbers), strict=True)
-    return np.concatenate([numbers[..., :0], *(spread.natural(part) for spread, part in parts)], -1)
+    structures = structures_of(design)
+    parts = zip(structures, split_hyperparameters(structures, hyperparameters), strict=True)
+    return np.concatenate([hyperparameters[..., :0], *(structure.natural(part) for structure, part in parts)], -1)

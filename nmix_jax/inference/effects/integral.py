@@ -6,7 +6,7 @@ import numpy as np
 
 from nmix_jax.inference.effects.laplace import Marginal
 from nmix_jax.inference.effects.laplace_error import laplace_error
-from nmix_jax.inference.effects.quadrature import Private
+from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
 from nmix_jax.inference.optimise.search import accurate
@@ -26,9 +26,9 @@ class Integral:
     costly = True
 
     def __init__(self, problem: Problem, near: np.ndarray, quadrature: Quadrature) -> None:
-        self.problem, self.private = problem, Private.of(problem, quadrature)
+        self.problem, self.private = problem, SiteQuadrature.of(problem, quadrature)
         size, remaining = problem.coordinates.size, self.private.remaining
-        inside = np.append(np.arange(size), size + self.private.numbers)
+        inside = np.append(np.arange(size), size + self.private.hyperparameters)
         self._order = np.append(inside, np.setdiff1d(np.arange(len(near)), inside))
         self._back = np.argsort(self._order)
         self.inner: Surface | Marginal
@@ -66,8 +66,8 @@ class Integral:
         modes = np.zeros(len(shared))
         if isinstance(self.inner, Marginal):
             modes[shared] = self.inner.effects_at(position[self._order])
-        theta, numbers = np.split(position, [coordinates.size])
-        values = self.private.values(coordinates.coefficients(theta), numbers, modes)
+        theta, hyperparameters = np.split(position, [coordinates.size])
+        values = self.private.values(coordinates.coefficients(theta), hyperparameters, modes)
         means, covariances = self.private.moments(self.blocks, values)
         if isinstance(self.inner, Marginal):
             conditional = self.inner.conditional_covariances(position[self._order])

@@ -1,6 +1,6 @@
 """The negative log-likelihood with the random effects integrated out, as a surface to search.
 
-Its coordinates are θ, then the numbers of `spread`. With effects b = Λu, the Laplace approximation is
+Its coordinates are θ, then the numbers of `structure`. With effects b = Λu, the Laplace approximation is
 
     f(θ, Λû) − ½|û|² − ½ log det M,   M = I − Λᵀ ∇²f Λ,
 
@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.errors import InputError
-from nmix_jax.inference.effects.conditional import Conditional, Local
-from nmix_jax.inference.effects.copies import assign_slots
-from nmix_jax.inference.effects.covariance import scale_effects, split_numbers, spreads_of
-from nmix_jax.inference.effects.precision import Pattern, System
+from nmix_jax.inference.effects.conditional import ClusterDerivatives, Conditional
+from nmix_jax.inference.effects.copies import assign_copies
+from nmix_jax.inference.effects.covariance import scale_effects, split_hyperparameters, structures_of
+from nmix_jax.inference.effects.precision import Pattern, Precision
 from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import LayOut, Point
@@ -33,8 +33,8 @@ class Mode(NamedTuple):
     """The standardised effects at their mode, with f there and M. `system` is None if the search failed."""
 
     standard: np.ndarray
-    local: Local
-    system: System | None
+    local: ClusterDerivatives
+    system: Precision | None
 
 
 class Marginal:
@@ -45,9 +45,9 @@ class Marginal:
 
     def __init__(self, problem: Problem, near: np.ndarray, points: int = 1, lay_out: LayOut | None = None) -> None:
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
-        self.problem, self.spreads, self.points = problem, spreads_of(problem.design), points
+        self.problem, self.structures, self.points = problem, structures_of(problem.design), points
         self.meter = Meter(Allowance.of(problem))
-        self.slots = assign_slots(problem.design, problem.model.independent_sites)
+        self.slots = assign_copies(problem.design, problem.model.independent_sites)
         if points > 1 and self.slots.effect.shape[1] > 1:
             raise InputError(
                 "quadrature needs one scalar random effect whose groups each hold whole sites, such as (1|site) or "
@@ -58,33 +58,33 @@ class Marginal:
 
     def split(self, position: np.ndarray) -> list[np.ndarray]:
         """The coordinates that the blocks take, and the numbers of the spreads integrated here."""
-        return np.split(position, [len(position) - sum(spread.size for spread in self.spreads)])
+        return np.split(position, [len(position) - sum(structure.size for structure in self.structures)])
 
     def _lay_out(self, position: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        theta, numbers = self.split(position)
-        values = self.problem.values(theta, scale_effects(self.spreads, numbers, self.standard))
+        theta, hyperparameters = self.split(position)
+        values = self.problem.values(theta, scale_effects(self.structures, hyperparameters, self.standard))
         self.blocks = self.meter.laid_out(self._blocks_for, Plan(values, previous=previous))
         self.conditional = Conditional(self.problem, self.slots, self.blocks)
 
     def widen(self, point: Point) -> None:
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
-    def factor(self, numbers: np.ndarray) -> np.ndarray:
+    def factor(self, hyperparameters: np.ndarray) -> np.ndarray:
         """Λ for one cluster's slots."""
-        whole, start = np.zeros((self.slots.effect.shape[1],) * 2, numbers.dtype), 0
-        for spread, part, repeats in zip(
-            self.spreads, split_numbers(self.spreads, numbers), self.slots.repeats, strict=True
+        whole, start = np.zeros((self.slots.effect.shape[1],) * 2, hyperparameters.dtype), 0
+        for structure, part, repeats in zip(
+            self.structures, split_hyperparameters(self.structures, hyperparameters), self.slots.repeats, strict=True
         ):
-            span = slice(start, start := start + repeats * spread.width)
-            whole[span, span] = np.kron(np.eye(repeats), spread.factor(part))
+            span = slice(start, start := start + repeats * structure.width)
+            whole[span, span] = np.kron(np.eye(repeats), structure.factor(part))
         return whole
 
     def mode(self, position: np.ndarray) -> Mode:
         """Newton's method on the effects, from the last mode found."""
-        theta, numbers = self.split(position)
-        slots, factor, u = self.slots, self.factor(numbers), self.standard
+        theta, hyperparameters = self.split(position)
+        slots, factor, u = self.slots, self.factor(hyperparameters), self.standard
 
-        def at(u: np.ndarray) -> tuple[Local, float]:
+        def at(u: np.ndarray) -> tuple[ClusterDerivatives, float]:
             local = self.conditional.local(theta, slots.copy(u) @ factor.T)
             return local, local.value.sum() - 0.5 * np.square(u).sum()
 
@@ -106,13 +106,13 @@ class Marginal:
             u, local, height = u + step, trial, trial_height
         return Mode(u, local, None)
 
-    def _system(self, blocks: np.ndarray) -> tuple[System, bool]:
+    def _system(self, blocks: np.ndarray) -> tuple[Precision, bool]:
         """M, or where that is not positive definite a stand-in for the search, and whether it is M itself."""
         try:
-            return System(self.pattern, blocks), True
+            return Precision(self.pattern, blocks), True
         except np.linalg.LinAlgError:
             curvatures, axes = np.linalg.eigh(blocks)
-            return System(self.pattern, axes * np.maximum(curvatures, 0)[:, None] @ axes.swapaxes(1, 2)), False
+            return Precision(self.pattern, axes * np.maximum(curvatures, 0)[:, None] @ axes.swapaxes(1, 2)), False
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         value, gradient, missed = self._evaluate(theta)
@@ -140,8 +140,8 @@ class Marginal:
         (u, local, system), slots = self.mode(position), self.slots
         if system is None:
             return -np.inf, np.full(len(position), np.nan), tuple(np.zeros_like(x) for x in local.missed)
-        theta, numbers = self.split(position)
-        factor, copies, covariance = self.factor(numbers), slots.copy(u), system.covariances()
+        theta, hyperparameters = self.split(position)
+        factor, copies, covariance = self.factor(hyperparameters), slots.copy(u), system.covariances()
         effects, (no_value, no_gradient, no_hessian) = copies @ factor.T, map(np.zeros_like, local[:3])
         value = local.value.sum() - 0.5 * np.square(u).sum() - 0.5 * system.log_determinant
         by_theta, by_factor, by_mode, weight = np.zeros(len(theta)), local.gradient.T @ copies, np.zeros(len(u)), 1.0
@@ -156,10 +156,11 @@ class Marginal:
         by_factor = by_factor + (through[1] + moved[1] - weight * local.gradient).T @ copies + local.gradient.T @ shift
         by_factor += (local.hessian @ factor @ covariance).sum(0)
         # The complex step differentiates Λ to full precision.
-        by_numbers = [
-            (self.factor(numbers + 1e-20j * axis).imag * by_factor).sum() * 1e20 for axis in np.eye(len(numbers))
+        by_hyperparameters = [
+            (self.factor(hyperparameters + 1e-20j * axis).imag * by_factor).sum() * 1e20
+            for axis in np.eye(len(hyperparameters))
         ]
-        return value, np.concatenate([by_theta + through[0] + moved[0], by_numbers]), local.missed
+        return value, np.concatenate([by_theta + through[0] + moved[0], by_hyperparameters]), local.missed
 
     def _quadrature(
         self, theta: np.ndarray, factor: np.ndarray, mode: np.ndarray, covariance: np.ndarray
@@ -183,17 +184,17 @@ class Marginal:
         return totals.sum(), np.asarray(by_theta), by_factor, by_node.sum(0), 1 + (by_node * (nodes - mode)).sum(0)
 
     def effects_at(self, position: np.ndarray) -> np.ndarray:
-        return scale_effects(self.spreads, self.split(position)[1], self.mode(position).standard)
+        return scale_effects(self.structures, self.split(position)[1], self.mode(position).standard)
 
     def conditional_covariances(self, position: np.ndarray, standardised: bool = False) -> np.ndarray:
         """For each effect, its covariance with each effect of the same level, given the parameters."""
-        system, widest = self.mode(position).system, max(spread.width for spread in self.spreads)
+        system, widest = self.mode(position).system, max(structure.width for structure in self.structures)
         result = np.full((len(self.standard) + 1, widest), np.nan)
         if system is not None:
             factor = self.factor(self.split(position)[1])
             covariance = system.covariances() if standardised else factor @ system.covariances() @ factor.T
             widths = np.repeat(
-                [s.width for s in self.spreads], np.multiply(self.slots.repeats, [s.width for s in self.spreads])
+                [s.width for s in self.structures], np.multiply(self.slots.repeats, [s.width for s in self.structures])
             )
             slot = 0
             while slot < len(widths):

@@ -20,8 +20,8 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
     if system is None:
         return np.nan
     slots, pattern, rng = marginal.slots, marginal.pattern, np.random.default_rng(0)
-    theta, numbers = marginal.split(position)
-    factor = marginal.factor(numbers)
+    theta, hyperparameters = marginal.split(position)
+    factor = marginal.factor(hyperparameters)
     is_own = slots.collect(np.broadcast_to(slots.private, slots.effect.shape)) > 0
 
     def noises(count: int, which: np.ndarray) -> np.ndarray:

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from nmix_jax.inference.effects.copies import Slots, require_room
+from nmix_jax.inference.effects.copies import EffectCopies, require_room
 
 
 class Pattern:
     """Where the shared effects' entries lie in one flat array that holds every set's matrix."""
 
-    def __init__(self, slots: Slots) -> None:
+    def __init__(self, slots: EffectCopies) -> None:
         self.slots, self.shared = slots, slots.effect[:, ~slots.private]
         self.sets: list[tuple[slice, np.ndarray]] = []
         row, column = np.zeros((2, slots.effect.max() + 2), int)
@@ -48,7 +48,7 @@ def _linked_sets(shared: np.ndarray) -> list[np.ndarray]:
     return [effects[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
-class System:
+class Precision:
     """M, factorised. Raises `LinAlgError` unless it is positive definite."""
 
     def __init__(self, pattern: Pattern, blocks: np.ndarray) -> None:

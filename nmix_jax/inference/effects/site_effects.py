@@ -11,12 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.inference.effects.covariance import Spread, split_numbers
-from nmix_jax.inference.objective.inputs import SPREADS
+from nmix_jax.inference.effects.covariance import CovarianceStructure, split_hyperparameters
+from nmix_jax.inference.objective.inputs import HYPERPARAMETERS
 from nmix_jax.kernels.forward import pick
 from nmix_jax.kernels.normal_integral import Nodes, Rule, place
 from nmix_jax.kernels.special import log_sum_exp
-from nmix_jax.models.blocks import Likelihood, Table
+from nmix_jax.models.blocks import Distribution, Likelihood
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.varying import VISIT_SD
 from nmix_jax.models.parameter import Eta
@@ -44,7 +44,7 @@ class Integrated(Likelihood):
     inner: Likelihood
     loadings: tuple[Any, ...]
     owners: tuple[Any, ...]
-    spreads: tuple[Spread, ...] = eqx.field(static=True)
+    structures: tuple[CovarianceStructure, ...] = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True)
     sites: int = eqx.field(static=True)
     points: int = eqx.field(static=True)
@@ -68,19 +68,22 @@ class Integrated(Likelihood):
 
     @property
     def rule(self) -> Rule:
-        return Rule.of(self.points, sum(spread.width for spread in self.spreads))
+        return Rule.of(self.points, sum(structure.width for structure in self.structures))
 
     def effects(self, eta: Eta, standard: Float[Array, "... effects"]) -> list[Float[Array, "... terms"]]:
         """Each grouping's effects, from standard normal ones."""
-        parts = jnp.split(standard, np.cumsum([spread.width for spread in self.spreads])[:-1], -1)
-        numbers = split_numbers(self.spreads, eta[SPREADS])
-        return [u @ spread.factor(x, jnp).T for spread, x, u in zip(self.spreads, numbers, parts, strict=False)]
+        parts = jnp.split(standard, np.cumsum([structure.width for structure in self.structures])[:-1], -1)
+        hyperparameters = split_hyperparameters(self.structures, eta[HYPERPARAMETERS])
+        return [
+            u @ structure.factor(x, jnp).T
+            for structure, x, u in zip(self.structures, hyperparameters, parts, strict=False)
+        ]
 
     def given(self, eta: Eta, standard: Standard | None = None) -> Eta:
         """The inner likelihood's `eta`, with these effects in it."""
-        own = {name: values for name, values in eta.items() if name != SPREADS}
-        if len(eta[SPREADS]) > sum(spread.size for spread in self.spreads):
-            own[VISIT_SD] = jnp.exp(eta[SPREADS][-1])
+        own = {name: values for name, values in eta.items() if name != HYPERPARAMETERS}
+        if len(eta[HYPERPARAMETERS]) > sum(structure.size for structure in self.structures):
+            own[VISIT_SD] = jnp.exp(eta[HYPERPARAMETERS][-1])
         effects = [] if standard is None else self.effects(eta, standard)
         for name, loading, owner, effect in zip(self.parameters, self.loadings, self.owners, effects, strict=False):
             own[name] = own[name] + (loading * effect[owner]).sum(-1)
@@ -99,14 +102,14 @@ class Integrated(Likelihood):
         return place(lambda nodes: self._at_each(self.inner, held, nodes), self.rule, self.sites)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        if not self.spreads:
+        if not self.structures:
             return self.inner(self.given(eta), probe)
         nodes = self.nodes(eta)
         values = self._at_each(lambda own: self.inner(own, probe), eta, nodes.effects)
         return log_sum_exp(values + nodes.log_weight, 0)
 
     def moments(self, eta: Eta) -> tuple[Float[Array, "sites ..."], Float[Array, "sites ..."]]:
-        if not self.spreads:
+        if not self.structures:
             return self.inner.moments(self.given(eta))
         nodes = self.nodes(eta)
         means, variances = self._at_each(self.inner.moments, eta, nodes.effects)
@@ -115,10 +118,12 @@ class Integrated(Likelihood):
         return mean, (share * (variances + (means - mean) ** 2)).sum(0)
 
     def total_variance(self, eta: Eta, real: Array) -> Array:
-        return super().total_variance(eta, real) if self.spreads else self.inner.total_variance(self.given(eta), real)
+        return (
+            super().total_variance(eta, real) if self.structures else self.inner.total_variance(self.given(eta), real)
+        )
 
-    def distribution(self, eta: Eta) -> Table:
-        if not self.spreads:
+    def distribution(self, eta: Eta) -> Distribution:
+        if not self.structures:
             return self.inner.distribution(self.given(eta))
         # Quantiles need closer nodes than moments do, or they would move in steps.
         closer = replace(self, points=max(self.points, 65) if self.rule.nodes.shape[1] == 1 else self.points)
@@ -136,7 +141,7 @@ class Integrated(Likelihood):
 
     def draw_jointly(self, eta: Eta, rng: np.random.Generator) -> tuple[np.ndarray, list[np.ndarray]]:
         """One draw of N, and of each grouping's effects, given the counts."""
-        if not self.spreads:
+        if not self.structures:
             return self.inner.draw(self.given(eta), rng), []
         uniforms = rng.random((self.sites, 1 + self.rule.nodes.shape[1]))
         given, effects = jax.device_get(_draw_effects(self, eta, uniforms))

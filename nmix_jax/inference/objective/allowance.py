@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.blocks import Block, TooWideError
 from nmix_jax.models.model import Plan
@@ -57,7 +57,7 @@ class Allowance(NamedTuple):
         """None unless there are stray counts, and a range of N that the package chooses."""
         model, design = problem.model, problem.design
         # Processes that share a search must all stop at the same step.
-        if current_team().size > 1 or model.options().get("max_abundance") or not (stray := stray_rows(design)).any():
+        if current_group().size > 1 or model.options().get("max_abundance") or not (stray := stray_rows(design)).any():
             return None
         tamed = problem._replace(
             design=design.with_counts(np.where(stray, np.median(design.counts) // 1, design.counts))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.objective.inputs import Inputs, Lookup
-from nmix_jax.inference.objective.joined import Whole
+from nmix_jax.inference.objective.joined import JoinedLikelihood
 from nmix_jax.kernels.reuse import KEPT, kept
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood
@@ -32,7 +32,7 @@ class Fallback(eqx.Module):
         covered: Which sites have a likelihood.
     """
 
-    layouts: tuple[Whole, ...]
+    layouts: tuple[JoinedLikelihood, ...]
     covered: Bool[np.ndarray | Array, " sites"]
 
     @classmethod
@@ -40,7 +40,7 @@ class Fallback(eqx.Module):
         cls, design: Design, layouts: Sequence[Sequence[Block]], lookups: Sequence[Lookup], dtype: str
     ) -> "Fallback":
         covered = np.isin(np.arange(len(design.survey.sites)), np.concatenate([block.sites for block in layouts[0]]))
-        built = cls(tuple(Whole.of(design, blocks, None, lookups) for blocks in layouts), covered)
+        built = cls(tuple(JoinedLikelihood.of(design, blocks, None, lookups) for blocks in layouts), covered)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, built)
 
     def __call__(self, theta: Array, effects: Array) -> Float[Array, " sites"]:
@@ -48,9 +48,9 @@ class Fallback(eqx.Module):
         if not any(inputs.likelihood.bounded for inputs, _ in first.stacks):
             return first(theta, effects)
         loglik, accurate = _attempt(first, theta, effects, None)
-        for whole in reserves:
+        for joined in reserves:
             pending = self.covered & ~accurate
-            more, mended = _if_any(pending, functools.partial(_attempt, whole, theta, effects, pending), theta)
+            more, mended = _if_any(pending, functools.partial(_attempt, joined, theta, effects, pending), theta)
             loglik += more
             accurate |= mended
         failed = self.covered & ~accurate
@@ -64,7 +64,7 @@ def share_missed(likelihood: Likelihood, eta: Eta, real: Bool[Array, " sites"]) 
     return loglik, jnp.where(real, jnp.where(usable, missed, jnp.inf), 0)
 
 
-def _attempt(whole: Whole, theta: Array, effects: Array, pending: Bool[Array, " sites"] | None) -> Attempt:
+def _attempt(joined: JoinedLikelihood, theta: Array, effects: Array, pending: Bool[Array, " sites"] | None) -> Attempt:
     """One layout's results at the `pending` sites, or with None at every site."""
     allowed = max(10 * NEGLIGIBLE, 10 * float(jnp.finfo(theta.dtype).eps))
 
@@ -80,8 +80,8 @@ def _attempt(whole: Whole, theta: Array, effects: Array, pending: Bool[Array, " 
         wanted = inputs.real & pending[sites]
         return _if_any(wanted, functools.partial(evaluate, inputs, wanted), theta)
 
-    loglik, accurate = jnp.zeros(whole.sites, theta.dtype), jnp.zeros(whole.sites, bool)
-    for stack in whole.stacks:
+    loglik, accurate = jnp.zeros(joined.sites, theta.dtype), jnp.zeros(joined.sites, bool)
+    for stack in joined.stacks:
         if len(stack[1]) == 1:
             values, good = (x[None] for x in one(jax.tree.map(lambda x: x[0], stack)))
         else:

@@ -14,7 +14,7 @@ from nmix_jax.inference.objective.coordinates import Coordinates
 from nmix_jax.models.blocks import Block, Likelihood
 from nmix_jax.models.parameter import Eta
 
-SPREADS = "numbers of the integrated spreads"
+HYPERPARAMETERS = "numbers of the integrated spreads"
 """The entry of `eta` for any coordinates after the coefficients'. They describe effects that a block integrates out."""
 
 
@@ -65,7 +65,7 @@ class Inputs(eqx.Module):
             for positions, weights in lookups:
                 eta[name] += weights * jnp.asarray(effects).at[positions].get(mode="clip", wrap_negative_indices=False)
             start += width
-        return eta | {SPREADS: theta[start:]} if len(theta) > start else eta
+        return eta | {HYPERPARAMETERS: theta[start:]} if len(theta) > start else eta
 
     def at(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
         """Each site's log-likelihood; 0 for padding."""

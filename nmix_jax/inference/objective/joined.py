@@ -25,7 +25,7 @@ others like it reuse the compiled sampler, and a large one needs them to fit the
 _DIVIDED = PartitionSpec("blocks")
 
 
-class Whole(eqx.Module):
+class JoinedLikelihood(eqx.Module):
     """Blocks of one shape are stacked and looped over, so each shape is compiled once.
 
     Attributes:
@@ -46,7 +46,7 @@ class Whole(eqx.Module):
         coordinates: Coordinates | None,
         lookups: Sequence[Lookup],
         devices: Sequence[Any] = (),
-    ) -> "Whole":
+    ) -> "JoinedLikelihood":
         alike: dict[Any, list[tuple[Inputs, np.ndarray]]] = {}
         for inputs, block in zip(block_inputs(design, blocks, coordinates, lookups), blocks, strict=True):
             leaves, structure = jax.tree.flatten(inputs)
@@ -59,7 +59,7 @@ class Whole(eqx.Module):
         stacks = tuple(jax.tree.map(lambda *parts: np.stack(parts), *group) for group in alike.values())
         return cls(stacks, len(design.survey.sites), mesh)
 
-    def placed(self) -> "Whole":
+    def placed(self) -> "JoinedLikelihood":
         """With its arrays on the devices."""
         return jax.device_put(self, self.mesh and NamedSharding(self.mesh, _DIVIDED))
 
@@ -88,13 +88,13 @@ def _stack_values(stack: tuple[Inputs, Array], shared: tuple[Array, Array, Array
 
 
 class Coverage:
-    """A `Whole` whose range of N is checked at draws of the parameters, and widened when it fails.
+    """A `JoinedLikelihood` whose range of N is checked at draws of the parameters, and widened when it fails.
 
     `require` sees each layout before it is taken, and may refuse it with a `TooWideError`.
     """
 
     blocks: list[Block]
-    whole: Whole
+    joined: JoinedLikelihood
 
     def __init__(
         self, problem: Problem, values: Values, require: Callable[[list[Block]], None] = lambda blocks: None
@@ -109,12 +109,12 @@ class Coverage:
         blocks = model.blocks(design, plan)
         self._require(blocks)
         self.blocks = blocks
-        self.whole = Whole.of(design, self.blocks, coordinates, effect_lookups(design), jax.local_devices())
+        self.joined = JoinedLikelihood.of(design, self.blocks, coordinates, effect_lookups(design), jax.local_devices())
 
     def _each(self, function: Any, draws: Draws) -> np.ndarray:
         with jax.enable_x64(True):
-            whole, thetas = self.whole.placed(), map(self.problem.coordinates.position, draws.coefficients)
-            return np.array([np.asarray(function(whole, *at)) for at in zip(thetas, draws.effects, strict=True)])
+            joined, thetas = self.joined.placed(), map(self.problem.coordinates.position, draws.coefficients)
+            return np.array([np.asarray(function(joined, *at)) for at in zip(thetas, draws.effects, strict=True)])
 
     def missed(self, draws: Draws) -> np.ndarray:
         """The share of each site's likelihood left out at each draw."""
@@ -134,9 +134,9 @@ class Coverage:
         return self._each(_by_site, draws)
 
 
-_by_site = quick_jit(Whole.__call__)
+_by_site = quick_jit(JoinedLikelihood.__call__)
 
 
 @quick_jit
-def _missed(whole: Whole, theta: Array, effects: Array) -> Array:
-    return jax.grad(lambda probe: whole(theta, effects, probe).sum())(jnp.zeros(whole.sites))
+def _missed(joined: JoinedLikelihood, theta: Array, effects: Array) -> Array:
+    return jax.grad(lambda probe: joined(theta, effects, probe).sum())(jnp.zeros(joined.sites))

@@ -22,7 +22,7 @@ from nmix_jax.inference.objective.coefficients import (
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.fallback import Fallback
 from nmix_jax.inference.objective.inputs import Lookup, effect_lookups
-from nmix_jax.inference.objective.reserves import Layouts
+from nmix_jax.inference.objective.reserves import Reserves
 from nmix_jax.models.blocks import Block, TooWideError
 from nmix_jax.models.model import Model, design_for
 from nmix_jax.models.parameter import Values
@@ -88,7 +88,7 @@ def log_likelihood(
 
     with jax.enable_x64(True):
         points = [vectors(coef, {}) for coef in (near if isinstance(near, list | tuple) else [near])]
-        layouts = Layouts(model, design, [_values(design, lookups(()), *point) for point in points])
+        layouts = Reserves(model, design, [_values(design, lookups(()), *point) for point in points])
 
     def fallback(tried: Sequence[Sequence[Block]], shifted: Sequence[str]) -> Fallback:
         return Fallback.of(design, tried, lookups(shifted), precision)

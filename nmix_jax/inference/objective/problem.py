@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.inference.effects.covariance import natural_spread, split_effects, split_numbers, spreads_of
+from nmix_jax.inference.effects.covariance import (
+    natural_components,
+    split_effects,
+    split_hyperparameters,
+    structures_of,
+)
 from nmix_jax.inference.objective.coordinates import AT_LIMIT, Coordinates, coefficient_index
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Parameter
@@ -36,7 +41,7 @@ class Problem(NamedTuple):
 
     def linear(self, coefficients: np.ndarray, effects: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Every parameter's link-scale values, from the coefficients and the effects, each laid end to end."""
-        by_grouping = None if effects is None else split_effects(spreads_of(self.design), effects)
+        by_grouping = None if effects is None else split_effects(structures_of(self.design), effects)
         return self.design.linear(self.coordinates.split(coefficients), by_grouping)
 
     def values(self, theta: np.ndarray, effects: np.ndarray | None = None) -> dict[str, np.ndarray]:
@@ -67,10 +72,10 @@ class Problem(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Values of everything that is estimated, a row for each draw. `numbers` are those of `spread`."""
+    """Values of everything that is estimated, a row for each draw. `hyperparameters` are those of `structure`."""
 
     coefficients: np.ndarray
-    numbers: np.ndarray
+    hyperparameters: np.ndarray
     effects: np.ndarray
 
     def take(self, which: np.ndarray | list[int]) -> "Draws":
@@ -81,18 +86,21 @@ class Draws(NamedTuple):
 
     def factors(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
         """The factor of each grouping's covariance."""
-        spreads = spreads_of(problem.design)
-        return {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, self.numbers[which]), strict=True)}
+        structures = structures_of(problem.design)
+        return {
+            s.name: s.factor(x)
+            for s, x in zip(structures, split_hyperparameters(structures, self.hyperparameters[which]), strict=True)
+        }
 
-    def spread(self, problem: Problem) -> np.ndarray:
+    def components(self, problem: Problem) -> np.ndarray:
         """The random effects' standard deviations and correlations."""
-        return natural_spread(problem.design, self.numbers)
+        return natural_components(problem.design, self.hyperparameters)
 
     def representatives(self, problem: Problem, count: int) -> "Draws":
         """The draws at both ends of each of up to 20 coordinates and each parameter's mean, and `count` others."""
         coordinates = problem.coordinates
         means = [self.coefficients[:, span] @ coordinates.centres[name][0] for name, span in coordinates.spans.items()]
         thetas = self.coefficients @ np.linalg.pinv(coordinates.basis).T[:, :20]
-        table = np.column_stack([*means, thetas, self.numbers])
+        table = np.column_stack([*means, thetas, self.hyperparameters])
         evenly = np.linspace(0, len(table) - 1, count).astype(int)
         return self.take(np.unique(np.concatenate([table.argmin(0), table.argmax(0), evenly])))

@@ -22,7 +22,7 @@ _MOST_WIDENINGS = 12
 _MARGIN = 1e-6  # Blocks that hold are widened once more, as if they had missed this share.
 
 
-class Layouts:
+class Reserves:
     """One layout to try first, wider ones in reserve, and any other on request.
 
     The first holds at and around the values in `near`, or if there are none at ordinary parameters for these counts.

@@ -21,7 +21,7 @@ from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, block_derivatives
 from nmix_jax.inference.optimise.lockstep import minimise_each
 from nmix_jax.inference.optimise.maximum_likelihood import better, conclude, maximise, sharp, starts
-from nmix_jax.inference.optimise.ridge_penalty import Walls
+from nmix_jax.inference.optimise.ridge_penalty import RidgePenalty
 from nmix_jax.inference.results.estimate import Estimate, Quadrature
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.models.closed.stack import stack, stackable_block
@@ -95,13 +95,17 @@ class Batch:
         best: dict[int, Estimate] = {}
         while round_ := {i: start for i, left in waiting.items() if (start := next(left, None)) is not None}:
             members, origins = list(round_), np.array(list(round_.values()))
-            walls = Walls.of(self.problem, self.problem.abundances, block.likelihood.reach, counts[members], origins)
-            outcomes = minimise_each(_Surfaces(self._single[1], [leaves[i] for i in members], walls), origins)
+            ridge_penalty = RidgePenalty.of(
+                self.problem, self.problem.abundances, block.likelihood.reach, counts[members], origins
+            )
+            outcomes = minimise_each(_Surfaces(self._single[1], [leaves[i] for i in members], ridge_penalty), origins)
             for place, (i, outcome) in enumerate(zip(members, outcomes, strict=True)):
                 if outcome is None:
                     best.pop(i, None)
                 else:
-                    best[i] = better(best.get(i), conclude(problems[i], outcome, origins[place], walls.take(place)))
+                    best[i] = better(
+                        best.get(i), conclude(problems[i], outcome, origins[place], ridge_penalty.take(place))
+                    )
                 if outcome is None or sharp(problems[i], best[i]):
                     del waiting[i]
         doubts = self.problem.model.doubts
@@ -124,7 +128,7 @@ class _Surfaces:
 
     shape: Any
     leaves: list[list[Any]]
-    walls: Walls
+    ridge_penalty: RidgePenalty
 
     def __call__(self, which: np.ndarray, thetas: np.ndarray) -> Point:
         size = thetas.shape[1]
@@ -132,4 +136,4 @@ class _Surfaces:
         by_site, slopes = (-np.array([np.asarray(result[part]) for result in pending]) for part in (0, 1))
         values: Any = by_site.sum(1)  # One for each search, where a lone point has a float.
         points = Point(thetas, values, slopes[:, :size], slopes[:, size:].reshape(-1, size, size), ())
-        return self.walls.take(which).added_to(points)
+        return self.ridge_penalty.take(which).added_to(points)

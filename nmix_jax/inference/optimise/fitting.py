@@ -43,16 +43,16 @@ def fit(
         The fit. Check its `status`: anything but "converged" comes with a `FitWarning` that says why.
     """
     rough_search = choose("search", search, {"float64": pilot.on_some_sites, "float32": pilot.in_float32})
-    with working_together(distributed) as team, Progress("Fitting") as progress:
+    with working_together(distributed) as group, Progress("Fitting") as progress:
 
         def report(point: Point) -> None:
             progress.advance(1, f"log L {-point.value:.3f}")
 
-        problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), team)
+        problem = shared_problem(Problem.of(model, design_for(model, survey), fixed), group)
         early = voiced_doubts(model, problem.design)
         points, near = checked_quadrature(problem, quadrature), rough_search(problem, report)
         estimate = maximise(problem, report, points, near)
-        result = Fit(problem, estimate, int(np.sum(team.gather(len(problem.design.surveyed)))))
+        result = Fit(problem, estimate, int(np.sum(group.gather(len(problem.design.surveyed)))))
     for doubt in result.warnings:
         warn(doubt)
     result.warnings = (*early, *result.warnings)

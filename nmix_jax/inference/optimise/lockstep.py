@@ -18,7 +18,7 @@ from nmix_jax.inference.optimise.search import (
     Outcome,
     tolerance,
 )
-from nmix_jax.inference.optimise.steps import Local, stride
+from nmix_jax.inference.optimise.steps import Quadratic, stride
 
 _MOST_STEPS = 100
 _NOTHING_MISSED = (np.zeros(1),)
@@ -37,7 +37,7 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
     outcomes: list[Outcome | None] = [None] * count
     for steps in range(_MOST_STEPS):
         tolerances = tolerance(Point(theta, value, gradient, hessian, ()))
-        local = Local.of(gradient[going], hessian[going])
+        local = Quadratic.of(gradient[going], hessian[going])
         settled, clear = local.settled(tolerances[going])
         polishing[going] += settled
         done = settled & (clear | (polishing[going] > MOST_POLISHING))
@@ -53,7 +53,7 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
         for _ in range(CORRECTIONS):
             astray = _finite(trial) & (trial[1] > ceiling)
             if astray.any():
-                back = Local.of(trial[2][astray], trial[3][astray]).step(length[astray] / 4)
+                back = Quadratic.of(trial[2][astray], trial[3][astray]).step(length[astray] / 4)
                 _assign(trial, astray, _parts(surfaces(going[astray], trial[0][astray] + back)))
         accepted = _finite(trial) & (trial[1] <= ceiling)
         _assign(here, going[accepted], [part[accepted] for part in trial])

@@ -8,15 +8,15 @@ import numpy as np
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import agreed, surface_for
-from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.accuracy import refined
-from nmix_jax.inference.effects.covariance import initial_numbers
+from nmix_jax.inference.effects.covariance import initial_hyperparameters
 from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
-from nmix_jax.inference.optimise.ridge_penalty import Walled, Walls
+from nmix_jax.inference.optimise.ridge_penalty import Penalised, RidgePenalty
 from nmix_jax.inference.optimise.search import Outcome, accurate, minimise
 from nmix_jax.inference.optimise.vague import error_of_total
 from nmix_jax.inference.optimise.verdict import judge
@@ -79,7 +79,9 @@ def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndar
     if near is not None:
         yield near
     for levels in problem.model.initial(problem.design):
-        yield current_team().agree(np.append(problem.coordinates.start(levels), initial_numbers(problem.design)))
+        yield current_group().agree(
+            np.append(problem.coordinates.start(levels), initial_hyperparameters(problem.design))
+        )
 
 
 def better(earlier: Estimate | None, found: Estimate) -> Estimate:
@@ -101,7 +103,7 @@ def _merit(estimate: Estimate) -> float:
 
 def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
     """Where on `surface_for`'s surface an estimate lies."""
-    return np.append(problem.coordinates.position(estimate.values), estimate.mixed.numbers)
+    return np.append(problem.coordinates.position(estimate.values), estimate.mixed.hyperparameters)
 
 
 def root_of(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -111,17 +113,21 @@ def root_of(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.vstack([np.linalg.solve(basis[free], estimate.root[free]), estimate.mixed.root])
 
 
-def walled(problem: Problem, surface: Surface | Integral, start: np.ndarray, ceilings: bool = False) -> Walled:
+def penalised(problem: Problem, surface: Surface | Integral, start: np.ndarray, ceilings: bool = False) -> Penalised:
     """The surface, closed off where abundance is as good as infinite, and with `ceilings` where a capacity is."""
     reach = min(block.likelihood.reach for block in surface.blocks)
     parameters = [p for p in problem.model.parameters if p.animals and (ceilings or not p.ceiling)]
-    return Walled(surface, current_team().agree(Walls.of(problem, parameters, reach, problem.design.counts, start)))
+    return Penalised(
+        surface, current_group().agree(RidgePenalty.of(problem, parameters, reach, problem.design.counts, start))
+    )
 
 
-def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls) -> Estimate:
+def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, ridge_penalty: RidgePenalty) -> Estimate:
     """What a search between these walls found."""
     end = outcome.point
-    found = judge(problem, outcome, start, walls.touched(end.theta), float(walls.penalty(end.theta)) - end.value)
+    found = judge(
+        problem, outcome, start, ridge_penalty.touched(end.theta), float(ridge_penalty.penalty(end.theta)) - end.value
+    )
     if found.status in ("converged", "boundary") and problem.design.counts.max() > _LARGE_COUNT:
         return _with_rounding_checked(problem, found)
     return found
@@ -129,9 +135,9 @@ def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, walls: Walls
 
 def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: Quadrature) -> Estimate:
     surface = surface_for(problem, start, points)
-    closed = walled(problem, surface, start)
+    closed = penalised(problem, surface, start)
     outcome = _past_ceilings(problem, surface, start, report)
-    end, found = outcome.point, conclude(problem, outcome, start, closed.walls)
+    end, found = outcome.point, conclude(problem, outcome, start, closed.ridge_penalty)
     if isinstance(surface, Integral):
         found = _with_effects(surface, found, end.theta)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
@@ -146,10 +152,10 @@ def _past_ceilings(
 
     Under Gompertz dynamics the likelihood levels off only as 1 / log capacity, so no search would get there by steps.
     """
-    capped, closed = (walled(problem, surface, start, ceilings) for ceilings in (True, False))
+    capped, closed = (penalised(problem, surface, start, ceilings) for ceilings in (True, False))
     outcome = minimise(capped, start, report, costly=surface.costly)
     end = outcome.point
-    if len(capped.walls.touched(end.theta)) == len(closed.walls.touched(end.theta)):
+    if len(capped.ridge_penalty.touched(end.theta)) == len(closed.ridge_penalty.touched(end.theta)):
         return outcome
     outward = np.zeros(len(start))
     for parameter in (p for p in problem.model.parameters if p.ceiling):

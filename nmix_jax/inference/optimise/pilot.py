@@ -8,10 +8,10 @@ import numpy as np
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import surface_for
-from nmix_jax.inference.distributed.processes import current_team
+from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point
-from nmix_jax.inference.optimise.maximum_likelihood import starts, walled
+from nmix_jax.inference.optimise.maximum_likelihood import penalised, starts
 from nmix_jax.inference.optimise.search import minimise
 
 _LEAST_COUNTS, _LEAST_SITES = 200_000, 2400
@@ -29,7 +29,7 @@ def on_some_sites(problem: Problem, report: Callable[[Point], None]) -> np.ndarr
     """For a large survey, where a search on a sample of its sites settles, if it does."""
     design = problem.design
     large = len(design.rows) >= _LEAST_COUNTS and len(design.surveyed) >= _LEAST_SITES
-    if large and problem.model.independent_sites and not design.effects and current_team().size == 1:
+    if large and problem.model.independent_sites and not design.effects and current_group().size == 1:
         sample = np.random.default_rng(0).choice(design.surveyed, len(design.surveyed) // _ONE_IN, replace=False)
         # A fault in the counts is left for the real search, which names the site as the survey does.
         with jax.enable_x64(True), contextlib.suppress(InputError):
@@ -40,6 +40,6 @@ def on_some_sites(problem: Problem, report: Callable[[Point], None]) -> np.ndarr
 def _settle(problem: Problem, report: Callable[[Point], None], dtype: type) -> np.ndarray | None:
     start = next(starts(problem))
     surface = surface_for(problem, start, dtype=dtype)
-    point, converged, *_ = minimise(walled(problem, surface, start), start, report, surface.costly)
+    point, converged, *_ = minimise(penalised(problem, surface, start), start, report, surface.costly)
     # Far from the start it may be on a plateau, where only the whole path shows which limit it is heading for.
     return point.theta if converged and np.abs(point.theta - start).max(initial=0) < 4 else None

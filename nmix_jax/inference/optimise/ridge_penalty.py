@@ -16,7 +16,7 @@ from nmix_jax.models.parameter import Parameter
 _STIFFNESS = 10.0
 
 
-class Walls(NamedTuple):
+class RidgePenalty(NamedTuple):
     """A quadratic penalty wherever a row of `normals` · θ exceeds its entry in `limits`.
 
     θ, `normals` and `limits` may have a leading axis over several searches.
@@ -28,7 +28,7 @@ class Walls(NamedTuple):
     @classmethod
     def of(
         cls, problem: Problem, parameters: Sequence[Parameter], reach: float, counts: np.ndarray, start: np.ndarray
-    ) -> "Walls":
+    ) -> "RidgePenalty":
         """A wall for each of these numbers of animals, at `reach` times the mean count and well beyond the start.
 
         Both are averaged over the sites where animals were counted. Elsewhere abundance may well be 0.
@@ -43,14 +43,14 @@ class Walls(NamedTuple):
         names = [parameter.name for parameter in parameters if coordinates.mean(parameter.name)[0].any()]
         normals = np.zeros((*start.shape[:-1], len(names), start.shape[-1]))
         limits = np.zeros(normals.shape[:-1])
-        for wall, name in enumerate(names):
+        for row, name in enumerate(names):
             normal, level = coordinates.mean(name, problem.centre(name, occupied))
-            normals[..., wall, : coordinates.size] = normal
-            limits[..., wall] = farthest - level
+            normals[..., row, : coordinates.size] = normal
+            limits[..., row] = farthest - level
         return cls(normals, np.maximum(limits, _heights(normals, start) + 3))
 
-    def take(self, which: np.ndarray | int) -> "Walls":
-        return Walls(self.normals[which], self.limits[which])
+    def take(self, which: np.ndarray | int) -> "RidgePenalty":
+        return RidgePenalty(self.normals[which], self.limits[which])
 
     def _excess(self, theta: np.ndarray) -> np.ndarray:
         return np.maximum(_heights(self.normals, theta) - self.limits, 0)
@@ -78,11 +78,11 @@ def _heights(normals: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return np.einsum("...wi,...i->...w", normals, theta)
 
 
-class Walled:
+class Penalised:
     """A surface plus the penalty of its walls."""
 
-    def __init__(self, surface: Searchable, walls: Walls) -> None:
-        self.surface, self.walls, self.widen = surface, walls, surface.widen
+    def __init__(self, surface: Searchable, ridge_penalty: RidgePenalty) -> None:
+        self.surface, self.ridge_penalty, self.widen = surface, ridge_penalty, surface.widen
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        return self.walls.added_to(self.surface(theta, curvature))
+        return self.ridge_penalty.added_to(self.surface(theta, curvature))

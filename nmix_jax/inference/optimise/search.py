@@ -8,7 +8,7 @@ import optax
 
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.secant import Secant
-from nmix_jax.inference.optimise.steps import Local, limited_memory, newton, stride
+from nmix_jax.inference.optimise.steps import Quadratic, limited_memory, newton, stride
 from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
 
 _MOST_STEPS = 200
@@ -80,8 +80,8 @@ def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
     return point
 
 
-def _local(point: Point) -> Local | None:
-    return None if point.hessian is None else Local.of(point.gradient, point.hessian)
+def _local(point: Point) -> Quadratic | None:
+    return None if point.hessian is None else Quadratic.of(point.gradient, point.hessian)
 
 
 def _improves(trial: Point, point: Point) -> bool:

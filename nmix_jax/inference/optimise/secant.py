@@ -3,7 +3,7 @@
 import numpy as np
 
 from nmix_jax.inference.objective.surface import Point, Searchable
-from nmix_jax.inference.optimise.steps import Local
+from nmix_jax.inference.optimise.steps import Quadratic
 
 _STEP = 1e-6
 _DAMPING = 0.1  # A step leaves at least this share of the curvature along it.
@@ -28,7 +28,7 @@ class Secant:
         columns = (np.reshape(ahead, (len(point.theta),) * 2) - point.gradient) / _STEP
         if not np.isfinite(columns).all():
             return np.eye(len(point.theta))
-        local = Local.of(point.gradient, (columns + columns.T) / 2)
+        local = Quadratic.of(point.gradient, (columns + columns.T) / 2)
         return local.axes * local.stiffness @ local.axes.T
 
 

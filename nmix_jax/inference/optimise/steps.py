@@ -13,7 +13,7 @@ import optax
 _SADDLE = -1e-3
 
 
-class Local(NamedTuple):
+class Quadratic(NamedTuple):
     """A surface's principal axes at a point, with the slope and the stiffness along each, and its least curvature.
 
     Stiffness is the size of the curvature, or the least that rounding lets be seen. Any leading axes are over
@@ -26,7 +26,7 @@ class Local(NamedTuple):
     least: np.ndarray
 
     @classmethod
-    def of(cls, gradient: np.ndarray, hessian: np.ndarray) -> "Local":
+    def of(cls, gradient: np.ndarray, hessian: np.ndarray) -> "Quadratic":
         curvatures, axes = np.linalg.eigh(hessian)
         sizes = np.abs(curvatures)
         stiffness = np.maximum(sizes, 1e-14 * sizes.max(-1, keepdims=True, initial=1e4))

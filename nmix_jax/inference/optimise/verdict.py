@@ -3,13 +3,13 @@
 import numpy as np
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.inference.effects.summaries import spread_doubts
+from nmix_jax.inference.effects.summaries import component_doubts
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.optimise.flatness import flat_axes, movement, reach
 from nmix_jax.inference.optimise.search import Outcome
 from nmix_jax.inference.optimise.vague import vague_doubts
-from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate, Mixed, Status
+from nmix_jax.inference.results.estimate import NOTICEABLE, EffectEstimates, Estimate, Status
 from nmix_jax.models.parameter import Parameter
 
 _DRIFT = 3.0  # How far a linear predictor must have slid along the flat directions to be heading for a limit.
@@ -29,34 +29,36 @@ def judge(
     problem: Problem,
     outcome: Outcome,
     start: np.ndarray,
-    walls: np.ndarray,
+    ridge_penalty: np.ndarray,
     loglik: float,
 ) -> Estimate:
-    """Turn a search's outcome into an estimate. `walls` are the normals of those that it ended against."""
+    """Turn a search's outcome into an estimate. `ridge_penalty` are the normals of those that it ended against."""
     (model, design, coordinates, _), point = problem, outcome.point
-    values, numbers = coordinates.coefficients(point.theta[: coordinates.size]), point.theta[coordinates.size :]
+    values, hyperparameters = coordinates.coefficients(point.theta[: coordinates.size]), point.theta[coordinates.size :]
     if not point.finite or point.hessian is None:
         root = np.full((len(values), 1), np.nan)
-        mixed = _unsolved(numbers, np.full((len(numbers), 1), np.nan), np.zeros(len(numbers), bool))
+        mixed = _unsolved(
+            hyperparameters, np.full((len(hyperparameters), 1), np.nan), np.zeros(len(hyperparameters), bool)
+        )
         doubt = "The fit did not converge: the likelihood is not finite where the search began."
         return Estimate(values, root, root[:, :0], mixed, loglik, len(start), "not_converged", (doubt,))
 
     curvatures, axes = np.linalg.eigh(point.hessian)
     is_flat = flat_axes(problem, point, curvatures, axes)
     root, flat = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat]), axes[:, is_flat]
-    if not outcome.converged and not len(walls) and _lost(problem, outcome)[2]:
+    if not outcome.converged and not len(ridge_penalty) and _lost(problem, outcome)[2]:
         # The search stalled far along the ridge, so it is judged as if a wall had stopped it there.
         means = (coordinates.mean(p.name)[0] for p in problem.abundances)
         normals = (np.pad(mean, (0, len(start) - len(mean))) for mean in means if mean.any())
-        walls = np.array([normal for normal in normals if np.abs(normal @ flat).max(initial=0) < NOTICEABLE])
-    for normal in walls:
+        ridge_penalty = np.array([normal for normal in normals if np.abs(normal @ flat).max(initial=0) < NOTICEABLE])
+    for normal in ridge_penalty:
         along = root.T @ normal
         flat = np.column_stack([flat, root @ along])
         root = root - np.outer(root @ along, along) / (along @ along)
 
     status: Status = "converged"
     doubts: list[str] = []
-    infinite = bool(len(walls))
+    infinite = bool(len(ridge_penalty))
     if flat.size:
         drift = movement(problem, flat @ np.linalg.lstsq(flat, point.theta - start)[0])
         flat = flat / reach(problem, flat)
@@ -71,18 +73,18 @@ def judge(
             flat = np.column_stack([flat, *(np.pad(mean, (0, len(start) - len(mean))) for mean in means)])
     if not outcome.converged and not infinite:
         status, doubts, infinite = _lost(problem, outcome)
-    mixed = _unsolved(numbers, root[coordinates.size :], (np.abs(flat[coordinates.size :]) > NOTICEABLE).any(1))
+    mixed = _unsolved(hyperparameters, root[coordinates.size :], (np.abs(flat[coordinates.size :]) > NOTICEABLE).any(1))
     if status == "boundary" and mixed.loose.any():
-        doubts += spread_doubts(design, mixed)
+        doubts += component_doubts(design, mixed)
     root, flat = (coordinates.basis @ part[: coordinates.size] for part in (root, flat))
     if status in ("converged", "boundary") and design.counts.any():
         doubts += vague_doubts(problem, values, root)
     return Estimate(values, root, flat, mixed, loglik, len(start), status, tuple(doubts), infinite, outcome.steps)
 
 
-def _unsolved(numbers: np.ndarray, root: np.ndarray, loose: np.ndarray) -> Mixed:
+def _unsolved(hyperparameters: np.ndarray, root: np.ndarray, loose: np.ndarray) -> EffectEstimates:
     """The spreads, with the effects themselves still to be found."""
-    return Mixed(numbers, root, loose, np.empty(0), root[:0], np.empty((0, 0)))
+    return EffectEstimates(hyperparameters, root, loose, np.empty(0), root[:0], np.empty((0, 0)))
 
 
 def _explain(

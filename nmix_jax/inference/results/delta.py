@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.errors import warn
-from nmix_jax.inference.effects.covariance import split_effects, spreads_of
+from nmix_jax.inference.effects.covariance import split_effects, structures_of
 from nmix_jax.inference.effects.summaries import conditional_factors, conditional_noise
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate
@@ -58,7 +58,7 @@ def interval(
 ) -> np.ndarray:
     """The four `COLUMNS`, for intervals that extend `reach` standard errors to each side on the link scale."""
     spans, link, mixed = problem.coordinates.spans, quantity.link, estimate.mixed
-    effects, follow = (split_effects(spreads_of(problem.design), x) for x in (mixed.effects, mixed.follow.T))
+    effects, follow = (split_effects(structures_of(problem.design), x) for x in (mixed.effects, mixed.follow.T))
     values = {
         name: matrix @ estimate.values[spans[name]] + offset + sum(t.linear(effects[t.grouping.name]) for t in terms)
         for name, (matrix, offset, terms) in encoded.items()
@@ -73,8 +73,8 @@ def interval(
     se = np.hypot(estimate.standard_errors(gradients, more=moved), np.sqrt(own))
     natural, lost = link.invert(linear), np.isinf(se)
     natural_se = se * link.slope(linear)
-    spreads = Draws(estimate.values[None], mixed.numbers[None], mixed.effects[None]).factors(problem, 0)
-    unknown = {name: unknown_variance(own.effects, spreads) for name, own in encoded.items()}
+    structures = Draws(estimate.values[None], mixed.hyperparameters[None], mixed.effects[None]).factors(problem, 0)
+    unknown = {name: unknown_variance(own.effects, structures) for name, own in encoded.items()}
     if any(np.any(variance > 0) for variance in unknown.values()):
         natural, slope, variance = _over_unknown_effects(quantity, values, unknown)
         natural_se = np.hypot(se * slope, np.sqrt(variance))
@@ -141,7 +141,7 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
         return pd.DataFrame([row] * len(index), index, COLUMNS).assign(sites=len(design.described))
 
     mixed, step = estimate.mixed, 1e-4
-    centre = Draws(estimate.values[None], mixed.numbers[None], mixed.effects[None])
+    centre = Draws(estimate.values[None], mixed.hyperparameters[None], mixed.effects[None])
 
     def total_at(*direction: np.ndarray | float) -> np.ndarray:
         moved = Draws(*(part + step * along for part, along in zip(centre, direction, strict=True)))

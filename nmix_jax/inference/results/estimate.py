@@ -28,7 +28,7 @@ class Quadrature(NamedTuple):
 LAPLACE = Quadrature()
 
 
-class Mixed(NamedTuple):
+class EffectEstimates(NamedTuple):
     """The part of an estimate that concerns random effects. Its roots share their columns with the estimate's.
 
     Attributes:
@@ -40,7 +40,7 @@ class Mixed(NamedTuple):
         conditional: Each effect's covariance with the effects of its level, given the parameters.
     """
 
-    numbers: np.ndarray
+    hyperparameters: np.ndarray
     root: np.ndarray
     loose: np.ndarray
     effects: np.ndarray
@@ -73,7 +73,7 @@ class Estimate:
     values: np.ndarray
     root: np.ndarray
     flat: np.ndarray
-    mixed: Mixed
+    mixed: EffectEstimates
     loglik: float
     free: int
     status: Status

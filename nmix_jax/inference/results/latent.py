@@ -10,12 +10,12 @@ import pandas as pd
 from jax import Array
 
 from nmix_jax.data.survey import Survey
-from nmix_jax.inference.effects.quadrature import Private
+from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.effects.site_effects import Integrated
 from nmix_jax.inference.effects.unknown import UnknownEffects
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.estimate import Quadrature
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood, Table
+from nmix_jax.models.blocks import NEGLIGIBLE, Block, Distribution, Likelihood
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Model, Plan
 from nmix_jax.models.parameter import Eta, Values
@@ -51,7 +51,7 @@ class Latent:
     """
 
     def __init__(self, problem: Problem, quadrature: Quadrature, centre: Draws) -> None:
-        self.problem, self.private = problem, Private.of(problem, quadrature)
+        self.problem, self.private = problem, SiteQuadrature.of(problem, quadrature)
         model, design = problem.model, problem.design
         self._unknown = UnknownEffects(design, model.independent_sites, [s.name for s in self.private.sites])
         self._allowed = _ROUGHLY if self._unknown.count or self.private.sites else 100 * NEGLIGIBLE
@@ -136,7 +136,7 @@ class Latent:
         scenarios = list(self._scenarios(at, 32 if self.private.sites else 256))
         return self._collect(3, lambda block: _quantiles(self._distribution(block, scenarios), tail))
 
-    def _distribution(self, block: Block, scenarios: list[tuple[float, Values]]) -> Table:
+    def _distribution(self, block: Block, scenarios: list[tuple[float, Values]]) -> Distribution:
         etas = [(np.asarray(weight), self.private.eta(block, values)) for weight, values in scenarios]
         if len(etas) == 1:
             return block.likelihood.distribution(etas[0][1])
@@ -170,7 +170,7 @@ class Latent:
         return Drawn(n, effects)
 
 
-def _quantiles(table: Table, tail: float) -> list[np.ndarray]:
+def _quantiles(table: Distribution, tail: float) -> list[np.ndarray]:
     n, mass, width = table
     below = mass.cumsum(-1)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.inference.effects.covariance import split_effects, split_numbers, spreads_of
-from nmix_jax.inference.effects.summaries import effect_index, spread_index
+from nmix_jax.inference.effects.covariance import split_effects, split_hyperparameters, structures_of
+from nmix_jax.inference.effects.summaries import component_index, effect_index
 from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
@@ -95,8 +95,8 @@ class Posterior(Result[PosteriorState]):
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, as in `summary`."""
         table = pd.DataFrame(
-            summarise(self._state.chains.draws.spread(self._state.problem).T, level),
-            spread_index(self._state.design),
+            summarise(self._state.chains.draws.components(self._state.problem).T, level),
+            component_index(self._state.design),
             COLUMNS,
         )
         return self._with_mixing(table, slice(len(self._state.problem.index), None))
@@ -117,12 +117,17 @@ class Posterior(Result[PosteriorState]):
         rows, draws = Rows(self.model, self._state.design, parameter, newdata, effects), self._state.chains.draws
         coefficients = self._state.problem.coordinates.split(draws.coefficients.T)
         by_grouping, table = (
-            split_effects(spreads_of(self._state.design), draws.effects),
+            split_effects(structures_of(self._state.design), draws.effects),
             np.empty((len(rows.index), 4)),
         )
-        spreads = spreads_of(self._state.design)
-        factors = {s.name: s.factor(x) for s, x in zip(spreads, split_numbers(spreads, draws.numbers), strict=True)}
-        noise = {name: _even_normals(len(draws.numbers), seed) for seed, name in enumerate(rows.quantity.parameters)}
+        structures = structures_of(self._state.design)
+        factors = {
+            s.name: s.factor(x)
+            for s, x in zip(structures, split_hyperparameters(structures, draws.hyperparameters), strict=True)
+        }
+        noise = {
+            name: _even_normals(len(draws.hyperparameters), seed) for seed, name in enumerate(rows.quantity.parameters)
+        }
         for part, encoded in rows.chunks(max(2**19 // len(draws.coefficients), 1)):
             values = {}
             for name, (matrix, offset, terms) in encoded.items():

@@ -92,7 +92,7 @@ class FitState(State):
 
     def centre(self) -> Draws:
         mixed = self.estimate.mixed
-        return Draws(self.estimate.values[None], mixed.numbers[None], mixed.effects[None])
+        return Draws(self.estimate.values[None], mixed.hyperparameters[None], mixed.effects[None])
 
     def draws(self, count: int, rng: np.random.Generator) -> Draws:
         estimate = self.estimate
@@ -103,7 +103,7 @@ class FitState(State):
             noise = pulled_in(self.problem, estimate, noise)
         mixed = estimate.mixed
         effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self.design, mixed, count, rng)
-        return Draws(estimate.values + noise @ estimate.root.T, mixed.numbers + noise @ mixed.root.T, effects)
+        return Draws(estimate.values + noise @ estimate.root.T, mixed.hyperparameters + noise @ mixed.root.T, effects)
 
     def paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
         if self.estimate.status == "boundary":

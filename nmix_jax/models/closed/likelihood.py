@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels import k_free, summation
 from nmix_jax.kernels.special import IMPOSSIBLE, log_choose, log_sum_exp
-from nmix_jax.models.blocks import Likelihood, Table
+from nmix_jax.models.blocks import Distribution, Likelihood
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import Mixture
 from nmix_jax.models.observations.base import Observation, Records, Thinning
@@ -67,7 +67,7 @@ class Summed(Likelihood):
         occupied = self._with_zeros(eta, log_base)[1]
         return occupied * mean, occupied * (variance + (1 - occupied) * mean**2)
 
-    def distribution(self, eta: Eta) -> Table:
+    def distribution(self, eta: Eta) -> Distribution:
         low, high, occupied = map(np.asarray, _range(self, eta))
         width = min(int((high - low).max()) // summation.NODES + 1, _LONGEST_TABLE // summation.NODES)
         k = np.arange(width * summation.NODES + 1)
@@ -82,7 +82,7 @@ class Summed(Likelihood):
         at_zero = n[:, 0] == 0
         mass[:, 0] += (1 - occupied) * at_zero
         columns = (n, 0), (mass, (1 - occupied) * ~at_zero), (np.diff(edges), 1)
-        return Table(*(np.insert(rest, 0, zero, axis=1) for rest, zero in columns))
+        return Distribution(*(np.insert(rest, 0, zero, axis=1) for rest, zero in columns))
 
 
 class Tallied(Summed):
@@ -96,7 +96,7 @@ class Tallied(Summed):
 
     def log_term(self, eta: Eta, n: Float[Array, "sites nodes"]) -> Float[Array, "sites nodes"]:
         tallies, (log_weight, log_miss) = self.tallies, self.observation.thinning(eta, self.records)
-        ways = tallies.sum(tallies.count[:, None] * log_choose(tallies.spread(n), tallies.total[:, None]))
+        ways = tallies.sum(tallies.count[:, None] * log_choose(tallies.at_rows(n), tallies.total[:, None]))
         prior = self.mixture.log_base(self.mixture.pick(eta, np.s_[:, None]), n)
         return prior + ways + log_weight[:, None] + n * log_miss[:, None]
 

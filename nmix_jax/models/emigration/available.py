@@ -83,7 +83,7 @@ class Available(Observation):
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         rows = by_season(records, self.seasons)
         p, linear, quadratic = self.within.count_moments(eta, rows)
-        share = rows.spread(jax.nn.sigmoid(eta["availability"].ravel()))
+        share = rows.at_rows(jax.nn.sigmoid(eta["availability"].ravel()))
         return p * share, share * (linear + (quadratic + p**2) * (1 - share)), quadratic * share**2
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from nmix_jax.kernels import joint_kalman
 from nmix_jax.kernels.joint_kalman import Series, System
-from nmix_jax.models.blocks import Likelihood, Table, normal_table
+from nmix_jax.models.blocks import Distribution, Likelihood, normal_table
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.parameter import Eta
@@ -59,7 +59,7 @@ class Cases(Likelihood):
         covariance = joint_kalman.smooth(self.neighbourhood, self._system(eta)[0])[1]
         return jnp.where(real[:, None] & real, covariance, 0).sum((1, 2))
 
-    def distribution(self, eta: Eta) -> Table:
+    def distribution(self, eta: Eta) -> Distribution:
         table = normal_table(*map(np.asarray, _moments(self, eta)))
         return table._replace(n=np.maximum(table.n, self.proven[..., None]))
 
@@ -79,13 +79,13 @@ class Cases(Likelihood):
         first = jnp.exp(eta["prevalence"]) * self.population[0]
         expected, added = jax.lax.scan(season, (first, first), (stay, gain, self.population))[1]
 
-        p, mean = jax.nn.sigmoid(eta["detection"]), records.spread(expected.T.ravel())
+        p, mean = jax.nn.sigmoid(eta["detection"]), records.at_rows(expected.T.ravel())
         noise = jnp.maximum(p * jax.nn.sigmoid(-eta["detection"]) * mean, _LEAST_NOISE)
         residual = records.count - p * mean
         counted = records.sum(jnp.ones_like(p)) > 0
         precision = jnp.where(counted, records.sum(p * p / noise), 1)
         seen = records.sum(p * residual / noise) / precision
-        misfit = records.sum((residual - p * records.spread(seen)) ** 2 / noise + jnp.log(2 * jnp.pi * noise))
+        misfit = records.sum((residual - p * records.at_rows(seen)) ** 2 / noise + jnp.log(2 * jnp.pi * noise))
         within = jnp.where(counted, -0.5 * (misfit + jnp.log(precision / (2 * jnp.pi))), 0)
         counted, seen, precision, within = (x.reshape(sites, seasons).T for x in (counted, seen, precision, within))
         return System(added, stay, gain, 1 / self.population, counted, seen, 1 / precision), expected, within

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels.vector_kalman import Filtered, times, vector_filter, vector_smooth
-from nmix_jax.models.blocks import Likelihood, Table, normal_table
+from nmix_jax.models.blocks import Distribution, Likelihood, normal_table
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.multistate.processes import Flows, Process
 from nmix_jax.models.multistate.tally import Tally, seasonal
@@ -68,7 +68,7 @@ class JointGaussian(Likelihood):
         mean, covariance = vector_smooth(filtered, slope, normals)
         return (mean + prior_mean).swapaxes(0, 1), jnp.diagonal(covariance, axis1=-2, axis2=-1).swapaxes(0, 1)
 
-    def distribution(self, eta: Eta) -> Table:
+    def distribution(self, eta: Eta) -> Distribution:
         mean, variance = _moments(self, eta)
         return normal_table(np.asarray(mean), np.asarray(variance))
 

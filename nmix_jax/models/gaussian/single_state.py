@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.kalman import Filtered, kalman_filter, smooth
-from nmix_jax.models.blocks import Block, Likelihood, Table, normal_table, runs
+from nmix_jax.models.blocks import Block, Distribution, Likelihood, normal_table, runs
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.open.chain import Seasons
@@ -48,7 +48,7 @@ class Gaussian(Likelihood):
         """Each row's p, its mean, and its variance beyond that due to N."""
         records = self.seasons.records
         p, linear, quadratic = self.seasons.observation.count_moments(eta, records)
-        mean, variance = (records.spread(x.T.ravel()) for x in (prior.mean, prior.variance))
+        mean, variance = (records.at_rows(x.T.ravel()) for x in (prior.mean, prior.variance))
         noise = linear * mean + quadratic * (variance + mean**2)
         return p, p * mean, jnp.where(records.unit < records.units, noise, 1)
 
@@ -80,7 +80,7 @@ class Gaussian(Likelihood):
         own: Any = 0 if self.seasons.dynamics is None else slice(None)
         return (mean + prior_mean)[own].T, variance[own].T
 
-    def distribution(self, eta: Eta) -> Table:
+    def distribution(self, eta: Eta) -> Distribution:
         return normal_table(*map(np.asarray, _moments(self, eta)))
 
     def draw(self, eta: Eta, rng: np.random.Generator) -> np.ndarray:

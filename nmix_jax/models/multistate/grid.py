@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from nmix_jax.kernels.forward import Message, Step, forward, log_total, sample_backward
 from nmix_jax.kernels.grid_steps import log_factorials
 from nmix_jax.kernels.joint_grid import Sizes, exchange_matrices
-from nmix_jax.models.blocks import Likelihood, Table
+from nmix_jax.models.blocks import Distribution, Likelihood
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.multistate.processes import Process, switching
 from nmix_jax.models.multistate.tally import Tally, seasonal
@@ -84,9 +84,9 @@ class JointGrid(Likelihood):
         mean = (probability * n).sum(-1)
         return mean, (probability * (n - mean[..., None]) ** 2).sum(-1)
 
-    def distribution(self, eta: Eta) -> Table:
+    def distribution(self, eta: Eta) -> Distribution:
         probability = np.asarray(_marginals(self, eta))
-        return Table(np.broadcast_to(np.arange(self.largest_n + 1.0), probability.shape), probability)
+        return Distribution(np.broadcast_to(np.arange(self.largest_n + 1.0), probability.shape), probability)
 
     def path(self, eta: Eta, uniforms: Float[Array, "sites seasons"]) -> Float[Array, "sites seasons states"]:
         """A joint draw of N, from uniform numbers."""

@@ -40,7 +40,7 @@ class Records(eqx.Module):
         """Add up the rows of each unit."""
         return add_by(values, self.unit, self.units)
 
-    def spread(self, values: Array) -> Array:
+    def at_rows(self, values: Array) -> Array:
         """Give each row its unit's value."""
         return gather(values, self.unit)
 
@@ -148,5 +148,5 @@ class Thinning(Observation):
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
         log_weight, log_miss = self.thinning(eta, records)
-        ways = records.sum(log_choose(records.spread(n), records.total[:, None]))
+        ways = records.sum(log_choose(records.at_rows(n), records.total[:, None]))
         return ways + log_weight[:, None] + n * log_miss[:, None]

@@ -26,7 +26,7 @@ class BetaBinomial(Observation):
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
         count, logit_p, log_precision = (x[:, None] for x in (records.count, eta["detection"], eta["precision"]))
-        return records.sum(log_betabinomial(count, records.spread(n), logit_p, log_precision))
+        return records.sum(log_betabinomial(count, records.at_rows(n), logit_p, log_precision))
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         precision, logit_p = np.exp(values["precision"]), values["detection"]

@@ -34,7 +34,7 @@ class Presence(Observation):
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
         logit_p, seen = eta["detection"], records.count
-        found = log_any(log_hazard(logit_p)[:, None] + records.spread(jnp.log(jnp.maximum(n, 1))))
+        found = log_any(log_hazard(logit_p)[:, None] + records.at_rows(jnp.log(jnp.maximum(n, 1))))
         return records.sum(seen[:, None] * found) - n * records.sum((1 - seen) * softplus(logit_p))[:, None]
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -82,7 +82,7 @@ class Varying(Observation):
         if isinstance(within := self.within, Thinning):
             # Only a weight and a slope in N depend on z, so the binomial coefficients stay out of the integral.
             log_weight, log_miss = jax.vmap(lambda z: within.thinning(at(z), grouped))(z)
-            ways = grouped.sum(log_choose(grouped.spread(n_by_group), grouped.total[:, None]))
+            ways = grouped.sum(log_choose(grouped.at_rows(n_by_group), grouped.total[:, None]))
             return add_by(ways + log_exponentials(log_density + log_weight, log_miss, n_by_group), unit, records.units)
 
         @jax.checkpoint

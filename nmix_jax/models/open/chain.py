@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels.special import IMPOSSIBLE
-from nmix_jax.models.blocks import Likelihood, Table
+from nmix_jax.models.blocks import Distribution, Likelihood
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import Mixture
 from nmix_jax.models.observations.base import Observation, Records
@@ -74,8 +74,8 @@ class Chain(Likelihood):
         mean = (n * probability).sum(-1)
         return mean, (probability * (n - mean[..., None]) ** 2).sum(-1)
 
-    def distribution(self, eta: Eta) -> Table:
-        return Table(*map(np.asarray, _smoothed(self, eta)))
+    def distribution(self, eta: Eta) -> Distribution:
+        return Distribution(*map(np.asarray, _smoothed(self, eta)))
 
     def draw(self, eta: Eta, rng: np.random.Generator) -> np.ndarray:
         seasons, sites = self.seasons.reached.shape

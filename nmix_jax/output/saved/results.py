@@ -5,17 +5,17 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from nmix_jax.inference.effects.accuracy import is_possible
-from nmix_jax.inference.effects.covariance import spreads_of
+from nmix_jax.inference.effects.covariance import structures_of
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.chains import Chains
-from nmix_jax.inference.results.estimate import Estimate, Mixed, Quadrature, Status
+from nmix_jax.inference.results.estimate import EffectEstimates, Estimate, Quadrature, Status
 from nmix_jax.output.saved.archive import Fields
 
 
 def _sizes(problem: Problem) -> tuple[int, int, int]:
     """How many coefficients there are, how many numbers for the random effects' spreads, and how many effects."""
-    spreads = spreads_of(problem.design)
-    return len(problem.index), sum(s.size for s in spreads), sum(s.levels * s.width for s in spreads)
+    structures = structures_of(problem.design)
+    return len(problem.index), sum(s.size for s in structures), sum(s.levels * s.width for s in structures)
 
 
 def estimate_record(estimate: Estimate) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
         "coefficients": estimate.values,
         "coefficient_root": estimate.root,
         "flat_directions": estimate.flat,
-        "spreads": estimate.mixed.numbers,
+        "spreads": estimate.mixed.hyperparameters,
         "spread_root": estimate.mixed.root,
         "spread_undetermined": estimate.mixed.loose,
         "effects": estimate.mixed.effects,
@@ -44,14 +44,14 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
 
 
 def read_estimate(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> Estimate:
-    coefficients, spreads, effects = _sizes(problem)
+    coefficients, structures, effects = _sizes(problem)
     root, status = record.array("coefficient_root", coefficients, None), record.get("status", str)
     if status not in get_args(Status):
         raise ValueError(f"it has the unknown status {status!r}")
-    mixed = Mixed(
-        numbers=record.array("spreads", spreads),
-        root=record.array("spread_root", spreads, root.shape[1]),
-        loose=record.array("spread_undetermined", spreads, kinds="b"),
+    mixed = EffectEstimates(
+        hyperparameters=record.array("spreads", structures),
+        root=record.array("spread_root", structures, root.shape[1]),
+        loose=record.array("spread_undetermined", structures, kinds="b"),
         effects=record.array("effects", effects),
         follow=record.array("effect_root", effects, root.shape[1]),
         conditional=record.array("effect_covariances", effects, None),
@@ -89,7 +89,7 @@ def chains_record(chains: Chains) -> dict[str, Any]:
 
     return {
         "coefficients": by_chain(chains.draws.coefficients),
-        "spreads": by_chain(chains.draws.numbers),
+        "spreads": by_chain(chains.draws.hyperparameters),
         "effects": by_chain(chains.draws.effects),
         "sampler_statistics": {name: np.asarray(values) for name, values in chains.statistics.items()},
         "r_hat": chains.r_hat,
@@ -99,16 +99,16 @@ def chains_record(chains: Chains) -> dict[str, Any]:
 
 
 def read_chains(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> Chains:
-    coefficients, spreads, effects = _sizes(problem)
+    coefficients, structures, effects = _sizes(problem)
     values, statistics = record.array("coefficients", None, None, coefficients), record.part("sampler_statistics")
     chains, draws = values.shape[:2]
-    parts = values, record.array("spreads", chains, draws, spreads), record.array("effects", chains, draws, effects)
+    parts = values, record.array("spreads", chains, draws, structures), record.array("effects", chains, draws, effects)
     return Chains(
         draws=Draws(*(part.reshape(chains * draws, part.shape[2]) for part in parts)),
         shape=(chains, draws),
         statistics={name: statistics.array(name, chains, draws, kinds="biuf") for name in statistics.values},
-        r_hat=record.array("r_hat", coefficients + spreads),
-        ess=record.array("ess", coefficients + spreads),
+        r_hat=record.array("r_hat", coefficients + structures),
+        ess=record.array("ess", coefficients + structures),
         priors={(p.get("parameter", str), p.get("term", str)): p.get("prior", str) for p in record.parts("priors")},
         doubts=doubts,
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nmix_jax.data.survey import Survey, from_table
 from nmix_jax.data.tables.labels import Labels
-from nmix_jax.data.tables.long import Table
+from nmix_jax.data.tables.long import LongTable
 from nmix_jax.data.tables.source import KEYS
 from nmix_jax.errors import InputError
 from nmix_jax.output.saved.archive import Fields
@@ -42,7 +42,7 @@ def read_saved_survey(record: Fields) -> Survey:
         if (codes < 0).any():
             raise ValueError(f"the survey's {key} labels do not match its rows")
         keys[key] = Labels(codes, labels)
-    return from_table(Table(frame, keys, _read_listing(record, keys)))
+    return from_table(LongTable(frame, keys, _read_listing(record, keys)))
 
 
 def _read_listing(record: Fields, keys: dict[str, Labels]) -> tuple[int, ...]:

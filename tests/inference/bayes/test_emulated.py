@@ -10,7 +10,7 @@ from scipy import special, stats
 import nmix_jax as nm
 from nmix_jax.inference.bayes import emulated, routes
 from nmix_jax.inference.bayes.emulator import Emulator
-from nmix_jax.inference.bayes.narrowest import Ladder
+from nmix_jax.inference.bayes.narrowest import NarrowestRange
 from nmix_jax.inference.results.result import state_of
 from tests import direct, direct_open
 
@@ -95,7 +95,7 @@ def test_without_a_usable_emulator_plain_nuts_runs(monkeypatch):
 
 
 def test_a_killed_run_resumes_with_the_same_draws(posterior, tmp_path, monkeypatch):
-    path, value, calls = tmp_path / "run.npz", Ladder.value, []
+    path, value, calls = tmp_path / "run.npz", NarrowestRange.value, []
 
     def counting(*arguments, **options):
         calls.append(1)
@@ -103,7 +103,7 @@ def test_a_killed_run_resumes_with_the_same_draws(posterior, tmp_path, monkeypat
             raise KeyboardInterrupt
         return value(*arguments, **options)
 
-    monkeypatch.setattr(Ladder, "value", counting)
+    monkeypatch.setattr(NarrowestRange, "value", counting)
     with pytest.raises(KeyboardInterrupt):
         nm.sample(nm.Closed(), SURVEY, **OPTIONS, checkpoint=path)
     calls[:] = [1] * 2000

@@ -10,9 +10,8 @@ import numpy as np
 from numpyro.distributions import Normal
 
 import nmix_jax as nm
-from nmix_jax.inference.distributed import processes as team
-from nmix_jax.inference.objective import joined as whole
-from nmix_jax.inference.objective import surface
+from nmix_jax.inference.distributed import processes
+from nmix_jax.inference.objective import joined, surface
 from nmix_jax.models.closed import layout
 
 MODEL = nm.Closed("~ forest + habitat", "~ wind")
@@ -29,15 +28,15 @@ def results(survey, **options):
 def on_devices():
     """Three devices, and blocks small enough that the example fills five."""
     jax.config.update("jax_num_cpu_devices", 3)
-    layout.capacity, whole._TIGHT = lambda design, rows=0: (32, 128), ()
+    layout.capacity, joined._TIGHT = lambda design, rows=0: (32, 128), ()
     seen, evaluate = set(), surface.block_derivatives
     surface.block_derivatives = lambda *arguments: (seen.update(arguments[2][0].devices()), evaluate(*arguments))[1]
-    meshes, call = set(), whole.Whole.placed
-    whole.Whole.placed = lambda self: (meshes.add(self.mesh.size), call(self))[1]
+    meshes, call = set(), joined.JoinedLikelihood.placed
+    joined.JoinedLikelihood.placed = lambda self: (meshes.add(self.mesh.size), call(self))[1]
     return results(nm.example_survey()) | {"devices": len(seen), "meshes": list(meshes)}
 
 
-def in_team(role, rank, port):
+def in_group(role, rank, port):
     address = f"127.0.0.1:{port}"
     jax.config.update("jax_cpu_collectives_implementation", None)  # None are used, so only loopback is listened on.
     jax.distributed.initialize(
@@ -51,7 +50,7 @@ def in_team(role, rank, port):
         except nm.InputError as problem:
             found["mistake"] = str(problem)
         return found | results(part, distributed=True)
-    team.PATIENCE = 2.0
+    processes.PATIENCE = 2.0
     if rank:
         surface.Surface.__call__ = lambda *arguments: os._exit(1)
     try:
@@ -64,4 +63,4 @@ def in_team(role, rank, port):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nm.FitWarning)
     role, *place = sys.argv[1:]
-    print(json.dumps(on_devices() if role == "devices" else in_team(role, *map(int, place))))
+    print(json.dumps(on_devices() if role == "devices" else in_group(role, *map(int, place))))

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import nmix_jax as nm
-from nmix_jax.inference.objective import fallback
-from nmix_jax.inference.objective import reserves as layouts
+from nmix_jax.inference.objective import fallback, reserves
 from nmix_jax.models.model import Plan
 from tests import direct_wide
 
@@ -29,7 +28,7 @@ def direct_trend(link):
 
 
 def test_seeded_extremes_under_jit(monkeypatch):
-    monkeypatch.setattr(layouts, "_MOST_RESERVES", 1)  # test_open.py reaches the windows, which are slow to compile.
+    monkeypatch.setattr(reserves, "_MOST_RESERVES", 1)  # test_open.py reaches the windows, which are slow to compile.
     model, rng = nm.Open(mixture="zip"), np.random.default_rng(1)
     loglik = jax.jit(nm.log_likelihood(model, nm.Survey.from_arrays(COUNTS)))
     links = [direct_wide.extreme_link(list(model.formulas), rng, 120) for _ in range(8)]
@@ -42,7 +41,7 @@ def test_seeded_extremes_under_jit(monkeypatch):
 
 
 def test_derivatives_and_vmap_in_a_reserve(monkeypatch):
-    monkeypatch.setattr(layouts, "_MOST_RESERVES", 1)
+    monkeypatch.setattr(reserves, "_MOST_RESERVES", 1)
     loglik, direction = trend(), {"abundance": 1.0, "growth": -0.5, "detection": 0.7}
 
     def derivatives(link):
@@ -87,7 +86,7 @@ def test_a_reserve_is_not_run_under_vmap_unless_it_is_needed():
 
 
 def test_concrete_values_and_near_need_no_reserve(monkeypatch):
-    monkeypatch.setattr(layouts, "_MOST_RESERVES", 0)
+    monkeypatch.setattr(reserves, "_MOST_RESERVES", 0)
     want = direct_trend(SELDOM_SEEN)
     assert np.isnan(jax.jit(trend())(SELDOM_SEEN)).all()
     assert_allclose(trend()(SELDOM_SEEN), want, atol=1e-8)
