@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nmix_jax.analysis.goodness_of_fit.exact import Compound
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.drawing import draw
 from nmix_jax.inference.results.result import Result, state_of
+from nmix_jax.models.closed.counts import Compound
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counted import CountedPopulation

@@ -8,11 +8,11 @@ from scipy import stats
 
 import nmix_jax as nm
 from nmix_jax.analysis.goodness_of_fit.assess import bootstrap_p_values, goodness_of_fit
-from nmix_jax.analysis.goodness_of_fit.exact import Compound
 from nmix_jax.analysis.goodness_of_fit.frequencies import count_frequencies
 from nmix_jax.analysis.goodness_of_fit.reference import Ranks, Reference
 from nmix_jax.analysis.goodness_of_fit.residuals import quantile_residuals
 from nmix_jax.analysis.goodness_of_fit.statistics import morans_i, nearest_sites
+from nmix_jax.models.closed.counts import Compound
 
 N = np.arange(250)
 MIXTURES = {
