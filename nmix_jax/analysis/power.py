@@ -105,7 +105,7 @@ def _sizes(argument: str, given: Sizes) -> list[Any]:
 
 
 def _plain_design(model: Model, plans: list[tuple[Any, Any]]) -> pd.DataFrame:
-    if isinstance(model, Model) and any(parameter.level in ("step", "season") for parameter in model.parameters):
+    if isinstance(model, Model) and model.is_seasonal:
         raise InputError(
             f"{type(model).__name__} needs seasons. Give design=, a table of the sites, seasons and visits."
         )
@@ -125,7 +125,8 @@ def _from_pilot(
         raise InputError("A fit supplies its own fixed values. To change them, pass fit.model and fit.coef.")
     if isinstance(pilot, Fit) and pilot.status in ("unbounded", "not_converged"):
         changed = by_parameter({} if coef is None else coef).keys()
-        if not {pilot.model.parameters[0].name, "detection"} <= changed:
+        confounded = pilot.model.with_role("abundance"), pilot.model.with_role("detection")
+        if not all(parameter and parameter.name in changed for parameter in confounded):
             raise InputError(
                 f"This fit is {pilot.status}, so it cannot stand for the truth. Give plausible values as coef."
             )

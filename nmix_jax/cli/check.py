@@ -1,6 +1,7 @@
 """`nmix check`."""
 
 import argparse
+import inspect
 from typing import Any
 
 from nmix_jax.analysis.goodness_of_fit.assess import GoodnessOfFit, goodness_of_fit
@@ -10,7 +11,6 @@ from nmix_jax.cli.results import add_json_option, check_output, show
 from nmix_jax.cli.survey_options import add_survey_options, by_parameter, listed, survey_from
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.optimise.fitting import fit
-from nmix_jax.models.spatial.metapopulation import Metapopulation
 from nmix_jax.output.kinds import RESIDUALS
 from nmix_jax.output.tables import fit_record, write_table
 
@@ -44,8 +44,8 @@ def check_record(check: GoodnessOfFit) -> dict[str, Any]:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    patches = model_class(arguments) is Metapopulation
-    model = model_from(arguments if patches else argparse.Namespace(**{**vars(arguments), "coordinates": None}))
+    placed = "coordinates" in inspect.signature(model_class(arguments).__init__).parameters
+    model = model_from(arguments if placed else argparse.Namespace(**{**vars(arguments), "coordinates": None}))
     files = by_parameter("--residuals", arguments.residuals)
     for kind, path in files.items():
         if kind not in KINDS:

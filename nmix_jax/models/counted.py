@@ -1,9 +1,10 @@
 """What the single-state models share: a mixture, an observation model and an optional bound on N."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from nmix_jax.data.design.design import Design
@@ -11,11 +12,16 @@ from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.models.mixtures import MIXTURES, Mixture
-from nmix_jax.models.model import Model, choose, whole_number
+from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.counts import BinomialCounts, CountsGivenN
+from nmix_jax.models.mixtures import MIXTURES, Mixture, Poisson
+from nmix_jax.models.model import Model, choose, step_values, whole_number
 from nmix_jax.models.observations import OBSERVATIONS
-from nmix_jax.models.observations.base import Area, Observation, Records
+from nmix_jax.models.observations.base import Area, Observation, Records, Thinning
+from nmix_jax.models.observations.varying import VISIT_SD
 from nmix_jax.models.parameter import Quantity, Values
+
+_share_found = quick_jit(lambda observation, eta, records: observation.count_moments(eta, records)[0])
 
 
 class CountedPopulation(Model):
@@ -24,6 +30,7 @@ class CountedPopulation(Model):
     mixture: Mixture
     observation: Observation
     max_abundance: int | None = eqx.field(static=True)
+    defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {"density": ("density_per",)}
 
     def _choose(self, mixture: str, observation: str | Observation, max_abundance: int | None) -> None:
         self.mixture = choose("mixture", mixture, MIXTURES)
@@ -40,6 +47,13 @@ class CountedPopulation(Model):
         bound = f", N at most {self.max_abundance:,}" if self.max_abundance else ""
         return f"{process}: {self.mixture.title} abundance, {self.observation.title} detection{bound}"
 
+    @property
+    def protocol(self) -> Observation:
+        return self.observation
+
+    def special_cases(self) -> dict[str, str]:
+        return {"mixture": Poisson.name, "observation": self.observation.limit}
+
     def options(self) -> dict[str, Any]:
         named = OBSERVATIONS.get(self.observation.name) == self.observation
         return {
@@ -50,7 +64,8 @@ class CountedPopulation(Model):
 
     def quantities(self) -> dict[str, Quantity]:
         found = {**super().quantities(), "abundance": self.mixture.expected()}
-        area, animals = self.observation.area, self.in_plot()
+        area = self.observation.area
+        animals = self.in_plot()
         if area is not None and area.column is None:
             found["density"] = Quantity(
                 animals.parameters, animals.link, lambda x: animals.combine(x) - np.log(area.size)
@@ -60,7 +75,6 @@ class CountedPopulation(Model):
         return found
 
     def in_plot(self) -> Quantity:
-        """The expected number of animals in a plot when it is surveyed."""
         return self.mixture.expected()
 
     def design(self, survey: Survey) -> Design:
@@ -102,19 +116,38 @@ class CountedPopulation(Model):
                 "Raise it, or leave it out to have no bound."
             )
 
-    def _observe(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw the design's counts, given N for every unit."""
-        at_rows = {
-            parameter.name: design.at_rows(parameter.name, values[parameter.name])
-            for parameter in self.observation.parameters
-        }
-        return self.observation.sample(at_rows, self.records(design), n.ravel(), rng)
+    def visit_values(self, design: Design, values: Values) -> dict[str, np.ndarray]:
+        """What the observation model reads, for each row."""
+        at_rows = {p.name: design.at_rows(p.name, values[p.name]) for p in self.observation.parameters}
+        return at_rows | {VISIT_SD: values[VISIT_SD]} if VISIT_SD in values else at_rows
+
+    def share_found(self, design: Design, values: Values) -> np.ndarray:
+        """Each row's expected count for each animal present."""
+        with jax.enable_x64(True):
+            return np.asarray(_share_found(self.observation, self.visit_values(design, values), self.records(design)))
+
+    def counts_given(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> CountsGivenN:
+        return self._sampled_from(design, values, self.records(design), n.ravel(), rng)
+
+    def _sampled_from(
+        self, design: Design, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator
+    ) -> CountsGivenN:
+        if isinstance(self.observation, Thinning):
+            return BinomialCounts(n[records.unit], np.minimum(self.share_found(design, values), 1))
+        at_rows = self.visit_values(design, values)
+        return lambda: self.observation.sample(at_rows, records, n, rng)
 
     def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self._first_abundance(design, values, rng)
+        n = [self._first_abundance(design, values, rng)]
+        if not self.has_steps:
+            return n[0]
+        for season in range(len(design.survey.seasons) - 1):
+            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
+        return np.column_stack(n)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self._observe(design, values, self.sample_abundance(design, values, rng), rng)
+        n = self.sample_abundance(design, values, rng).ravel()
+        return self.observation.sample(self.visit_values(design, values), self.records(design), n, rng)
 
     def _first_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every site's N from the mixture; 0 where its covariates are unknown."""

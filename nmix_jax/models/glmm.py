@@ -73,6 +73,12 @@ class GLMM(Model):
     def options(self) -> dict[str, Any]:
         return {"family": self.family.name}
 
+    def special_cases(self) -> dict[str, str]:
+        return {"family": "poisson"}
+
+    def expected_counts(self, design: Design, values: Values, variances: Values) -> np.ndarray:
+        return np.exp(np.minimum(values["mean"] + variances.get("mean", 0) / 2, 300)[design.rows])
+
     def initial(self, design: Design) -> list[dict[str, float]]:
         levels = self.family.initial(max(design.counts.mean(), 1e-3), design.counts.var())
         return [{**levels, "mean": levels["abundance"]}]
@@ -81,8 +87,8 @@ class GLMM(Model):
         if plan.latent:
             _no_abundance()
         records = Records(design.counts, design.counts, design.site, {}, len(design.survey.sites))
-        room = None if plan.tight else capacity(design, 8192)
-        return [Block(Counts(self.family, part), *at) for _, *at, part in runs(design, records, design.surveyed, room)]
+        size = None if plan.tight else capacity(design, 8192)
+        return [Block(Counts(self.family, part), *at) for _, *at, part in runs(design, records, design.surveyed, size)]
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         at_rows = {name: value[design.rows] for name, value in values.items()}

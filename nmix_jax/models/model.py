@@ -1,4 +1,4 @@
-"""What inference needs from a model. Nothing above this layer knows one model from another."""
+"""What the layers above may ask of a model. They do not know one model from another."""
 
 import abc
 from collections.abc import Mapping
@@ -16,7 +16,9 @@ from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.blocks import Block
-from nmix_jax.models.parameter import Parameter, Quantity, Values
+from nmix_jax.models.counts import CountProbabilities, CountsGivenN
+from nmix_jax.models.observations.base import REPEATED_COUNTS, Observation
+from nmix_jax.models.parameter import Parameter, Quantity, Role, Values
 
 LARGEST_COUNT = 10**8
 
@@ -47,6 +49,14 @@ class Model(eqx.Module):
     formulas: dict[str, str] = eqx.field(static=True)
     independent_sites: ClassVar[bool] = True
     """Whether a site's likelihood is free of the other sites' counts and parameters."""
+    individuals: ClassVar[str] = "animals"
+    """What N is a number of."""
+    population_counted: ClassVar[str] = "the animals in the plot"
+    """Which of them N covers."""
+    defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """For a quantity, the options that set its units or its definition, and not merely how it is estimated."""
+    customary_margin: ClassVar[int] = 100
+    """What other software adds to the largest count to make its bound on N."""
 
     @property
     @abc.abstractmethod
@@ -78,6 +88,63 @@ class Model(eqx.Module):
     def proven(self, design: Design) -> np.ndarray:
         """The smallest value of each N that the counts allow."""
 
+    def with_role(self, role: Role) -> Parameter | None:
+        """The parameter that has this role. One that declares none has the role of its name."""
+        return next((p for p in self.parameters if role == (p.name if p.role == "other" else p.role)), None)
+
+    @property
+    def protocol(self) -> Observation | None:
+        """The observation model, where that is a separate choice."""
+        return None
+
+    @property
+    def kind_of_record(self) -> str:
+        return REPEATED_COUNTS if self.protocol is None else self.protocol.kind_of_record
+
+    @property
+    def is_density(self) -> bool:
+        """Whether the likelihood is a Gaussian density, with no sum over N, and not a probability."""
+        return self.options().get("likelihood") == "gaussian"
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether each season's N follows from the last one's."""
+        return any(parameter.level == "step" for parameter in self.parameters)
+
+    @property
+    def is_seasonal(self) -> bool:
+        """Whether each season's visits sample their own number of animals."""
+        return any(parameter.level in ("step", "season") for parameter in self.parameters)
+
+    @property
+    def held_in_forecasts(self) -> tuple[str, ...]:
+        """The survey's columns that the dynamics read for themselves, and that a forecast keeps as they last were."""
+        return ()
+
+    def special_cases(self) -> dict[str, str]:
+        """For an option, the choice that this model's becomes at a limit of its parameters."""
+        return {}
+
+    def in_plot(self) -> Quantity | None:
+        """The expected number of animals in a plot when it is first surveyed, if that is a quantity of the model."""
+        return self.quantities().get("abundance")
+
+    def repeats(self, design: Design) -> np.ndarray:
+        """A label for each row, shared by those that sample the same animals in the same season."""
+        return design.site * len(design.survey.seasons) + design.season
+
+    def expected_counts(self, design: Design, values: Values, variances: Values) -> np.ndarray | None:
+        """Each row's mean, if it has a closed form. `variances` are those that random effects add to `values`."""
+        return None
+
+    def count_probabilities(self, design: Design, values: Values) -> CountProbabilities | None:
+        """The counts' distribution over N, if it can be had without simulation."""
+        return None
+
+    def counts_given(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> CountsGivenN:
+        """The counts' distribution given every N. Anything else that is hidden is drawn once, given the counts."""
+        raise InputError(f"There is no N in this model: {self.title}.")
+
     def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every N, whatever was counted. Shaped (sites, *latent axes)."""
         raise InputError(f"There is no N in this model: {self.title}.")
@@ -101,7 +168,7 @@ class Model(eqx.Module):
     def survey_doubts(self, design: Design) -> list[str]:
         """Reasons to think that the survey does not mean what this model takes it to. They need no fit."""
         doubts = [*stray_counts(design), *unwritten_zeros(design.survey)]
-        if any(parameter.level == "step" for parameter in self.parameters):
+        if self.has_steps:
             doubts += uneven_seasons(design)
         return doubts
 

@@ -1,7 +1,7 @@
 """Named parameters, their links, and the quantities that can be predicted from them."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -39,6 +39,11 @@ LOGIT = Link("logit", logit, expit, lambda x: expit(x) * expit(-x), (0, 1))
 IDENTITY = Link("identity", np.asarray, np.asarray, np.ones_like, (-np.inf, np.inf))
 
 
+Role = Literal["abundance", "detection", "ceiling", "other"]
+EVENTS = "events per animal"
+"""The unit of a detection parameter that is a rate, and not a chance."""
+
+
 class Parameter(NamedTuple):
     """Something that takes a formula.
 
@@ -51,7 +56,10 @@ class Parameter(NamedTuple):
         default: The formula when none is given.
         split: What gives it several values for each unit, if anything does.
         ceiling: Whether it only limits the number of animals, so that they stay finite when it is infinite.
+        role: "abundance" for the mean of N at first; "detection" for what that is traded against; "ceiling" for a
+            limit on the number of animals, which stay finite when it is infinite.
         meaning: What it measures, where another model uses its name for something else.
+        unit: That of its natural scale, if it has one.
     """
 
     name: str
@@ -62,7 +70,9 @@ class Parameter(NamedTuple):
     default: str = "~ 1"
     split: Split | None = None
     ceiling: bool = False
+    role: Role = "other"
     meaning: str = ""
+    unit: str = ""
 
 
 class Quantity(NamedTuple):

@@ -14,11 +14,8 @@ from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.glmm import GLMM, Counts
 from nmix_jax.models.model import Model, Plan
 from nmix_jax.models.observations.base import Observation, Records
-from nmix_jax.models.observations.multinomial import Multinomial
-from nmix_jax.models.observations.presence import Presence
 from nmix_jax.models.observations.varying import Varying
 from nmix_jax.models.parameter import Eta, Parameter, Values
-from nmix_jax.models.spatial.epidemic import Epidemic
 
 
 def integrating_visits(model: Model, design: Design, grouping: str, points: int) -> Model | None:
@@ -31,11 +28,12 @@ def integrating_visits(model: Model, design: Design, grouping: str, points: int)
     if design.predictors[parameter].level != "visit" or term.grouping.shape[1] > 1:
         return None
     if isinstance(model, GLMM):
-        within, unit = _Family(model), design.site
-    elif isinstance(model, CountedPopulation) and _factorises(model):
-        within, unit = model.observation, _units(model, design)  # type: ignore[assignment]
+        within: Observation = _Family(model)
+    elif isinstance(model, CountedPopulation) and model.observation.independent_visits and not model.is_density:
+        within = model.observation
     else:
         return None
+    unit = model.repeats(design) if model.is_seasonal else design.site
     levels = design.at_rows(parameter, term.codes).reshape(len(unit), -1)
     _, first, group, sizes = np.unique(levels[:, 0], return_index=True, return_inverse=True, return_counts=True)
     if (levels != levels[:, :1]).any() or (unit != unit[first[group]]).any():
@@ -46,19 +44,6 @@ def integrating_visits(model: Model, design: Design, grouping: str, points: int)
     changed = copy.copy(model)
     object.__setattr__(changed, "observation", varying)
     return changed
-
-
-def _factorises(model: CountedPopulation) -> bool:
-    """Whether the likelihood sums over N, given which the visits are independent."""
-    gaussian = isinstance(model, Epidemic) or model.options().get("likelihood") == "gaussian"
-    observation = model.observation
-    return not gaussian and (observation.independent_counts or isinstance(observation, Multinomial | Presence))
-
-
-def _units(model: CountedPopulation, design: Design) -> np.ndarray:
-    """For each row, which number of animals it samples. That changes with the season in any model of seasons."""
-    seasonal = any(parameter.level in ("season", "step") for parameter in model.parameters)
-    return design.site * len(design.survey.seasons) + design.season * seasonal
 
 
 class _Family(Observation):

@@ -13,9 +13,7 @@ from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import Model
-from nmix_jax.models.observations.base import Observation
-from nmix_jax.models.observations.multinomial import Multinomial
-from nmix_jax.models.spatial.epidemic import Epidemic
+from nmix_jax.models.observations.base import ANY_RECORD, UNDECLARED, Observation
 
 Results: TypeAlias = Sequence[Result] | Mapping[Any, Result]
 _UNMIXED = 1.1  # The R-hat beyond which a posterior's chains describe different distributions.
@@ -30,13 +28,7 @@ def comparable(fits: Results) -> dict[str, Result]:
     for name, other in others:
         if reason := _other_counts(one, other) or _other_measure(one.model, other.model):
             raise InputError(f"{first!r} and {name!r} cannot be compared: {reason}")
-    kinds = {kind: name for name, result in named.items() if (kind := _kind_of_record(result.model))}
-    if len(kinds) > 1:
-        (kind, name), (other_kind, other_name), *_ = kinds.items()
-        raise InputError(
-            f"{name!r} and {other_name!r} cannot be compared: one reads the numbers as {kind} and the other as "
-            f"{other_kind}. The protocol that was followed decides which is right."
-        )
+    _require_one_kind_of_record(named)
     return named
 
 
@@ -112,18 +104,22 @@ def _other_counts(one: Result, other: Result) -> str:
 
 
 def _other_measure(one: Model, other: Model) -> str:
-    if is_density(one) == is_density(other):
+    if one.is_density == other.is_density:
         return ""
     return "one likelihood is a Gaussian density and the other a probability. Fit both with the same likelihood."
 
 
-def is_density(model: Model) -> bool:
-    return isinstance(model, Epidemic) or model.options().get("likelihood") == "gaussian"
-
-
-def _kind_of_record(model: Model) -> str:
-    """Empty for a user's own cell probabilities, which may describe any protocol."""
-    observation = getattr(model, "observation", None)
-    if observation is None or not (isinstance(observation, Multinomial) or observation.name == "presence"):
-        return "repeated counts"
-    return "" if observation.name == "cells" else f"{observation.name} records"
+def _require_one_kind_of_record(named: Mapping[str, Result]) -> None:
+    kinds = {result.model.kind_of_record: name for name, result in named.items()}
+    kinds.pop(ANY_RECORD, None)
+    if (undeclared := kinds.pop(UNDECLARED, None)) and kinds:
+        warn(
+            f"The observation model of {undeclared!r} has no kind_of_record. Check that it reads the numbers as "
+            f"{next(iter(kinds))}, or the likelihoods cannot be compared."
+        )
+    if len(kinds) > 1:
+        (kind, name), (other_kind, other_name), *_ = kinds.items()
+        raise InputError(
+            f"{name!r} and {other_name!r} cannot be compared: one reads the numbers as {kind} and the other as "
+            f"{other_kind}. The protocol that was followed decides which is right."
+        )

@@ -15,9 +15,6 @@ from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 from nmix_jax.models.parameter import IDENTITY
 
-_LIMITS_OF = {"mixture": ("poisson", "negbin", "zip"), "family": ("poisson", "negbin")}
-_LIMITS_OF |= {"observation": ("binomial", "betabinomial")}
-"""For each option, the choice that is a limit of the choices after it."""
 _ROUNDING = 1e-4
 
 
@@ -109,8 +106,7 @@ def _limits(smaller: Fit, larger: Fit) -> int:
     if type(smaller.model) is not type(larger.model):
         raise _no_theory(f"it is {type(smaller.model).__name__} and the larger is {type(larger.model).__name__}")
     for name, ours in smaller.model.options().items():
-        theirs, nesting = larger.model.options()[name], _LIMITS_OF.get(name, ("",))
-        if ours != theirs and not (ours == nesting[0] and theirs in nesting):
+        if ours != larger.model.options()[name] and (name, ours) not in larger.model.special_cases().items():
             raise _no_theory(f"its {name} is no special case of the larger's")
     for name in smaller.model.formulas.keys() - larger.model.formulas.keys():
         raise _no_theory(f"the larger has no {name}")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.diagnose.findings import Finding
+from nmix_jax.analysis.diagnose.ridge_profile import abundance_name
 from nmix_jax.errors import InputError
 from nmix_jax.inference.optimise.batch import attempt
 from nmix_jax.inference.optimise.many import warm_start
@@ -14,7 +15,6 @@ from nmix_jax.inference.results.delta import typical_values, undetermined_sites
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
-from nmix_jax.models.open.model import Open
 
 _TAIL = 1e-7
 _AIC_CHANGE = 0.1  # The tolerance of Goldstein and de Valpine (2022).
@@ -22,8 +22,7 @@ _MOST_TERMS = 2e7  # Beyond this much work for one evaluation, refits are made o
 
 
 def _takes_bound(fit: Fit) -> bool:
-    options = fit.model.options()
-    return "max_abundance" in options and options.get("likelihood") != "gaussian"
+    return "max_abundance" in fit.model.options() and not fit.model.is_density
 
 
 def checked_bounds(fit: Fit, given: int | Iterable[int] | None) -> list[int]:
@@ -43,7 +42,7 @@ def bound_finding(fit: Fit, bounds: list[int]) -> Finding | None:
     if own is not None:
         fits = {**{bound: _refit(fit, bound) for bound in bounds}, own: fit, np.inf: _refit(fit, None)}
         return _compared(fit, fits, own, {})
-    usual = int(model.proven(design).max()) + (20 if isinstance(model, Open) else 100)
+    usual = int(model.proven(design).max()) + model.customary_margin
     needed = _needed(fit)
     values: dict[str, Any] = {"usual": usual, "needed": needed}
     if not bounds:
@@ -61,13 +60,14 @@ def bound_finding(fit: Fit, bounds: list[int]) -> Finding | None:
 
 def _needed(fit: Fit) -> float:
     """The N that no site is likely to exceed, given its counts."""
-    if undetermined_sites(state_of(fit).problem, state_of(fit).estimate).any():
+    state = state_of(fit)
+    if undetermined_sites(state.problem, state.estimate).any():
         return np.inf
     try:
-        upper = state_of(fit).latent.quantiles(state_of(fit).centre(), _TAIL)[2]
+        upper = state.latent.quantiles(state.centre(), _TAIL)[2]
     except InputError:
         return np.inf
-    return float(np.nanmax(upper[state_of(fit).design.surveyed]))
+    return float(np.nanmax(upper[state.design.surveyed]))
 
 
 def _refit(fit: Fit, bound: int | None) -> Fit | None:
@@ -78,14 +78,10 @@ def _refit(fit: Fit, bound: int | None) -> Fit | None:
 
 def _compared(fit: Fit, fits: dict[Any, Fit | None], bound: int, values: dict[str, Any]) -> Finding:
     """`fits` are by bound, of which infinity is none. The verdict is about `bound`."""
-    name, rows = fit.model.parameters[0].name, []
-    for found in fits.values():
-        typical = (
-            np.nan
-            if found is None
-            else typical_values(state_of(found).problem, state_of(found).estimate).loc[name, "estimate"]
-        )
-        rows.append([np.nan, np.nan, np.nan] if found is None else [found.loglik, found.aic, typical])
+    name = abundance_name(fit)
+    rows = [
+        [np.nan] * 3 if found is None else [found.loglik, found.aic, _typical(found, name)] for found in fits.values()
+    ]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="max_abundance"), ["loglik", "aic", "abundance"]).sort_index()
     (_, aic, held), (_, free_aic, free) = table.loc[bound], table.loc[np.inf]
     values, own = {**values, "refits": table}, fits[bound] is fit
@@ -101,6 +97,11 @@ def _compared(fit: Fit, fits: dict[Any, Fit | None], bound: int, values: dict[st
     if own:
         return Finding("bound", "problem", verdict, "Leave out max_abundance.", values)
     return Finding("bound", "ok", f"This fit has no bound. {verdict}", "Expect software with that K to differ.", values)
+
+
+def _typical(fit: Fit, name: str) -> float:
+    state = state_of(fit)
+    return typical_values(state.problem, state.estimate).loc[name, "estimate"]
 
 
 def _worded(abundance: float) -> str:

@@ -14,8 +14,6 @@ from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import tail
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.observations.multinomial import Multinomial
 
 _BY_STATUS: dict[str, tuple[Severity, str]] = {
     "converged": ("ok", ""),
@@ -59,7 +57,7 @@ def _verdict(fit: Fit, findings: tuple[Finding, ...]) -> str:
         return "The counts determine the estimates, provided that the model describes them."
     names = [finding.name for finding in findings if finding.severity == severity]
     opening = "The estimates should not be trusted" if severity == "problem" else "Use the estimates with care"
-    return f"{opening}: see the {listed(names)} check{'s' * (len(names) > 1)}."
+    return f"{opening}: see the {listed(names)} {'checks' if names[1:] else 'check'}."
 
 
 def _convergence(fit: Fit) -> Finding:
@@ -75,11 +73,10 @@ def _convergence(fit: Fit) -> Finding:
 def _visits(fit: Fit) -> Finding | None:
     """Whether any N was counted twice. A multinomial protocol measures detection within one visit."""
     model, design = fit.model, state_of(fit).design
-    if "detection" not in design.predictors or "detection" in fit.fixed:
+    detection = model.with_role("detection")
+    if detection is None or detection.name in fit.fixed or (model.protocol and model.protocol.measures_detection):
         return None
-    if isinstance(model, CountedPopulation) and isinstance(model.observation, Multinomial):
-        return None
-    dynamic = any(p.level in ("step", "season") for p in model.parameters)
+    dynamic = model.is_seasonal
     visits = visits_made(design, dynamic)
     values = {"most_visits": int(visits.max()), "share_repeated": float((visits > 1).mean())}
     if visits.max() > 1:
@@ -93,7 +90,7 @@ def _visits(fit: Fit) -> Finding | None:
         )
         return Finding("visits", "caution", verdict, "Compare other dynamics, or repeat some visits.", values)
     verdict = "No site was counted twice, so the counts measure only abundance times detection."
-    if design.predictors["detection"].varies:
+    if design.predictors[detection.name].varies:
         verdict += (
             " Covariates separate the two only through the assumed curve of the link (Knape and Korner-Nievergelt "
             "2015)."

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nmix_jax.analysis.diagnose.findings import Finding
-from nmix_jax.analysis.diagnose.ridge_profile import abundance_profile, has_ridge, rotated, typical_site
+from nmix_jax.analysis.diagnose.ridge_profile import abundance_name, abundance_profile, has_ridge, rotated, typical_site
 from nmix_jax.analysis.intervals.profile import HIGHER
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import normal_quantile
@@ -25,7 +25,7 @@ def ridge_finding(fit: Fit, level: float) -> Finding | None:
     summary = fit.summary(level)
     usable = summary[np.isfinite(summary["se"]) & (summary["se"] > 0)]
     values: dict[str, Any] = {"abundance": estimate, "lower": lower, "upper": upper, "estimable": usable}
-    name, share, counted = fit.model.parameters[0].name, f"{100 * level:g}%", ""
+    name, share, counted = abundance_name(fit), f"{100 * level:g}%", ""
     if (table := rotated(fit, level)) is not None:
         values["rotated"], (count, error, least, most) = table, table.loc["expected_count"]
         if np.isfinite(error):
@@ -39,7 +39,8 @@ def ridge_finding(fit: Fit, level: float) -> Finding | None:
         terms = ", ".join(map(" ".join, usable.index))
         least_known = f"is at least {lower:.3g} (the lower end of a {share} profile interval)"
         verdict = f"{subject} {least_known if lower > 0 else 'has no lower limit that could be found'}.{counted}"
-        verdict += f" These coefficients have valid standard errors: {terms}." * bool(terms)
+        if terms:
+            verdict += f" These coefficients have valid standard errors: {terms}."
         return Finding(
             "ridge", "problem", verdict, "Quote these, and treat the counts as an index of abundance.", values
         )

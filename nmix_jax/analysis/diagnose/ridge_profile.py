@@ -14,9 +14,7 @@ from nmix_jax.inference.results.delta import interval
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.prediction import COLUMNS, Encoded, normal_quantile
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.observations.poisson import RATE
-from nmix_jax.models.parameter import IDENTITY, LOG, LOGIT, Quantity, Values
+from nmix_jax.models.parameter import EVENTS, IDENTITY, LOG, LOGIT, Parameter, Quantity, Role, Values
 
 _FALL = 4.0
 _POINTS = 25
@@ -26,8 +24,19 @@ _SPAN = np.log(30)  # How far to follow a ridge that does not fall.
 
 def has_ridge(fit: Fit) -> bool:
     """Whether both a number of animals and their detection were estimated."""
-    first, free = fit.model.parameters[0], state_of(fit).problem.coordinates.free
-    return first.animals and all(n in free and free[n].stop > free[n].start for n in (first.name, "detection"))
+    free = state_of(fit).problem.coordinates.free
+    ends = fit.model.with_role("abundance"), fit.model.with_role("detection")
+    return all(end and free[end.name].stop > free[end.name].start for end in ends)
+
+
+def _declared(fit: Fit, role: Role) -> Parameter:
+    parameter = fit.model.with_role(role)
+    assert parameter is not None
+    return parameter
+
+
+def abundance_name(fit: Fit) -> str:
+    return _declared(fit, "abundance").name
 
 
 class TypicalSite(NamedTuple):
@@ -39,7 +48,7 @@ class TypicalSite(NamedTuple):
 
 def typical_site(fit: Fit) -> TypicalSite:
     """The average site, unless the animals were counted at sites quite unlike it."""
-    problem, name = state_of(fit).problem, fit.model.parameters[0].name
+    problem, name = state_of(fit).problem, abundance_name(fit)
     coordinates, occupied = problem.coordinates, problem.occupied(problem.design.counts)
     centres = {parameter: problem.centre(parameter, occupied) for parameter in coordinates.centres}
     if np.linalg.norm(coordinates.mean(name, centres[name])[0] - coordinates.mean(name)[0]) < _UNLIKE:
@@ -49,7 +58,7 @@ def typical_site(fit: Fit) -> TypicalSite:
 
 def abundance_profile(fit: Fit) -> tuple[Profile, float]:
     """The profile of log abundance at the typical site, and the constant to add to its values."""
-    coordinates, name = state_of(fit).problem.coordinates, fit.model.parameters[0].name
+    coordinates, name = state_of(fit).problem.coordinates, abundance_name(fit)
     centre = typical_site(fit).centres[name]
     gradient = np.zeros((1, len(coordinates.shift)))
     gradient[0, coordinates.spans[name]] = centre[0]
@@ -77,8 +86,8 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
         for end in ends:
             for step in np.linspace(0, end, int(np.ceil(_POINTS * abs(end) / np.ptp(ends))) + 1)[1:]:
                 points.append(profile.at(centre.place + step))
-    row, base = state_of(fit).problem.coordinates.mean("detection", typical_site(fit).centres["detection"])
-    link = fit.model.quantities()["detection"].link
+    name, link, *_ = _declared(fit, "detection")
+    row, base = state_of(fit).problem.coordinates.mean(name, typical_site(fit).centres[name])
     table = [
         [np.exp(profile.scale * place + level), float(link.invert(row @ theta[: len(row)] + base)), fit.loglik - fall]
         for place, theta, fall, *_ in sorted(points, key=lambda held: held.place)
@@ -91,15 +100,15 @@ def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
 
     None unless abundance is a number of animals, and detection a chance or a rate for each.
     """
-    model = fit.model
-    detection = next(parameter for parameter in model.parameters if parameter.name == "detection")
-    if model.parameters[0].name != "abundance" or (detection.link is not LOGIT and detection != RATE):
+    detection = _declared(fit, "detection")
+    present = fit.model.in_plot()
+    if present is None or (detection.link is not LOGIT and detection.unit != EVENTS):
         return None
-    present = model.in_plot() if isinstance(model, CountedPopulation) else model.quantities()["abundance"]
-    names = (*present.parameters, "detection")
+    names = (*present.parameters, detection.name)
 
     def log_detection(values: Values) -> np.ndarray:
-        return -np.logaddexp(0, -values["detection"]) if detection.link is LOGIT else values["detection"]
+        linear = values[detection.name]
+        return -np.logaddexp(0, -linear) if detection.link is LOGIT else linear
 
     quantities = {
         "expected_count": Quantity(names, LOG, lambda values: log_detection(values) + present.combine(values)),
@@ -107,8 +116,6 @@ def rotated(fit: Fit, level: float) -> pd.DataFrame | None:
     }
     centres = typical_site(fit).centres
     average = {name: Encoded(centres[name][0][None], np.array([centres[name][1]])) for name in names}
-    rows = [
-        interval(state_of(fit).problem, state_of(fit).estimate, q, average, normal_quantile(level))[0]
-        for q in quantities.values()
-    ]
+    state = state_of(fit)
+    rows = [interval(state.problem, state.estimate, q, average, normal_quantile(level))[0] for q in quantities.values()]
     return pd.DataFrame(rows, list(quantities), COLUMNS)

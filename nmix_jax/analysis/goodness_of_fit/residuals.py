@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.analysis.goodness_of_fit.reference import Reference, Step, share_found, simulated_step, visit_values
-from nmix_jax.data.design.design import Design
+from nmix_jax.analysis.goodness_of_fit.reference import Reference, Step, simulated_step
 from nmix_jax.data.design.levels import unit_index
 from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import Seed, generator
@@ -13,16 +12,9 @@ from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import Result, state_of
-from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.emigration.available import by_season, draw_available
-from nmix_jax.models.emigration.model import TemporaryEmigration
-from nmix_jax.models.glmm import GLMM
+from nmix_jax.inference.results.state import State
+from nmix_jax.models.counts import BinomialCounts, CountsGivenN
 from nmix_jax.models.model import choose
-from nmix_jax.models.multistate.base import StructuredPopulation
-from nmix_jax.models.multistate.processes import share_out
-from nmix_jax.models.observations.base import Thinning
-from nmix_jax.models.observations.varying import VISIT_SD
-from nmix_jax.models.parameter import Values, expit
 
 KINDS = ("marginal", "site_sum", "observation")
 _TAIL = 1e-10
@@ -45,8 +37,8 @@ def quantile_residuals(fit: Result, kind: str, seed: Seed = None) -> pd.Series:
 
 def why_no_observation_residuals(result: Result) -> str:
     """The reason in words, or "" if there are such residuals."""
-    unbounded = isinstance(result, Fit) and result.status == "unbounded" and not isinstance(result.model, GLMM)
-    return "abundance has no finite estimate" if unbounded else ""
+    unbounded = isinstance(result, Fit) and result.status == "unbounded"
+    return "abundance has no finite estimate" if unbounded and result.model.with_role("abundance") else ""
 
 
 def labelled(result: Result, kind: str, values: np.ndarray) -> pd.Series:
@@ -66,58 +58,27 @@ def residual_values(reference: Reference, kind: str) -> np.ndarray:
 
 def _given_latent(result: Result, rng: np.random.Generator) -> Step:
     """With N drawn given the counts, the pair has its joint distribution, so the counts are ordinary draws given N."""
-    problem, design, parameters = state_of(result).problem, state_of(result).design, _with_drawn_effects(result, rng)
-    if not isinstance(result.model, CountedPopulation | StructuredPopulation):
-        return simulated_step(design.counts, lambda: result.model.sample(design, parameters.values(problem, 0), rng))
-    state_of(result).latent.cover(parameters)
-    drawn, effects = state_of(result).latent.draw(parameters, rng)
-    # An effect of the visit that N was integrated over stays so: the model in that form draws it with each count.
-    private = state_of(result).latent.private
-    model, values = (
-        private.model,
-        private.given_sites(parameters.coefficients[0], parameters.hyperparameters[0], effects),
-    )
-    assert isinstance(model, CountedPopulation | StructuredPopulation)
-    # A Gaussian likelihood draws real numbers, which may lie below the counts.
-    drawn = np.rint(np.nan_to_num(drawn))
-    n = np.maximum(drawn, model.proven(design).reshape(drawn.shape)).astype(np.int64)
-    if isinstance(model, StructuredPopulation):
-        return _given_states(model, design, values, n, rng)
-    return _given_abundance(model, design, values, n.ravel(), rng)
-
-
-def _given_abundance(
-    model: CountedPopulation, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator
-) -> Step:
-    observation, records, eta = model.observation, model.records(design), visit_values(model, design, values)
-    if VISIT_SD in values:
-        eta[VISIT_SD] = values[VISIT_SD]
-    if isinstance(model, TemporaryEmigration):
-        seasons, share = len(design.survey.seasons), expit(np.nan_to_num(values["availability"]))
-        records = by_season(records, seasons)
-        n = draw_available(observation, eta, records, n.repeat(seasons), share, rng)
-    if isinstance(observation, Thinning):
-        return _binomial_step(design.counts, n[records.unit], np.minimum(share_found(model, design, values), 1))
-    return simulated_step(design.counts, lambda: observation.sample(eta, records, n, rng))
-
-
-def _given_states(
-    model: StructuredPopulation, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator
-) -> Step:
-    """A count is a sum of binomials, one for each state. Without misclassification they share their chance."""
-    sheet = model.sheet(design)
-    tally, made = sheet.tally, sheet.tally.made
-    recorded, order = tally.recorded(sheet.arranged(design, values)), np.argsort(sheet.rows[made])
-    if tally.mistakes:
-        return simulated_step(design.counts, lambda: share_out(n[:, :, None], recorded, rng)[made][order])
-    present = np.maximum(n @ tally.membership, tally.count.max(2))[:, :, None]
-    return _binomial_step(design.counts, (present * made)[made][order], recorded.max(-2)[made][order])
-
-
-def _binomial_step(counts: np.ndarray, present: np.ndarray, chance: np.ndarray) -> Step:
     from scipy.stats import binom
 
-    return Step(binom.cdf(counts - 1, present, chance), binom.cdf(counts, present, chance))
+    counts = state_of(result).design.counts
+    given = _counts_given_one_draw(state_of(result), _with_drawn_effects(result, rng), rng)
+    if isinstance(given, BinomialCounts):
+        return Step(binom.cdf(counts - 1, *given), binom.cdf(counts, *given))
+    return simulated_step(counts, given)
+
+
+def _counts_given_one_draw(state: State, parameters: Draws, rng: np.random.Generator) -> CountsGivenN:
+    model, design = state.problem.model, state.design
+    if not model.with_role("abundance"):
+        return lambda: model.sample(design, parameters.values(state.problem, 0), rng)
+    state.latent.cover(parameters)
+    drawn, effects = state.latent.draw(parameters, rng)
+    # A Gaussian likelihood draws real numbers, which may lie below the counts.
+    n = np.maximum(np.rint(np.nan_to_num(drawn)), model.proven(design).reshape(drawn.shape)).astype(np.int64)
+    # An effect of the visit that N was integrated over stays so: the model in that form draws it with each count.
+    quadrature = state.latent.private
+    values = quadrature.given_sites(parameters.coefficients[0], parameters.hyperparameters[0], effects)
+    return quadrature.model.counts_given(design, values, n, rng)
 
 
 def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Draws:

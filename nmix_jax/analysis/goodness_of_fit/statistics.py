@@ -12,7 +12,6 @@ from nmix_jax.analysis.goodness_of_fit.reference import Reference
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
 from nmix_jax.errors import InputError, warn
-from nmix_jax.models.multistate.base import StructuredPopulation
 
 Locations: TypeAlias = Sequence[str] | pd.DataFrame | ArrayLike
 _NEIGHBOURS = 8
@@ -56,9 +55,7 @@ def _discrepancies(reference: Reference, counts: np.ndarray) -> dict[str, np.nda
         "chi-square": (np.square(counts - mean) / mean).sum(1),
         "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)).sum(1),
     }
-    unit = design.site * len(design.survey.seasons) + design.season
-    if isinstance(reference.result.model, StructuredPopulation) and len(design.survey.categories):
-        unit = unit * len(design.survey.categories) + design.survey.category_index[design.rows]  # Each has its own N.
+    unit = reference.result.model.repeats(design)
     if np.bincount(unit).max() > 1:
         shared = mean * np.array([np.bincount(unit, x)[unit] for x in counts]) / np.bincount(unit, mean)[unit]
         found["within-site chi-square"] = (np.square(counts - shared) / np.maximum(shared, 1e-12)).sum(1)

@@ -12,7 +12,6 @@ from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.spatial.linked import LinkedPopulation
 
 _ROUGHLY = 1e-4  # The share of a site's likelihood that its range of N may leave out.
 
@@ -56,7 +55,7 @@ def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tupl
 def from_the_model(fit: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Brintz, Madsen and Fuentes (2021): the mean of `count` simulations of every N at the estimates, and those."""
     model, design, rng = fit.model, state_of(fit).design, np.random.default_rng(0)
-    if not isinstance(model, LinkedPopulation):
+    if model.independent_sites:
         raise InputError(f"given_counts=False is for Epidemic and Metapopulation fits, not {type(model).__name__}.")
     values = state_of(fit).centre().values(state_of(fit).problem, 0)
     draws = np.array([model.sample_abundance(design, values, rng) for _ in range(count)])

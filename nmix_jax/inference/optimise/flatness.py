@@ -15,7 +15,7 @@ def movement(problem: Problem, directions: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def reach(problem: Problem, directions: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
-    """The most that each direction moves a spread, or a linear predictor at any of the `sites`."""
+    """The most that each direction moves a hyperparameter, or a linear predictor at any of the `sites`."""
     design, sizes = problem.design, [np.abs(directions[problem.coordinates.size :]).max(0, initial=0)]
     for name, moved in movement(problem, directions).items():
         chosen = moved if sites is None else moved[sites[design.site_of(name)[design.predictors[name].used]]]

@@ -1,4 +1,4 @@
-"""A wall across the ridge to infinite abundance.
+"""A penalty across the ridge to infinite abundance.
 
 On that ridge the likelihood rises for ever, ever more slowly. The search is stopped where the numbers are
 still accurate, with everything else at its best, as Goldstein and de Valpine (2022) do.
@@ -29,14 +29,15 @@ class RidgePenalty(NamedTuple):
     def of(
         cls, problem: Problem, parameters: Sequence[Parameter], reach: float, counts: np.ndarray, start: np.ndarray
     ) -> "RidgePenalty":
-        """A wall for each of these numbers of animals, at `reach` times the mean count and well beyond the start.
+        """A limit for each of these numbers of animals, at `reach` times the mean count and well beyond the start.
 
         Both are averaged over the sites where animals were counted. Elsewhere abundance may well be 0.
         """
         coordinates, occupied = problem.coordinates, problem.occupied(counts)
         rows = occupied[..., problem.design.site]
         mean_count = (counts * rows).sum(-1) / rows.sum(-1)
-        known_detection = min(problem.fixed.get("detection") or 1, 1)
+        detection = problem.model.with_role("detection")
+        known_detection = min((problem.fixed.get(detection.name) if detection else 1) or 1, 1)
         categories = max(len(problem.design.survey.categories), 1)  # They share out one sample's animals.
         farthest = np.log(reach * np.maximum(mean_count * categories, 0.1) / known_detection)
 
@@ -56,7 +57,7 @@ class RidgePenalty(NamedTuple):
         return np.maximum(_heights(self.normals, theta) - self.limits, 0)
 
     def touched(self, theta: np.ndarray) -> np.ndarray:
-        """The normals of the walls that one θ is pressing on."""
+        """The normals of the limits that one θ is pressing on."""
         return self.normals[self._excess(theta) > 0]
 
     def penalty(self, theta: np.ndarray) -> np.ndarray:
@@ -79,7 +80,7 @@ def _heights(normals: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 
 class Penalised:
-    """A surface plus the penalty of its walls."""
+    """A surface plus its ridge penalty."""
 
     def __init__(self, surface: Searchable, ridge_penalty: RidgePenalty) -> None:
         self.surface, self.ridge_penalty, self.widen = surface, ridge_penalty, surface.widen

@@ -14,8 +14,11 @@ _VAGUE = 5.0  # That of any other parameter, on its log or logit scale.
 
 
 def error_of_total(problem: Problem, coefficients: np.ndarray, root: np.ndarray) -> float:
-    """The standard error of the logarithm of the first parameter's sum over the surveyed sites."""
-    name = problem.model.parameters[0].name
+    """The standard error of log abundance, summed over the surveyed sites; 0 if there is no abundance."""
+    abundance = problem.model.with_role("abundance")
+    if abundance is None:
+        return 0.0
+    name = abundance.name
     span = problem.coordinates.spans[name]
     matrix, offset = problem.design.predictors[name].fitted()
     linear = matrix @ coefficients[span] + offset
@@ -25,14 +28,14 @@ def error_of_total(problem: Problem, coefficients: np.ndarray, root: np.ndarray)
 
 def vague_doubts(problem: Problem, coefficients: np.ndarray, root: np.ndarray) -> list[str]:
     """A sentence for each parameter that is barely determined. The coefficients' covariance is root · rootᵀ."""
-    first = problem.model.parameters[0]
-    if first.animals and (error := error_of_total(problem, coefficients, root)) >= _VAGUE_TOTAL:
+    abundance = problem.model.with_role("abundance")
+    if abundance and (error := error_of_total(problem, coefficients, root)) >= _VAGUE_TOTAL:
         return [
-            f"Expected {first.name} is finite but barely determined: the logarithm of its sum over the sites has a "
+            f"Expected {abundance.name} is finite but barely determined: the logarithm of its sum over the sites has a "
             f"standard error of {error:.3g}. Treat predictions of it as unknown, and quote a total only as an interval."
         ]
     doubts = []
-    for parameter in problem.model.parameters[first.animals :]:
+    for parameter in (parameter for parameter in problem.model.parameters if parameter != abundance):
         error = _typical_error(problem, parameter.name, root)
         if error >= _VAGUE and parameter.link is not IDENTITY:
             doubts.append(

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nmix_jax.data.design.design import Design
 from nmix_jax.inference.effects.summaries import component_doubts
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.problem import Problem
@@ -29,10 +28,10 @@ def judge(
     problem: Problem,
     outcome: Outcome,
     start: np.ndarray,
-    ridge_penalty: np.ndarray,
+    pressed: np.ndarray,
     loglik: float,
 ) -> Estimate:
-    """Turn a search's outcome into an estimate. `ridge_penalty` are the normals of those that it ended against."""
+    """Turn a search's outcome into an estimate. `pressed` has the normals of the penalties that held it."""
     (model, design, coordinates, _), point = problem, outcome.point
     values, hyperparameters = coordinates.coefficients(point.theta[: coordinates.size]), point.theta[coordinates.size :]
     if not point.finite or point.hessian is None:
@@ -46,19 +45,19 @@ def judge(
     curvatures, axes = np.linalg.eigh(point.hessian)
     is_flat = flat_axes(problem, point, curvatures, axes)
     root, flat = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat]), axes[:, is_flat]
-    if not outcome.converged and not len(ridge_penalty) and _lost(problem, outcome)[2]:
-        # The search stalled far along the ridge, so it is judged as if a wall had stopped it there.
+    if not outcome.converged and not len(pressed) and _lost(problem, outcome)[2]:
+        # The search stalled far along the ridge, so it is judged as if the penalty had stopped it there.
         means = (coordinates.mean(p.name)[0] for p in problem.abundances)
         normals = (np.pad(mean, (0, len(start) - len(mean))) for mean in means if mean.any())
-        ridge_penalty = np.array([normal for normal in normals if np.abs(normal @ flat).max(initial=0) < NOTICEABLE])
-    for normal in ridge_penalty:
+        pressed = np.array([normal for normal in normals if np.abs(normal @ flat).max(initial=0) < NOTICEABLE])
+    for normal in pressed:
         along = root.T @ normal
         flat = np.column_stack([flat, root @ along])
         root = root - np.outer(root @ along, along) / (along @ along)
 
     status: Status = "converged"
     doubts: list[str] = []
-    infinite = bool(len(ridge_penalty))
+    infinite = bool(len(pressed))
     if flat.size:
         drift = movement(problem, flat @ np.linalg.lstsq(flat, point.theta - start)[0])
         flat = flat / reach(problem, flat)
@@ -67,7 +66,7 @@ def judge(
         risen = [np.minimum(drift[p.name], moved[p.name]).max() for p in loose if p in problem.abundances]
         infinite |= bool(max(risen, default=0) > _DRIFT)
         status, doubts = _explain(loose, drift, infinite, problem)
-        if status == "boundary" and _unrepeated(design, loose):
+        if status == "boundary" and _unrepeated(problem, loose):
             status, doubts = "unbounded", [_UNDETERMINED]
             means = (coordinates.mean(p.name)[0] for p in problem.abundances)
             flat = np.column_stack([flat, *(np.pad(mean, (0, len(start) - len(mean))) for mean in means)])
@@ -83,7 +82,7 @@ def judge(
 
 
 def _unsolved(hyperparameters: np.ndarray, root: np.ndarray, loose: np.ndarray) -> EffectEstimates:
-    """The spreads, with the effects themselves still to be found."""
+    """The hyperparameters, with the effects themselves still to be found."""
     return EffectEstimates(hyperparameters, root, loose, np.empty(0), root[:0], np.empty((0, 0)))
 
 
@@ -104,9 +103,11 @@ def _explain(
     return "not_converged", [f"The fit has no single answer: the counts do not determine {names}. Simplify the model."]
 
 
-def _unrepeated(design: Design, loose: list[Parameter]) -> bool:
+def _unrepeated(problem: Problem, loose: list[Parameter]) -> bool:
     """Whether detection is free on single counts. It may then stop at 1, but any other value fits as well."""
-    free = any(p.name == "detection" for p in loose) and not design.predictors["detection"].varies
+    design = problem.design
+    detection = problem.model.with_role("detection")
+    free = detection is not None and detection in loose and not design.predictors[detection.name].varies
     return bool(free and design.rows_per_site.max() == 1 and design.counts.any())
 
 
@@ -116,9 +117,10 @@ def _at_limit(parameter: Parameter, drift: np.ndarray) -> str:
     reached = (drift if upper else -drift) > _DRIFT
     units = {"visit": "visits", "site": "sites", "start": "sites"}.get(parameter.level, "site-seasons")
     meaning = parameter.at_limits[upper]
-    where = (
-        f" for {reached.sum():,} of {len(reached):,} {units}" if not reached.all() else f": {meaning}" * bool(meaning)
-    )
+    if not reached.all():
+        where = f" for {reached.sum():,} of {len(reached):,} {units}"
+    else:
+        where = f": {meaning}" if meaning else ""
     return (
         f"The estimate of {parameter.name} is at its limit of {'infinity' if np.isinf(limit) else limit}{where}. "
         "The coefficients concerned have no standard errors, and the other standard errors assume that limit."

@@ -3,16 +3,18 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.years import several_years
 from nmix_jax.models.blocks import Block, capacity
+from nmix_jax.models.closed.counts import Compound
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, choose
 from nmix_jax.models.moments import CountMoments
-from nmix_jax.models.observations.base import Observation
+from nmix_jax.models.observations.base import Observation, Thinning
 from nmix_jax.models.parameter import Parameter, Values
 
 
@@ -59,7 +61,9 @@ class Closed(CountedPopulation):
 
     @property
     def title(self) -> str:
-        return self._described("Closed N-mixture model" + " (Gaussian likelihood)" * (self.likelihood == "gaussian"))
+        return self._described(
+            "Closed N-mixture model (Gaussian likelihood)" if self.is_density else "Closed N-mixture model"
+        )
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "likelihood": self.likelihood}
@@ -86,3 +90,15 @@ class Closed(CountedPopulation):
         if self.likelihood == "gaussian":
             return list(gaussian_blocks(self, design, None, sites, None if plan.tight else capacity(design)))
         return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
+
+    def expected_counts(self, design: Design, values: Values, variances: Values) -> np.ndarray | None:
+        if variances or not (self.observation.independent_counts or isinstance(self.observation, Thinning)):
+            return None
+        abundance = np.exp(self.mixture.expected().combine(values))
+        return abundance[design.site] * self.share_found(design, values)
+
+    def count_probabilities(self, design: Design, values: Values) -> Compound | None:
+        samples = self.observation.exclusive_rows(design)
+        if samples is None or not Compound.supports(self.mixture):
+            return None
+        return Compound(design, self.mixture, values, self.share_found(design, values), samples)

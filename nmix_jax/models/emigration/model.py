@@ -6,12 +6,13 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.emigration.available import AvailableOnce, by_site
+from nmix_jax.models.counts import CountsGivenN
+from nmix_jax.models.emigration.available import AvailableOnce, by_season, by_site, draw_available
 from nmix_jax.models.emigration.layout import emigration_blocks
 from nmix_jax.models.model import Plan, require_seasons
 from nmix_jax.models.moments import CountMoments
 from nmix_jax.models.observations.base import Observation, Records
-from nmix_jax.models.parameter import LOG, LOGIT, Parameter, Quantity, Values, logit
+from nmix_jax.models.parameter import LOG, LOGIT, Parameter, Quantity, Values, expit, logit
 
 AVAILABILITY = Parameter("availability", LOGIT, "season", at_limits=("", "the closed model fits as well"))
 
@@ -30,6 +31,8 @@ class TemporaryEmigration(CountedPopulation):
         max_abundance: Sum over superpopulations of 0..max_abundance only. By default nothing is cut off.
         **formulas: For the parameters that the options add.
     """
+
+    population_counted = "the superpopulation"
 
     def __init__(
         self,
@@ -88,7 +91,15 @@ class TemporaryEmigration(CountedPopulation):
         return emigration_blocks(self, design, records, plan)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        given = {p.name: design.at_rows(p.name, values[p.name]) for p in self.observation.parameters}
-        members = self._first_abundance(design, values, rng)
+        given = self.visit_values(design, values) | {"availability": values["availability"]}
+        members = self.sample_abundance(design, values, rng)
         available = AvailableOnce(self.observation, len(design.survey.seasons))  # Every kind draws alike.
-        return available.sample({**given, "availability": values["availability"]}, self.records(design), members, rng)
+        return available.sample(given, self.records(design), members, rng)
+
+    def counts_given(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> CountsGivenN:
+        seasons = len(design.survey.seasons)
+        records = by_season(self.records(design), seasons)
+        share = expit(np.nan_to_num(values["availability"]))
+        at_rows = self.visit_values(design, values)
+        available = draw_available(self.observation, at_rows, records, n.repeat(seasons), share, rng)
+        return self._sampled_from(design, values, records, available, rng)

@@ -1,7 +1,7 @@
 """What `Multistate` and `StageStructured` share: all but their parameters and their process."""
 
 import abc
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from nmix_jax.data.design.split import Labelled
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.blocks import Block, pad, power_of_two
+from nmix_jax.models.counts import BinomialCounts, CountsGivenN
 from nmix_jax.models.gaussian.multistate import JointGaussian
 from nmix_jax.models.gaussian.single_state import small_count_doubts
 from nmix_jax.models.mixtures import draw_poisson
@@ -61,6 +62,12 @@ def distinct_names(argument: str, names: Any, example: str) -> tuple[str, ...]:
 def by_level(column: str, labels: Iterable[str]) -> str:
     """The formula that gives each level of a column its own coefficient."""
     return f"~ 0 + {column}" if len(set(labels)) > 1 else "~ 1"
+
+
+def _in_row_order(sheet: Sheet, table: np.ndarray) -> np.ndarray:
+    """From an entry for each site, season, visit and category, to one for each of the design's rows."""
+    made = sheet.tally.made
+    return table[made][np.argsort(sheet.rows[made])]
 
 
 class StructuredPopulation(Model):
@@ -136,8 +143,8 @@ class StructuredPopulation(Model):
         return (tally.count.max(2) @ alone.T).ravel()
 
     def initial(self, design: Design) -> list[dict[str, float]]:
-        category, kinds = category_numbers(design.survey, self.categories)[design.rows], len(self.categories)
-        unit = (design.site * len(design.survey.seasons) + design.season) * kinds + category
+        kinds = len(self.categories)
+        unit = self.repeats(design)
         growth, persistence = seasonal_change(design.counts, design.site, design.season)
         mean = max(design.counts.mean(), 0.01) * kinds / len(self.names)
         first = max(design.counts[design.season == design.season.min()].mean() * kinds / len(self.names), mean / 100)
@@ -156,8 +163,8 @@ class StructuredPopulation(Model):
             return GridLayout(self.process, design, sheet, reached, plan).blocks()
         sites = design.described if plan.latent else design.surveyed
         most = _GAUSSIAN_TERMS / sheet.rows[0].size / len(self.names)
-        room = len(sites) if plan.tight else power_of_two(min(len(sites), most))
-        groups = [pad(sites[start : start + room], room) for start in range(0, len(sites), room)]
+        size = len(sites) if plan.tight else power_of_two(min(len(sites), most))
+        groups = [pad(sites[start : start + size], size) for start in range(0, len(sites), size)]
         taken = [(members, *sheet.take(members)) for members in groups]
         return [Block(JointGaussian(self.process, tally), members, rows) for members, tally, rows in taken]
 
@@ -169,10 +176,29 @@ class StructuredPopulation(Model):
         return np.stack(n, 1)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return self._counter(design, values, self.sample_abundance(design, values, rng), rng)()
+
+    def _counter(
+        self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator
+    ) -> Callable[[], np.ndarray]:
+        """A function that draws the rows' counts of these animals."""
         sheet = self.sheet(design)
-        n = self.sample_abundance(design, values, rng)
-        drawn = share_out(n[:, :, None], sheet.tally.recorded(sheet.arranged(design, values)), rng)
-        return drawn[sheet.tally.made][np.argsort(sheet.rows[sheet.tally.made])]
+        recorded = sheet.tally.recorded(sheet.arranged(design, values))
+        return lambda: _in_row_order(sheet, share_out(n[:, :, None], recorded, rng))
+
+    def counts_given(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> CountsGivenN:
+        """A count is a sum of binomials, one for each state. Without misclassification they share their chance."""
+        sheet = self.sheet(design)
+        tally = sheet.tally
+        if tally.mistakes:
+            return self._counter(design, values, n, rng)
+        present = np.maximum(n @ tally.membership, tally.count.max(2))[:, :, None] * tally.made
+        chance = tally.recorded(sheet.arranged(design, values)).max(-2)
+        return BinomialCounts(_in_row_order(sheet, present), _in_row_order(sheet, chance))
+
+    def repeats(self, design: Design) -> np.ndarray:
+        category = category_numbers(design.survey, self.categories)[design.rows]
+        return super().repeats(design) * len(self.categories) + category
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.process.sample({name: x.reshape(len(n), -1) for name, x in rates.items()}, n, rng)

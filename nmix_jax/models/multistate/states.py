@@ -1,7 +1,7 @@
 """The multistate N-mixture model of DiRenzo and others (2018)."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class Multistate(StructuredPopulation):
     """
 
     noun = "state"
+    defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {"destination": ("states",)}
 
     def __init__(
         self,

@@ -15,7 +15,14 @@ from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose
 from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Values, logit
 
-DETECTION = Parameter("detection", LOGIT, "visit", at_limits=("", "no animal seems ever to be missed"))
+DETECTION = Parameter(
+    "detection", LOGIT, "visit", at_limits=("", "no animal seems ever to be missed"), role="detection"
+)
+
+REPEATED_COUNTS = "repeated counts"
+ANY_RECORD = "any"
+"""The kind of record of a model that its user makes to match a protocol."""
+UNDECLARED = "undeclared"
 
 
 class Records(eqx.Module):
@@ -77,6 +84,22 @@ class Observation(eqx.Module):
     """Whether the rows are independent given N and `count_moments` is exact, as the Gaussian likelihood needs."""
     seasons_are_repeats: ClassVar[bool] = False
     """Whether one sample uses up the visit column, so that repeat samples of the same N have to be seasons."""
+    measures_detection: ClassVar[bool] = False
+    """Whether a single visit tells detection from abundance."""
+    limit: ClassVar[str] = ""
+    """The name of the observation model that this one becomes at a limit of its parameters."""
+    plot_size: ClassVar[tuple[str, ...]] = ()
+    """The arguments that set `area` and have no bearing on its own parameters."""
+
+    @property
+    def kind_of_record(self) -> str:
+        """Likelihoods are comparable only if they read the numbers as the same kind of record."""
+        return UNDECLARED
+
+    @property
+    def independent_visits(self) -> bool:
+        """Whether the visits are independent given N, even if the rows of one visit are not."""
+        return self.independent_counts
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -128,6 +151,10 @@ class Observation(eqx.Module):
     @abc.abstractmethod
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         """For each row, (p, v, w) such that its count has mean pN and variance vN + wN² given N."""
+
+    def exclusive_rows(self, design: Design) -> np.ndarray | None:
+        """The first of each run of rows that count an animal at most once, if animals are found independently."""
+        return None
 
     def initial(self, design: Design, detection: float) -> dict[str, float]:
         """Link-scale values at which a visit finds about this share of the animals."""

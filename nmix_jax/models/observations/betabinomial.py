@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.distributions import log_betabinomial
-from nmix_jax.models.observations.base import DETECTION, Observation, Records
+from nmix_jax.models.observations.base import DETECTION, REPEATED_COUNTS, Observation, Records
 from nmix_jax.models.parameter import LOG, Eta, Parameter, Values, expit
 
 PRECISION = Parameter("precision", LOG, "visit", at_limits=("", "binomial detection fits as well"))
@@ -17,6 +17,8 @@ class BetaBinomial(Observation):
 
     name = "betabinomial"
     title = "beta-binomial"
+    limit = "binomial"
+    kind_of_record = REPEATED_COUNTS
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -35,8 +37,8 @@ class BetaBinomial(Observation):
 
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         p, correlation = jax.nn.sigmoid(eta["detection"]), jax.nn.sigmoid(-eta["precision"])
-        spread = p * jax.nn.sigmoid(-eta["detection"])
-        return p, spread * (1 - correlation), spread * correlation
+        variance = p * jax.nn.sigmoid(-eta["detection"])
+        return p, variance * (1 - correlation), variance * correlation
 
     def initial(self, design: Design, detection: float) -> dict[str, float]:
         # A start at low detection is also a nearly binomial one: a second peak of the likelihood often lies there.

@@ -14,7 +14,7 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.kernels.special import IMPOSSIBLE
-from nmix_jax.models.observations.base import DETECTION, Records
+from nmix_jax.models.observations.base import ANY_RECORD, DETECTION, Records
 from nmix_jax.models.observations.multinomial import Multinomial, require_categories
 from nmix_jax.models.observations.occasions import Occasions
 from nmix_jax.models.parameter import Eta, Parameter, logit
@@ -33,6 +33,7 @@ class CellProbabilities(Multinomial):
 
     name = "cells"
     title = "user-defined multinomial"
+    kind_of_record = ANY_RECORD
     function: Callable[[Array], Mapping[Any, Any]] = eqx.field(static=True)
     occasions: int = eqx.field(static=True)
     categories: tuple[str, ...] = eqx.field(static=True)

@@ -18,7 +18,9 @@ from nmix_jax.models.observations.base import Area, Records
 from nmix_jax.models.observations.multinomial import Multinomial, require_categories
 from nmix_jax.models.parameter import LOG, Eta, Parameter
 
-SCALE = Parameter("detection", LOG, "visit", at_limits=("", "detection does not seem to fall with distance"))
+SCALE = Parameter(
+    "detection", LOG, "visit", at_limits=("", "detection does not seem to fall with distance"), role="detection"
+)
 SHAPE = Parameter("shape", LOG, "visit", at_limits=("", "detection seems to end abruptly at one distance"))
 KEYS = {"halfnormal": (SCALE,), "exponential": (SCALE,), "hazard": (SCALE, SHAPE), "uniform": ()}
 TRANSECTS = {"point": 2, "line": 1}
@@ -44,6 +46,7 @@ class Distance(Multinomial):
 
     name = "distance"
     cell_name = "band"
+    plot_size = ("length", "density_per")
     breaks: tuple[float, ...] = eqx.field(static=True)
     transect: str = eqx.field(static=True)
     key: str = eqx.field(static=True)
@@ -79,7 +82,7 @@ class Distance(Multinomial):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return KEYS[self.key]
+        return tuple(p._replace(unit=self.units) if p is SCALE else p for p in KEYS[self.key])
 
     @property
     def area(self) -> Area | None:

@@ -27,7 +27,13 @@ class Multinomial(Thinning):
     """A subclass gives `describe` and `log_cells`. An animal in a cell that has no count is an animal missed."""
 
     independent_counts = False
+    independent_visits = True
+    measures_detection = True
     cell_name: ClassVar[str] = "category"
+
+    @property
+    def kind_of_record(self) -> str:
+        return f"{self.name} records"
 
     @abc.abstractmethod
     def describe(self, design: Design) -> dict[str, np.ndarray]:
@@ -49,6 +55,9 @@ class Multinomial(Thinning):
         """The position among `rows` of each sample's first row, and the sample of each row."""
         starts = np.any([np.diff(key[rows], prepend=-1) != 0 for key in self.sample_keys(survey)], 0)
         return np.flatnonzero(starts), np.cumsum(starts) - 1
+
+    def exclusive_rows(self, design: Design) -> np.ndarray:
+        return self.samples(design.survey, design.rows)[0]
 
     def checked(self, design: Design) -> Design:
         survey = design.survey

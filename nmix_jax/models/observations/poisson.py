@@ -8,10 +8,10 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.special import log_factorial
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.moments import CountMoments
-from nmix_jax.models.observations.base import Observation, Records
-from nmix_jax.models.parameter import LOG, Eta, Parameter, Values
+from nmix_jax.models.observations.base import REPEATED_COUNTS, Observation, Records
+from nmix_jax.models.parameter import EVENTS, LOG, Eta, Parameter, Values
 
-RATE = Parameter("detection", LOG, "visit")
+RATE = Parameter("detection", LOG, "visit", role="detection", unit=EVENTS)
 
 
 class PoissonCounts(Observation):
@@ -19,6 +19,7 @@ class PoissonCounts(Observation):
 
     name = "poisson"
     title = "Poisson"
+    kind_of_record = REPEATED_COUNTS
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

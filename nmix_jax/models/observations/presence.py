@@ -18,7 +18,9 @@ class Presence(Observation):
 
     name = "presence"
     title = "presence-only"
+    kind_of_record = "presence records"
     independent_counts = False
+    independent_visits = True
 
     def checked(self, design: Design) -> Design:
         row = design.counts.argmax()

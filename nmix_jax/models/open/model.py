@@ -1,6 +1,7 @@
 """The open N-mixture model of Dail and Madsen (2011), with the dynamics of Hostetler and Chandler (2015)."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +13,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
-from nmix_jax.models.model import Plan, choose, require_seasons, step_values
+from nmix_jax.models.model import Plan, choose, require_seasons
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics
@@ -40,6 +41,11 @@ class Open(CountedPopulation):
 
     dynamics: Dynamics
     likelihood: str = eqx.field(static=True)
+    defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **CountedPopulation.defined_by,
+        "recruitment_density": ("dynamics",),
+    }
+    customary_margin = 20
 
     def __init__(
         self,
@@ -122,12 +128,6 @@ class Open(CountedPopulation):
             return list(gaussian_blocks(self, design, self.dynamics, sites, None if plan.tight else capacity(design)))
         self._check_bound(design, self.records(design))
         return Layout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
-
-    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        n = [self._first_abundance(design, values, rng)]
-        for season in range(len(design.survey.seasons) - 1):
-            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
-        return np.column_stack(n)
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.dynamics.sample(rates, n, rng)

@@ -1,6 +1,7 @@
 """The spatial model of disease cases of Brintz, Madsen and Fuentes (2021)."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -21,10 +22,10 @@ from nmix_jax.models.parameter import LOG, LOGIT, Parameter, Quantity, Values, e
 from nmix_jax.models.spatial.linked import LinkedPopulation, column_name, column_values
 
 _PARAMETERS = (
-    Parameter("prevalence", LOG, "start", animals=True),
+    Parameter("prevalence", LOG, "start", animals=True, role="abundance"),
     Parameter("survival", LOGIT, "step", at_limits=("no case seems to outlast its season", "no case seems to end")),
     Parameter("transmission", LOG, "step", at_limits=("no new case seems to arise", "")),
-    Parameter("detection", LOGIT, "visit", at_limits=("", "no case seems ever to be missed")),
+    Parameter("detection", LOGIT, "visit", at_limits=("", "no case seems ever to be missed"), role="detection"),
 )
 _MOST_TERMS = 2**27  # Of sites² × seasons. A fit this large holds a few numbers for each.
 
@@ -46,6 +47,12 @@ class Epidemic(LinkedPopulation):
     neighbours: Neighbours = eqx.field(static=True)
     population: str = eqx.field(static=True)
     include_self: bool = eqx.field(static=True)
+    individuals = "cases"
+    is_density = True
+    defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "prevalence": ("population",),
+        "transmission": ("include_self", "population"),
+    }
 
     def __init__(
         self,
@@ -70,14 +77,21 @@ class Epidemic(LinkedPopulation):
 
     @property
     def title(self) -> str:
-        spread = "" if self.include_self else ", spread from neighbours only"
-        return f"Epidemic N-mixture model (Gaussian likelihood{spread}): Poisson cases, binomial detection"
+        sources = "" if self.include_self else ", spread from neighbours only"
+        return f"Epidemic N-mixture model (Gaussian likelihood{sources}): Poisson cases, binomial detection"
+
+    @property
+    def held_in_forecasts(self) -> tuple[str, ...]:
+        return (self.population,)
 
     def options(self) -> dict[str, Any]:
         return {"neighbours": self.neighbours.saved(), "population": self.population, "include_self": self.include_self}
 
     def quantities(self) -> dict[str, Quantity]:
         return Model.quantities(self)
+
+    def in_plot(self) -> None:  # type: ignore[override]
+        return None
 
     def design(self, survey: Survey) -> Design:
         design = super().design(survey)

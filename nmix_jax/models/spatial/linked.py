@@ -1,6 +1,5 @@
 """What the models of linked sites share: every site takes part, whether or not it was counted."""
 
-import abc
 from dataclasses import replace
 from typing import ClassVar
 
@@ -13,17 +12,12 @@ from nmix_jax.data.tables.source import require, show
 from nmix_jax.errors import InputError, warn
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import require_seasons
-from nmix_jax.models.parameter import Values
 
 
 class LinkedPopulation(CountedPopulation):
     """A population over seasons, in which a site's next N depends on the N of other sites."""
 
     independent_sites: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """Draw every N, whatever was counted. Shaped (sites, seasons)."""
 
     def design(self, survey: Survey) -> Design:
         require_seasons(type(self).__name__, survey)

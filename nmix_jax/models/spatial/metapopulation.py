@@ -1,7 +1,7 @@
 """The spatial dynamic N-mixture model of Zhao, Royle and Boomer (2017), and its net-growth form."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import draw_poisson
-from nmix_jax.models.model import Plan, choose, step_values
+from nmix_jax.models.model import Plan, choose
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.parameter import Parameter, Values
@@ -54,6 +54,11 @@ class Metapopulation(LinkedPopulation):
     coordinates: tuple[str, ...] | None = eqx.field(static=True)
     max_distance: float | None = eqx.field(static=True)
     normalise: str = eqx.field(static=True)
+    defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **LinkedPopulation.defined_by,
+        "dispersal": ("coordinates",),
+        "emigration": ("dynamics", "normalise"),
+    }
 
     def __init__(
         self,
@@ -133,12 +138,6 @@ class Metapopulation(LinkedPopulation):
     def blocks(self, design: Design, plan: Plan) -> list[Block]:
         self._check_bound(design, self.records(design))
         return [patch_block(self, self.dynamics, self._landscape(design.survey), design, plan)]
-
-    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        n = [self._first_abundance(design, values, rng)]
-        for season in range(len(design.survey.seasons) - 1):
-            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
-        return np.column_stack(n)
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         landscape = self._landscape(design.survey)

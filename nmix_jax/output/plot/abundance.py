@@ -101,7 +101,7 @@ def trajectory(
     else:
         canvas.label_positions(ax, seasons)
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1)
-    return canvas.finish(ax, "Season", subject(fit).capitalize() + " at all sites" * (not chosen), key)
+    return canvas.finish(ax, "Season", fit.model.individuals.capitalize() + " at all sites" * (not chosen), key)
 
 
 def estimates(fit: Fit | Posterior, level: float) -> pd.DataFrame:
@@ -130,13 +130,8 @@ def in_season(fit: Fit | Posterior, table: pd.DataFrame, season: Any) -> tuple[p
     return pd.DataFrame(table.xs(season, level="season")), season
 
 
-def subject(fit: Fit | Posterior) -> str:
-    """What N is a number of."""
-    return "cases" if "prevalence" in fit.model.formulas else "animals"
-
-
 def site_label(fit: Fit | Posterior, season: Any) -> str:
-    return f"{subject(fit).capitalize()} at the site{during(season)}"
+    return f"{fit.model.individuals.capitalize()} at the site{during(season)}"
 
 
 def during(season: Any) -> str:

@@ -14,7 +14,7 @@ from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.prediction import tail
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.observations.distance import Distance
+from nmix_jax.models.parameter import EVENTS
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
@@ -85,9 +85,9 @@ def effect(
 
 
 def _label(fit: Fit | Posterior, parameter: str) -> str:
-    observation = getattr(fit.model, "observation", None)
-    if parameter == "detection" and isinstance(observation, Distance):
-        return f"Scale of detection ({observation.units})"
+    for own in fit.model.parameters:
+        if own.name == parameter and own.role == "detection" and own.unit not in ("", EVENTS):
+            return f"Scale of detection ({own.unit})"
     first = fit.survey.has_seasons and _predictors(fit, parameter)[0].level == "start"
     return canvas.heading(parameter) + " in the first season" * first
 

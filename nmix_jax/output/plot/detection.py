@@ -8,6 +8,7 @@ import pandas as pd
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.results.prediction import NewData, as_frame
+from nmix_jax.inference.results.result import Result
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.distance import TRANSECTS, Distance
@@ -31,7 +32,7 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
         newdata: The detection covariates, for one curve a row instead.
         ax: Where to draw. By default, a new figure.
     """
-    observation = getattr(getattr(fit, "model", None), "observation", None)
+    observation = fit.model.protocol if isinstance(fit, Result) else None
     if not isinstance(observation, Distance):
         raise InputError("A detection function needs a fit whose model has observation=Distance(...).")
     frame = None if newdata is None else as_frame(newdata)
@@ -61,6 +62,10 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
     ax.set_ylim(0, max(1.04, ax.get_ylim()[1]))
     ax.legend(frameon=False)
     return canvas.finish(ax, f"Distance ({observation.units})", "Probability of detection")
+
+
+def samples_distances(result: Result) -> bool:
+    return isinstance(result.model.protocol, Distance)
 
 
 def _rows(fit: Any, tables: list[pd.DataFrame]) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,6 @@ from nmix_jax.inference.drawing import Seed
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.glmm import GLMM
 
 _MISFIT = "Its intervals are then too narrow, and abundance may be biased. Try other covariates, or another model."
 _EXTREME = 0.01
@@ -51,7 +50,7 @@ def status_of(result: Fit | Posterior) -> str:
 def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | None, seed: Seed) -> Assessment:
     findings, skipped, tests = _diagnosis(result) if isinstance(result, Fit) else _sampling(result), [], None
     total = _total(result)
-    if total is None and not isinstance(result.model, GLMM) and worst(tuple(findings)) != "ok":
+    if total is None and result.model.with_role("abundance") and worst(tuple(findings)) != "ok":
         # A check that passed may quote an abundance, found in some other way, which would read as the answer.
         findings = [finding for finding in findings if finding.severity != "ok"]
     try:
@@ -67,7 +66,7 @@ def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | No
 
 
 def _total(result: Fit | Posterior) -> pd.DataFrame | None:
-    if isinstance(result.model, GLMM) or status_of(result) in ("unbounded", "not_converged"):
+    if not result.model.with_role("abundance") or status_of(result) in ("unbounded", "not_converged"):
         return None
     proven = np.reshape(result.model.proven(state_of(result).design), (len(result.survey.sites), -1))
     total = result.total().assign(proven=proven.sum(0))

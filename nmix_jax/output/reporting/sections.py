@@ -14,11 +14,10 @@ from nmix_jax.inference.results.display import page_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.observations.distance import Distance
 from nmix_jax.output import plot
-from nmix_jax.output.plot.abundance import subject
 from nmix_jax.output.plot.canvas import heading, words
 from nmix_jax.output.plot.covariates import covariates_of
+from nmix_jax.output.plot.detection import samples_distances
 from nmix_jax.output.reporting.assessment import Assessment, status_of
 from nmix_jax.output.reporting.markup import Html, box, element, headed_table, paragraph, picture, table
 from nmix_jax.output.reporting.verdict import rounded
@@ -59,7 +58,7 @@ def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Loca
     scope = "The totals include those that were missed. They cover the survey's sites, not the land between."
     doubt = [paragraph("These figures failed a check, and should not be quoted.", "check problem")]
     return [
-        element("h2", f"How many {subject(result)}"),
+        element("h2", f"How many {result.model.individuals}"),
         *doubt * (assessment.severity == "problem"),
         paragraph(f"{scope} Lower and upper are the ends of a 95% interval."),
         table(rows),
@@ -73,13 +72,14 @@ def effects(result: Fit | Posterior) -> list[Html]:
     names = [parameter.name for parameter in result.model.parameters if parameter.name not in result.fixed]
     pairs = [(name, covariate) for name in names for covariate in covariates_of(result, name)]
     if status_of(result) == "unbounded":
-        undetermined = [p.name for p in result.model.parameters if p.animals or p.name == "detection"]
+        detection = result.model.with_role("detection")
+        undetermined = [p.name for p in result.model.parameters if p.animals or p == detection]
         pairs = [(name, covariate) for name, covariate in pairs if name not in undetermined]
     wanted: list[Picture] = [
         (f"{heading(name)} and {covariate}", partial(plot.effect, result, name, covariate), "")
         for name, covariate in pairs[:_MOST_EFFECTS]
     ]
-    if isinstance(getattr(result.model, "observation", None), Distance) and status_of(result) != "unbounded":
+    if samples_distances(result) and status_of(result) != "unbounded":
         wanted.append(("Detection and distance", partial(plot.detection_function, result), ""))
     if not wanted:
         return []
@@ -105,7 +105,7 @@ def checks(result: Fit | Posterior, assessment: Assessment, seed: int) -> list[H
             "Each dot is a site. If the model fits, they follow the dashed line.",
         ),
     ]
-    if isinstance(result, Fit) and "abundance" in result.model.formulas:
+    if isinstance(result, Fit) and result.model.in_plot():
         caption = "The counts allow any abundance at which the curve is above the dashed line."
         wanted.append(("Abundance or detection", partial(plot.ridge, result), caption))
     parts += _pictures(wanted)
@@ -123,10 +123,10 @@ def _finding(finding: Finding) -> Html:
 def model(result: Fit | Posterior) -> list[Html]:
     page, counts = page_of(result), state_of(result).design.counts
     parts = [element("h2", "The model"), paragraph(f"{page.title}.")]
-    spread = f"The counts run from {counts.min():,.0f} to {counts.max():,.0f}, with a mean of {counts.mean():,.2f}."
+    extent = f"The counts run from {counts.min():,.0f} to {counts.max():,.0f}, with a mean of {counts.mean():,.2f}."
     if lost := int((~np.isnan(result.survey.counts)).sum()) - len(counts):
-        spread += f" Left out because a covariate was missing: {lost:,}."
-    parts += [paragraph(spread), paragraph(". ".join(page.facts[1:]) + ".")]
+        extent += f" Left out because a covariate was missing: {lost:,}."
+    parts += [paragraph(extent), paragraph(". ".join(page.facts[1:]) + ".")]
     if status_of(result) == "not_converged":
         return [*parts, table([["Parameter", "Formula"], *map(list, result.model.formulas.items())])]
     return parts + [part for section in page.sections for part in headed_table(section)]

@@ -7,8 +7,6 @@ import pandas as pd
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.glmm import GLMM
-from nmix_jax.output.plot.abundance import subject
 from nmix_jax.output.plot.canvas import words
 from nmix_jax.output.reporting.assessment import Assessment, status_of
 from nmix_jax.output.reporting.markup import Html, box, element, paragraph
@@ -25,7 +23,7 @@ _VAGUE = 5
 
 
 def verdict(result: Fit | Posterior, assessment: Assessment) -> Html:
-    severity, relative, things = assessment.severity, isinstance(result.model, GLMM), subject(result)
+    severity, relative, things = assessment.severity, not result.model.with_role("abundance"), result.model.individuals
     worst = [finding for finding in assessment.findings if finding.severity == severity != "ok"]
     reasons = [paragraph(finding.verdict) for finding in worst[:_MOST_REASONS]]
     reasons += [paragraph("The section on checks has more.")] * (len(worst) > _MOST_REASONS)
