@@ -47,7 +47,8 @@ def _with_visits(design: Design, visits: int) -> Survey:
     cell = survey.site_index * len(survey.seasons) + survey.season_index
     first = np.flatnonzero(np.diff(cell, prepend=-1) | np.diff(survey.visit_index, prepend=-1))
     counts = design.with_counts(np.zeros(len(design.rows))).survey.counts
-    sizes, made = np.diff(first, append=len(cell)), np.logical_or.reduceat(counts == 0, first)
+    sizes = np.diff(first, append=len(cell))
+    made = np.logical_or.reduceat(counts == 0, first)
     # A season with no counts keeps its rows, whose covariates may drive the population.
     usable = np.flatnonzero(made | ~np.isin(cell[first], cell[first][made]))
     _, begin, available = np.unique(cell[first][usable], return_index=True, return_counts=True)

@@ -52,7 +52,7 @@ def power(
         sites: The numbers of sites to try. Their covariates are drawn from the design's. By default, its own.
         visits: The numbers of visits to a site in a season. By default, the design's own.
         design: A survey or long table with typical covariates, and any seasons and categories.
-        sd: The spread of any random effects, as for `simulate`.
+        sd: The standard deviations of any random effects, as for `simulate`.
         fixed: Parameters that the analysis will hold, as for `fit`.
         replicates: The number of surveys simulated for each size.
         level: The confidence level. Power is that of a two-sided Wald test at 1 − `level`.
@@ -63,14 +63,17 @@ def power(
         For each (sites, visits, parameter, term): the `truth`; the `median` estimate and median `se`; the `power`
         to tell it from 0; the `coverage` of the finite intervals; and the shares `unbounded` and `failed`.
     """
-    count, reach, rng = whole_number("replicates", replicates), normal_quantile(level), generator(seed)
+    count = whole_number("replicates", replicates)
+    reach = normal_quantile(level)
+    rng = generator(seed)
     plans = list(product(_sizes("sites", sites), _sizes("visits", visits)))
     if isinstance(model, Result):
         truth = _from_pilot(model, coef, design, sd, fixed)
         fixed = model.fixed
     else:
         truth = Truth.of_model(model, _plain_design(model, plans) if design is None else design, coef, sd, fixed)
-    problem, tables = _problem(truth, fixed), {}
+    problem = _problem(truth, fixed)
+    tables = {}
     values = np.concatenate(list(truth.coefficients.values()))
     points = state_of(model).estimate.quadrature if isinstance(model, Fit) else None
     if sites is not None and not problem.model.independent_sites:
@@ -156,8 +159,9 @@ def _planned(problem: Problem, order: np.ndarray, sites: int | None, visits: int
 
 
 def _record(fit: Fit) -> np.ndarray:
-    values = state_of(fit).estimate.values
-    return np.array([values, state_of(fit).errors, np.full(len(values), fit.status == "unbounded")])
+    state = state_of(fit)
+    values = state.estimate.values
+    return np.array([values, state.errors, np.full(len(values), fit.status == "unbounded")])
 
 
 def _summary(problem: Problem, truth: np.ndarray, records: list[np.ndarray | None], reach: float) -> pd.DataFrame:

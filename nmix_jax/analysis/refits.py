@@ -15,8 +15,9 @@ from nmix_jax.inference.results.result import state_of
 
 def refit(fit: Fit, design: Design) -> Fit:
     """`design` has the fit's own encoding, with other counts or fewer rows."""
-    problem = state_of(fit).problem._replace(design=design)
-    return Fit(problem, maximise(problem, points=state_of(fit).estimate.quadrature, near=warm_start(fit)))
+    state = state_of(fit)
+    problem = state.problem._replace(design=design)
+    return Fit(problem, maximise(problem, points=state.estimate.quadrature, near=warm_start(fit)))
 
 
 def refitted(fit: Fit, count: int, rng: np.random.Generator, measure: Callable[[Fit], Any]) -> list[Any]:

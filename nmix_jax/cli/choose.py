@@ -76,7 +76,8 @@ def _add_criterion_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _compare(arguments: argparse.Namespace) -> None:
-    averages, weighting = by_parameter("--average", arguments.average), _weighting(arguments)
+    averages = by_parameter("--average", arguments.average)
+    weighting = _weighting(arguments)
     if arguments.test and len(arguments.files) != 2:
         raise InputError("--test needs two fits: the smaller model, then the larger.")
     if (arguments.replicates and not arguments.test) or (arguments.newdata and not averages):
@@ -111,7 +112,8 @@ def _select(arguments: argparse.Namespace) -> None:
             candidates.setdefault(name, []).append(terms)
     if arguments.save:
         check_output(arguments, arguments.save, SAVED_RESULT)
-    survey, fixed = survey_from(arguments), fixed_from(arguments)
+    survey = survey_from(arguments)
+    fixed = fixed_from(arguments)
     selection = forward_selection(model, survey, candidates, fixed=fixed, **_weighting(arguments))
     if arguments.save:
         save(selection.fit, arguments.save)

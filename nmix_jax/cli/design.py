@@ -66,7 +66,8 @@ def _many(arguments: argparse.Namespace) -> None:
     if arguments.count or arguments.counts:
         raise InputError("fit-many takes its count columns from --columns. Leave out --count and --counts.")
     check_before_fitting(arguments)
-    model, columns = model_from(arguments), listed(arguments.columns)
+    model = model_from(arguments)
+    columns = listed(arguments.columns)
     cells, source = columns_from(arguments, columns)
     # One species' bad cell must not stop the others, so it is their covariate only if a formula mentions it.
     apart = {find(column, cells) for column in columns if not any(column in text for text in model.formulas.values())}

@@ -31,7 +31,8 @@ def register(commands: Any) -> None:
 
 
 def _diagnose(arguments: argparse.Namespace) -> None:
-    bounds, result = numbers("--bounds", arguments.bounds), fitted(arguments)
+    bounds = numbers("--bounds", arguments.bounds)
+    result = fitted(arguments)
     found = diagnose(result, level=arguments.level, max_abundance=bounds)
     record = {"status": result.status, "verdict": found.verdict, "severity": found.severity}
     show(arguments, found, {**record, "findings": [finding._asdict() for finding in found.findings]}, {})
@@ -47,7 +48,8 @@ def _profile(arguments: argparse.Namespace) -> None:
 
 def _bootstrap(arguments: argparse.Namespace) -> None:
     options = values_of(arguments, ("method", "seed", "checkpoint"))
-    result, level = fitted(arguments), arguments.level
+    result = fitted(arguments)
+    level = arguments.level
     if arguments.total:
         result.total()  # A model with no total is refused before the long work.
     found = bootstrap(result, arguments.replicates, **options)

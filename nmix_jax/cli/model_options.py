@@ -82,7 +82,8 @@ def model_class(arguments: argparse.Namespace) -> type[Model]:
 
 
 def model_from(arguments: argparse.Namespace) -> Model:
-    kind, options = model_class(arguments), values_of(arguments, (*_FORMULAS, *_CHOICES, "max_abundance"))
+    kind = model_class(arguments)
+    options = values_of(arguments, (*_FORMULAS, *_CHOICES, "max_abundance"))
     options |= {"observation": observation_from(arguments)}
     options |= multistate_options_from(arguments) | spatial_options_from(arguments)
     return kind(**{name: value for name, value in options.items() if value is not None})

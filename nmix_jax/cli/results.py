@@ -97,7 +97,8 @@ def write_predictions(table: pd.DataFrame, newdata: pd.DataFrame | None, path: s
     A row with no prediction is kept, with empty cells.
     """
     if newdata is not None:
-        rows, table = table.index.get_level_values(0), table.reset_index(table.index.names[1:])
+        rows = table.index.get_level_values(0)
+        table = table.reset_index(table.index.names[1:])
         table = table.set_axis(rows)
         empty = newdata.index.difference(rows)
         if len(empty):

@@ -268,7 +268,8 @@ def require_seasons(model: str, survey: Survey) -> None:
 
 def step_values(design: Design, values: Values, season: int) -> dict[str, np.ndarray]:
     """Each site's values for the step out of a season, with its site-level values. Unknown ones are 0."""
-    result, sites = {}, len(design.survey.sites)
+    result = {}
+    sites = len(design.survey.sites)
     for name, predictor in design.predictors.items():
         if predictor.level in ("site", "start", "step"):
             copies = () if predictor.copies is None else (predictor.copies,)

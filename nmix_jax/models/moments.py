@@ -17,7 +17,9 @@ class CountMoments(NamedTuple):
 
     @classmethod
     def of(cls, counts: np.ndarray, unit: np.ndarray) -> "CountMoments":
-        visits, sums, squares = np.bincount(unit), np.bincount(unit, counts), float(np.square(counts).sum())
+        visits = np.bincount(unit)
+        sums = np.bincount(unit, counts)
+        squares = float(np.square(counts).sum())
         pairs = int((visits * (visits - 1)).sum())
         product = (float(np.square(sums).sum()) - squares) / pairs if pairs else np.nan
         return cls(float(counts.mean()), squares / len(counts), product)

@@ -81,7 +81,9 @@ class _VaryingGLMM(GLMM):
     observation: Varying
 
     def __init__(self, model: GLMM, observation: Varying) -> None:
-        self.family, self.formulas, self.observation = model.family, model.formulas, observation
+        self.family = model.family
+        self.formulas = model.formulas
+        self.observation = observation
 
     def blocks(self, design: Design, plan: Plan) -> list[Block]:
         if plan.latent:

@@ -47,7 +47,8 @@ def load(path: PathLike) -> Fit | Posterior:
     """
     require_path(path)
     with open_archive(path) as record:
-        model, fixed = read_model(record.part("model")), record.part("fixed")
+        model = read_model(record.part("model"))
+        fixed = record.part("fixed")
         design = read_design(record.part("design"), model, read_saved_survey(record.part("survey")))
         problem = Problem.of(model, design, {name: fixed.number(name) for name in fixed.values})
         doubts = tuple(record.texts("warnings"))

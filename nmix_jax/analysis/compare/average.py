@@ -37,7 +37,8 @@ def model_average(
 
     A fit that did not converge has no weight. A name that means different things in the models is refused.
     """
-    named, outside = comparable(fits), tail(level)
+    named = comparable(fits)
+    outside = tail(level)
     link = _shared_link(named, parameter)
     weights = ranking(named, criterion, c_hat)["weight"]
     weights = weights[weights > _NEGLIGIBLE]
@@ -55,7 +56,8 @@ def model_average(
         if np.isinf(table["se"]).any():
             warn(f"{name!r} cannot estimate {parameter}, and with a weight of {weights[name]:.2g} nor can the average.")
     predictions = np.array([table[COLUMNS].to_numpy().T for table in tables.values()]).swapaxes(0, 1)
-    shares, widening = weights.to_numpy() / weights.sum(), np.sqrt(max(c_hat or 1, 1))
+    shares = weights.to_numpy() / weights.sum()
+    widening = np.sqrt(max(c_hat or 1, 1))
     with np.errstate(all="ignore"):
         mean = shares @ predictions[0]
         se = np.sqrt(shares @ (np.square(widening * predictions[1]) + np.square(predictions[0] - mean)))
@@ -92,12 +94,15 @@ def _limits(
     """By bisection. On the link scale, each model's tail is the normal one that gives its own limit."""
     from scipy.special import ndtr
 
-    centre, limits = np.clip(link.apply(predictions[0]), -_FAR, _FAR), []
+    centre = np.clip(link.apply(predictions[0]), -_FAR, _FAR)
+    limits = []
     for sign, own in ((-1, predictions[2]), (1, predictions[3])):
         margin = widening * np.maximum(sign * (np.clip(link.apply(own), -_FAR, _FAR) - centre), 1e-300)
         # A model that cannot estimate the quantity puts its whole weight beyond any limit.
-        lost, ends = np.isinf(predictions[1]), sign * centre + margin
-        near, far = np.where(lost, -_FAR, ends).min(0), np.where(lost, _FAR, ends).max(0)
+        lost = np.isinf(predictions[1])
+        ends = sign * centre + margin
+        near = np.where(lost, -_FAR, ends).min(0)
+        far = np.where(lost, _FAR, ends).max(0)
         for _ in range(60):
             middle = (near + far) / 2
             beyond = shares @ np.where(lost, 1, ndtr(reach * (sign * centre - middle) / margin)) > outside

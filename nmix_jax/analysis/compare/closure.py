@@ -18,7 +18,8 @@ from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.open.model import Open
 
 _SITES = 2000  # The information is the covariance of this many simulated sites' scores.
-_NEAR, _STEP = -30.0, 1e-6
+_NEAR = -30.0
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def closure_test(fit: Fit) -> ClosureTest:
     Both values are limits, so the likelihood ratio follows the mixture of χ² distributions of Self and Liang
     (1987, case 7), whose weights come from the correlation of the two estimates under closure.
     """
-    model, design = require_fit(fit).model, state_of(fit).design
+    model = require_fit(fit).model
+    design = state_of(fit).design
     if (
         not isinstance(model, Open)
         or model.likelihood != "exact"
@@ -77,13 +79,14 @@ def closure_test(fit: Fit) -> ClosureTest:
 
 def _correlation(fit: Fit, closed: Fit) -> float:
     """That of the unconstrained estimates of recruitment and mortality, from the expected information at closure."""
-    problem, rng = state_of(fit).problem, np.random.default_rng(0)
-    spans, null = (
-        problem.coordinates.spans,
-        state_of(closed).problem.coordinates.split(state_of(closed).estimate.values),
-    )
+    problem = state_of(fit).problem
+    rng = np.random.default_rng(0)
+    state = state_of(closed)
+    spans = problem.coordinates.spans
+    null = state.problem.coordinates.split(state.estimate.values)
     at = np.concatenate([{**null, "recruitment": [_NEAR], "survival": [-_NEAR]}[name] for name in spans])
-    theta, free = problem.coordinates.position(at), problem.coordinates.free
+    theta = problem.coordinates.position(at)
+    free = problem.coordinates.free
     # The two rates step from 0 on their natural scales, and the others on their link scales.
     steps = _STEP * np.eye(len(theta))
     rates = [free["recruitment"].start, free["survival"].start]
@@ -91,9 +94,7 @@ def _correlation(fit: Fit, closed: Fit) -> float:
     scores = []
     with jax.enable_x64(True):
         for _ in range(-(-_SITES // fit.n_sites)):
-            surface = Surface(
-                problem._replace(design=problem.design.with_counts(state_of(closed).replicate(rng).counts)), theta
-            )
+            surface = Surface(problem._replace(design=problem.design.with_counts(state.replicate(rng).counts)), theta)
             base = surface.by_site(theta)
             scores.append(np.array([np.expm1(surface.by_site(theta + step) - base) / _STEP for step in steps]))
     every = np.hstack(scores)

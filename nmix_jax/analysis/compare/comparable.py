@@ -16,7 +16,6 @@ from nmix_jax.models.model import Model
 from nmix_jax.models.observations.base import ANY_RECORD, UNDECLARED, Observation
 
 Results: TypeAlias = Sequence[Result] | Mapping[Any, Result]
-_UNMIXED = 1.1  # The R-hat beyond which a posterior's chains describe different distributions.
 
 
 def comparable(fits: Results) -> dict[str, Result]:
@@ -35,7 +34,7 @@ def comparable(fits: Results) -> dict[str, Result]:
 def converged(result: Result) -> bool:
     """Whether its likelihood can be ranked. A search that broke down may stop at any value, too high or too low."""
     if isinstance(result, Posterior):
-        return not (state_of(result).chains.r_hat > _UNMIXED).any()
+        return not state_of(result).chains.disagree
     return isinstance(result, Fit) and result.status != "not_converged"
 
 

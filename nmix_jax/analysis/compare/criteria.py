@@ -39,7 +39,8 @@ def ranking(named: Mapping[str, Result], criterion: str | None, c_hat: float | N
         if criterion not in (None, "loo") or c_hat is not None:
             raise InputError("Posteriors are compared by criterion='loo' only, which takes no c_hat.")
         return loo_table(cast(Mapping[str, Posterior], named))
-    fits, criterion = cast(Mapping[str, Fit], named), checked_criterion(criterion, c_hat)
+    fits = cast(Mapping[str, Fit], named)
+    criterion = checked_criterion(criterion, c_hat)
     rows = [{"n_parameters": fit.n_parameters, "loglik": fit.loglik, **criteria(fit, c_hat)} for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
     eligible = [converged(fit) for fit in fits.values()]
@@ -71,7 +72,8 @@ def criteria(fit: Fit, c_hat: float | None) -> dict[str, float]:
     found = {"aic": fit.aic, "aicc": fit.aicc, "bic": fit.bic}
     if c_hat is not None:
         k = fit.n_parameters + int(c_hat > 1)
-        qaic, spare = 2 * k - 2 * fit.loglik / max(c_hat, 1), fit.n_sites - k - 1
+        qaic = 2 * k - 2 * fit.loglik / max(c_hat, 1)
+        spare = fit.n_sites - k - 1
         found |= {"qaic": qaic, "qaicc": qaic + 2 * k * (k + 1) / spare if spare > 0 else math.inf}
     return found
 

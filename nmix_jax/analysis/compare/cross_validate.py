@@ -77,7 +77,9 @@ def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Prog
 
     Where sites share random effects or animals, it is that of all the counts less that of the counts kept.
     """
-    design, scores, troubles = state_of(fit).design, [], []
+    design = state_of(fit).design
+    scores = []
+    troubles = []
     settled = converged(fit)
     for number in range(fold.max() + 1):
         kept = fold != number
@@ -98,21 +100,21 @@ def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Prog
 
 
 def _held_out(fit: Fit, trained: Fit, sites: np.ndarray | None) -> np.ndarray:
-    position, points = (
-        position_of(state_of(trained).problem, state_of(trained).estimate),
-        state_of(fit).estimate.quadrature,
-    )
+    state = state_of(fit)
+    position = position_of(state_of(trained).problem, state_of(trained).estimate)
+    points = state.estimate.quadrature
     with jax.enable_x64(True):
-        surface = surface_for(state_of(fit).problem, position, points)
-        whole = -accurate(surface, surface(position, False), 1e-8).value
+        surface = surface_for(state.problem, position, points)
+        every_count = -accurate(surface, surface(position, False), 1e-8).value
         if sites is not None and isinstance(surface, Surface):
             return surface.by_site(position)[sites]
-    return np.array([whole - trained.loglik])
+    return np.array([every_count - trained.loglik])
 
 
 def _unlearnt(fit: Fit, trained: Fit) -> bool:
     """Whether some coefficient has no bearing on the sites kept, so that its value is arbitrary."""
-    design, coordinates = state_of(fit).design, state_of(fit).problem.coordinates
+    state = state_of(fit)
+    design, coordinates = state.design, state.problem.coordinates
     for name, predictor in design.predictors.items():
         used = predictor.used[state_of(trained).design.rows_per_site[design.site_of(name)[predictor.used]] > 0]
         scaled = predictor.matrix[used] @ coordinates.basis[coordinates.spans[name], coordinates.free[name]]

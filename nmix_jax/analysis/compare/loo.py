@@ -77,7 +77,8 @@ def error_of_delta(scores: np.ndarray, eligible: Sequence[bool]) -> np.ndarray:
 
 def stacking_weights(scores: np.ndarray) -> np.ndarray:
     """The mixture of the models that best predicts the sites left out (Yao and others 2018), found by EM."""
-    density, weights = np.exp(scores - scores.max(0)), np.full(len(scores), 1 / len(scores))
+    density = np.exp(scores - scores.max(0))
+    weights = np.full(len(scores), 1 / len(scores))
     for _ in range(20_000):
         gain = (density / (weights @ density)).mean(1)
         weights = weights * gain

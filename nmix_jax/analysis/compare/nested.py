@@ -51,13 +51,15 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit, *, replicates: int = 0, see
             smaller, which suits any pair of models, nested or not.
         seed: The same seed gives the same result.
     """
-    count, rng = whole_number("replicates", replicates, 0), generator(seed)
+    count = whole_number("replicates", replicates, 0)
+    rng = generator(seed)
     fits = {"smaller": require_fit(smaller), "larger": require_fit(larger)}
     comparable(fits)
     for name, fit in fits.items():
         if fit.status == "not_converged":
             raise InputError(f"The {name} fit did not converge, so its likelihood is no maximum. See its warnings.")
-    statistic, df = 2 * (larger.loglik - smaller.loglik), larger.n_parameters - smaller.n_parameters
+    statistic = 2 * (larger.loglik - smaller.loglik)
+    df = larger.n_parameters - smaller.n_parameters
     statistic = 0.0 if abs(statistic) < _ROUNDING else statistic
     if count:
         return _bootstrap(smaller, larger, statistic, count, rng)
@@ -113,7 +115,8 @@ def _limits(smaller: Fit, larger: Fit) -> int:
     limits = 0
     for parameter in larger.model.parameters:
         name, link = parameter.name, parameter.link
-        wide, narrow = state_of(larger).design.predictors[name], state_of(smaller).design.predictors.get(name)
+        wide = state_of(larger).design.predictors[name]
+        narrow = state_of(smaller).design.predictors.get(name)
         if name in larger.fixed:
             if smaller.fixed.get(name) != larger.fixed[name]:
                 raise _no_theory(f"the larger holds {name} fixed at another value")
@@ -132,7 +135,9 @@ def _limits(smaller: Fit, larger: Fit) -> int:
 
 def _spans(wide: Predictor, narrow: Predictor) -> bool:
     """Whether `wide` can give every linear predictor that `narrow` can."""
-    (matrix, offset), (own, own_offset) = wide.fitted(), narrow.fitted()
-    wanted, basis = np.column_stack([own, own_offset - offset]), np.linalg.qr(matrix)[0]
+    matrix, offset = wide.fitted()
+    own, own_offset = narrow.fitted()
+    wanted = np.column_stack([own, own_offset - offset])
+    basis = np.linalg.qr(matrix)[0]
     left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
     return bool((left <= 1e-7 * np.linalg.norm(wanted, axis=0) + 1e-12).all())

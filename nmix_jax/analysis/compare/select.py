@@ -95,7 +95,9 @@ def select(
 ) -> Selection:
     """The search itself, on rows that suit every term. It gives no warnings."""
     problem = Problem.of(model, quiet_design(model, survey), fixed)
-    current, left, rows = Fit(problem, maximise(problem)), list(terms), {}
+    current = Fit(problem, maximise(problem))
+    left = list(terms)
+    rows = {}
 
     def described(fit: Fit | None) -> dict[str, Any]:
         if fit is None:
@@ -109,7 +111,9 @@ def select(
     rows[0, "", "(start)"] = described(current) | {"chosen": True}
     with Progress("Selecting", unit="fit") as progress:
         for step in range(1, len(terms) + 1):
-            best, best_key, best_terms = current, None, []
+            best = current
+            best_key = None
+            best_terms = []
             moves = [[*filter(term.needs, left), term] for term in left]
             # Several terms enter together only when no single one helps, as with a hump about the mean.
             for together in (False, True):
@@ -125,23 +129,22 @@ def select(
             if best_key is None:
                 break
             rows[best_key]["chosen"] = True
-            current, left = best, [term for term in left if term not in best_terms]
+            current = best
+            left = [term for term in left if term not in best_terms]
     index = pd.MultiIndex.from_tuples(list(rows), names=["step", "parameter", "term"])
     return Selection(current, pd.DataFrame(list(rows.values()), index).astype({"n_parameters": "Int64"}))
 
 
 def _extended(current: Fit, added: Sequence[Term]) -> Fit | None:
     """The fit with further terms, searched from the current one. None if they are redundant or cannot be fitted."""
-    model, near = with_terms(current.model, added), None
+    model = with_terms(current.model, added)
+    near = None
+    state = state_of(current)
     try:
         problem = Problem.of(model, quiet_design(model, current.survey), current.fixed)
         if current.status == "converged":
-            known = pd.Series(state_of(current).estimate.values, state_of(current).problem.index).reindex(
-                problem.index, fill_value=0.0
-            )
-            near = np.append(
-                problem.coordinates.position(known.to_numpy()), state_of(current).estimate.mixed.hyperparameters
-            )
+            known = pd.Series(state.estimate.values, state.problem.index).reindex(problem.index, fill_value=0.0)
+            near = np.append(problem.coordinates.position(known.to_numpy()), state.estimate.mixed.hyperparameters)
         return Fit(problem, maximise(problem, near=near))
     except InputError:
         return None

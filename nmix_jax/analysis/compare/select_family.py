@@ -67,7 +67,8 @@ class FamilyComparison(display.Printed):
             display.section("Ranking", self.table),
             display.Section("Terms selected", [["", "", ""], *formulas]),
         ]
-        sections += [display.section("Effects of site covariates (log scale)", self.slopes)] * bool(len(self.slopes))
+        if len(self.slopes):
+            sections.append(display.section("Effects of site covariates (log scale)", self.slopes))
         return display.Page("N-mixture models against GLMMs", fill(self.verdict, 100).splitlines(), (), sections)
 
     @property
@@ -105,7 +106,9 @@ def nmixture_vs_glmm(
         coordinates: For Moran's I, as in `goodness_of_fit`.
         seed: The same seed gives the same tests.
     """
-    count, rng, base = whole_number("replicates", replicates, 0), generator(seed), Closed(abundance, detection)
+    count = whole_number("replicates", replicates, 0)
+    rng = generator(seed)
+    base = Closed(abundance, detection)
     design = quiet_design(base, survey)
     if coordinates is not None:
         nearest_sites(design, coordinates)
@@ -149,23 +152,24 @@ def _joined(abundance: str, detection: str) -> str:
 
 def _log_expected_count(fit: Fit) -> tuple[float, float]:
     """At average covariates, with its standard error: log(λp), or a GLMM's intercept plus half its variance."""
-    coordinates, estimate, gradient = (
-        state_of(fit).problem.coordinates,
-        state_of(fit).estimate,
-        np.zeros(len(state_of(fit).estimate.values)),
-    )
-    value, more = 0.0, np.zeros(estimate.root.shape[1])
+    state = state_of(fit)
+    coordinates = state.problem.coordinates
+    estimate = state.estimate
+    gradient = np.zeros(len(state.estimate.values))
+    value = 0.0
+    more = np.zeros(estimate.root.shape[1])
     for name in _varying(fit):
         (row, offset), span = coordinates.centres[name], coordinates.spans[name]
         linear = row @ estimate.values[span] + offset
         value += -np.logaddexp(0, -linear) if name == "detection" else linear
         gradient[span] = row * (expit(-linear) if name == "detection" else 1)
     position = 0
-    for structure in structures_of(state_of(fit).design):
-        grouping = state_of(fit).design.effects[structure.name].grouping
+    for structure in structures_of(state.design):
+        grouping = state.design.effects[structure.name].grouping
         if grouping.parameter != "detection" and grouping.terms[0] == "(Intercept)":
             variance = np.exp(2 * estimate.mixed.hyperparameters[position])
-            value, more = value + variance / 2, more + variance * estimate.mixed.root[position]
+            value = value + variance / 2
+            more = more + variance * estimate.mixed.root[position]
         position += structure.size
     return float(value), float(estimate.standard_errors(gradient[None], more=more)[0])
 

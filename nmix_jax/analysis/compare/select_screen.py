@@ -23,7 +23,8 @@ def screened(design: Design, parameter: str, given: Terms) -> list[str]:
 
 
 def _fault(design: Design, term: Term) -> str:
-    formula, frame = parse_formula(term.label, term.parameter), design.survey.frame.iloc[design.rows]
+    formula = parse_formula(term.label, term.parameter)
+    frame = design.survey.frame.iloc[design.rows]
     frame = frame[list(formula.columns(frame.columns.drop("count")))].dropna()
     for column in frame.columns:
         if frame[column].nunique() < 2:

@@ -90,11 +90,13 @@ def quiet_design(model: Model, survey: Survey) -> Design:
 def shared_rows(model: Model, survey: Survey, terms: Sequence[Term]) -> Survey:
     """The survey without the counts that the model, or any of the terms, lacks a covariate for."""
     rows = design_for(model, survey).rows
-    shared, lacking = rows, []
+    shared = rows
+    lacking = []
     for term in terms:
         own = quiet_design(with_terms(model, [term]), survey).rows
         shared = np.intersect1d(shared, own, assume_unique=True)
-        lacking += [term.label] * (len(own) < len(rows))
+        if len(own) < len(rows):
+            lacking.append(term.label)
     if lacking:
         warn(
             f"Left out {len(rows) - len(shared):,} of {len(rows):,} counts from every model, so that all are compared "

@@ -38,7 +38,9 @@ def checked_bounds(fit: Fit, given: int | Iterable[int] | None) -> list[int]:
 def bound_finding(fit: Fit, bounds: list[int]) -> Finding | None:
     if not _takes_bound(fit):
         return None
-    model, design, own = fit.model, state_of(fit).design, fit.model.options()["max_abundance"]
+    model = fit.model
+    design = state_of(fit).design
+    own = fit.model.options()["max_abundance"]
     if own is not None:
         fits = {**{bound: _refit(fit, bound) for bound in bounds}, own: fit, np.inf: _refit(fit, None)}
         return _compared(fit, fits, own, {})
@@ -71,8 +73,9 @@ def _needed(fit: Fit) -> float:
 
 
 def _refit(fit: Fit, bound: int | None) -> Fit | None:
-    problem = state_of(fit).problem._replace(model=fit.model.replace(max_abundance=bound))
-    found = attempt(problem, state_of(fit).estimate.quadrature, warm_start(fit))
+    state = state_of(fit)
+    problem = state.problem._replace(model=fit.model.replace(max_abundance=bound))
+    found = attempt(problem, state.estimate.quadrature, warm_start(fit))
     return found if isinstance(found, Fit) and found.status != "not_converged" else None
 
 
@@ -84,7 +87,8 @@ def _compared(fit: Fit, fits: dict[Any, Fit | None], bound: int, values: dict[st
     ]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="max_abundance"), ["loglik", "aic", "abundance"]).sort_index()
     (_, aic, held), (_, free_aic, free) = table.loc[bound], table.loc[np.inf]
-    values, own = {**values, "refits": table}, fits[bound] is fit
+    values = {**values, "refits": table}
+    own = fits[bound] is fit
     if np.isnan(aic - free_aic):
         verdict = f"The fit at K = {bound:,} could not be compared with one with no bound, as a refit failed."
         return Finding("bound", "caution" if own else "ok", verdict, "", values)

@@ -63,16 +63,19 @@ def _verdict(fit: Fit, findings: tuple[Finding, ...]) -> str:
 def _convergence(fit: Fit) -> Finding:
     severity, advice = _BY_STATUS[fit.status]
     if severity == "ok" and fit.warnings:
-        severity, advice = "caution", "Act on the warning before using the estimates."
+        severity = "caution"
+        advice = "Act on the warning before using the estimates."
     if not state_of(fit).design.counts.any():
-        severity, advice = "problem", "Report that nothing was counted, with the effort made."
+        severity = "problem"
+        advice = "Report that nothing was counted, with the effort made."
     verdict = " ".join(fit.warnings) or "The search reached a maximum, with finite standard errors."
     return Finding("convergence", severity, verdict, advice, {"status": fit.status, "loglik": fit.loglik})
 
 
 def _visits(fit: Fit) -> Finding | None:
     """Whether any N was counted twice. A multinomial protocol measures detection within one visit."""
-    model, design = fit.model, state_of(fit).design
+    model = fit.model
+    design = state_of(fit).design
     detection = model.with_role("detection")
     if detection is None or detection.name in fit.fixed or (model.protocol and model.protocol.measures_detection):
         return None

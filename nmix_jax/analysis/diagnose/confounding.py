@@ -20,13 +20,13 @@ _INVOLVED = 0.05
 
 def information_finding(fit: Fit) -> Finding | None:
     """The matrix is scaled to a unit diagonal, so that its determinant is 1 for independent estimates."""
-    owners = [
-        name for name, span in state_of(fit).problem.coordinates.free.items() for _ in range(span.stop - span.start)
-    ]
-    owners += [structure.name for structure in structures_of(state_of(fit).design) for _ in range(structure.size)]
+    state = state_of(fit)
+    owners = [name for name, span in state.problem.coordinates.free.items() for _ in range(span.stop - span.start)]
+    owners += [structure.name for structure in structures_of(state.design) for _ in range(structure.size)]
     if not owners:
         return None
-    (matrix, kind), names = _information(fit), np.array(owners)
+    matrix, kind = _information(fit)
+    names = np.array(owners)
     if not np.isfinite(matrix).all():
         return None
     informed = np.diag(matrix) > _NOTHING
@@ -58,12 +58,13 @@ def information_finding(fit: Fit) -> Finding | None:
 
 def _information(fit: Fit) -> tuple[np.ndarray, str]:
     """The expected information of the Gaussian likelihood where there is one, or else the observed information."""
+    state = state_of(fit)
     try:
         return scaled_information(fit), "expected"
     except InputError:
-        position = position_of(state_of(fit).problem, state_of(fit).estimate)
+        position = position_of(state.problem, state.estimate)
     with jax.enable_x64(True):
-        surface = surface_for(state_of(fit).problem, position, state_of(fit).estimate.quadrature)
+        surface = surface_for(state.problem, position, state.estimate.quadrature)
         try:
             hessian = accurate(surface, surface(position), 1e-4).hessian
         except InputError:

@@ -22,7 +22,8 @@ _LOGITS = np.linspace(-9, 5, 57)
 
 
 def moment_findings(fit: Fit) -> Iterator[Finding]:
-    model, design = fit.model, state_of(fit).design
+    model = fit.model
+    design = state_of(fit).design
     if not isinstance(model, Closed) or not isinstance(model.observation, Binomial):
         return
     moments = CountMoments.of(design.counts, design.site)
@@ -41,7 +42,8 @@ def moment_findings(fit: Fit) -> Iterator[Finding]:
 
 
 def _covariance(moments: CountMoments, failure: Severity, aside: str) -> Finding:
-    value, values = moments.covariance, {"covariance": moments.covariance}
+    value = moments.covariance
+    values = {"covariance": moments.covariance}
     if value > 0:
         verdict = f"Counts at the same site are positively related (covariance {value:.3g}), as the model needs."
         return Finding("covariance", "ok", verdict + aside, "", values)
@@ -91,10 +93,12 @@ def _estimates(moments: CountMoments, poisson: bool, aside: str) -> Finding:
 
 def _concentrated(fit: Fit, mean: float) -> Finding:
     """At any peak λp is the mean count, so the likelihood along that curve shows every peak."""
-    problem, name = state_of(fit).problem, "concentrated likelihood"
+    state = state_of(fit)
+    problem = state.problem
+    name = "concentrated likelihood"
     logits = _LOGITS
     if fit.status == "converged":
-        estimate = float(logit(min(mean / np.exp(state_of(fit).estimate.values[0]), 1 - 1e-12)))
+        estimate = float(logit(min(mean / np.exp(state.estimate.values[0]), 1 - 1e-12)))
         logits = np.sort(np.append(logits[np.abs(logits - estimate) > 0.05], estimate))
     thetas = [problem.coordinates.start({"abundance": np.log(mean / expit(x)), "detection": x}) for x in logits]
     with jax.enable_x64(True):

@@ -15,17 +15,21 @@ _WIDE = 10  # The ratio of the upper to the lower limit beyond which abundance i
 
 
 def ridge_finding(fit: Fit, level: float) -> Finding | None:
-    if not has_ridge(fit) or not state_of(fit).design.counts.any():
+    state = state_of(fit)
+    if not has_ridge(fit) or not state.design.counts.any():
         return None
-    (profile, constant), unbounded = abundance_profile(fit), fit.status == "unbounded"
+    profile, constant = abundance_profile(fit)
+    unbounded = fit.status == "unbounded"
     lower, upper = (float(np.exp(x + constant)) for x in profile.interval(normal_quantile(level) ** 2 / 2))
     estimate = float(np.exp(profile.scale * profile.peak + constant))
     if unbounded and not upper < np.inf:
-        estimate = np.inf if state_of(fit).estimate.infinite else np.nan
+        estimate = np.inf if state.estimate.infinite else np.nan
     summary = fit.summary(level)
     usable = summary[np.isfinite(summary["se"]) & (summary["se"] > 0)]
     values: dict[str, Any] = {"abundance": estimate, "lower": lower, "upper": upper, "estimable": usable}
-    name, share, counted = abundance_name(fit), f"{100 * level:g}%", ""
+    name = abundance_name(fit)
+    share = f"{100 * level:g}%"
+    counted = ""
     if (table := rotated(fit, level)) is not None:
         values["rotated"], (count, error, least, most) = table, table.loc["expected_count"]
         if np.isfinite(error):

@@ -48,8 +48,10 @@ class TypicalSite(NamedTuple):
 
 def typical_site(fit: Fit) -> TypicalSite:
     """The average site, unless the animals were counted at sites quite unlike it."""
-    problem, name = state_of(fit).problem, abundance_name(fit)
-    coordinates, occupied = problem.coordinates, problem.occupied(problem.design.counts)
+    problem = state_of(fit).problem
+    name = abundance_name(fit)
+    coordinates = problem.coordinates
+    occupied = problem.occupied(problem.design.counts)
     centres = {parameter: problem.centre(parameter, occupied) for parameter in coordinates.centres}
     if np.linalg.norm(coordinates.mean(name, centres[name])[0] - coordinates.mean(name)[0]) < _UNLIKE:
         return TypicalSite("at average covariates", coordinates.centres)
@@ -58,12 +60,14 @@ def typical_site(fit: Fit) -> TypicalSite:
 
 def abundance_profile(fit: Fit) -> tuple[Profile, float]:
     """The profile of log abundance at the typical site, and the constant to add to its values."""
-    coordinates, name = state_of(fit).problem.coordinates, abundance_name(fit)
+    state = state_of(fit)
+    coordinates = state.problem.coordinates
+    name = abundance_name(fit)
     centre = typical_site(fit).centres[name]
     gradient = np.zeros((1, len(coordinates.shift)))
     gradient[0, coordinates.spans[name]] = centre[0]
     row, level = coordinates.mean(name, centre)
-    return Profile(fit, row, state_of(fit).estimate.standard_errors(gradient)[0]), level
+    return Profile(fit, row, state.estimate.standard_errors(gradient)[0]), level
 
 
 def ridge_profile(fit: Fit) -> pd.DataFrame:
@@ -78,7 +82,8 @@ def ridge_profile(fit: Fit) -> pd.DataFrame:
     if not has_ridge(require_fit(fit)):
         raise InputError(f"A ridge needs both abundance and detection to be estimated. This is: {fit.model.title}.")
     require_maximum(fit, "maximum to profile from")
-    (profile, level), points = abundance_profile(fit), []
+    profile, level = abundance_profile(fit)
+    points = []
     with suppress(LostError):
         centre = profile.inside(_FALL)
         points.append(centre)

@@ -50,7 +50,8 @@ class GoodnessOfFit(display.Printed):
         facts = fill(self.verdict, 100).splitlines()
         if self.replicates:
             facts.append(f"c-hat {self.c_hat:.2f}, from {self.replicates:,} simulated surveys")
-        tests, shown = self.tests.dropna(axis=1, how="all"), in_few_classes(self.frequencies)
+        tests = self.tests.dropna(axis=1, how="all")
+        shown = in_few_classes(self.frequencies)
         sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
         return display.Page("Goodness of fit", facts, (), sections)
 
@@ -72,7 +73,8 @@ def goodness_of_fit(
     """
     if isinstance(fit, Posterior):
         raise InputError("goodness_of_fit refits by maximum likelihood. For a posterior, use posterior_check.")
-    count, rng = whole_number("replicates", replicates, 0), generator(seed)
+    count = whole_number("replicates", replicates, 0)
+    rng = generator(seed)
     design = state_of(require_fit(fit)).design
     neighbours = None if coordinates is None else nearest_sites(design, coordinates)
     if count:

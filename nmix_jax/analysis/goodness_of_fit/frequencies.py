@@ -30,7 +30,8 @@ def frequency_table(reference: Reference) -> pd.DataFrame:
 
 def in_few_classes(frequencies: pd.DataFrame) -> pd.DataFrame:
     """For printing: classes just wide enough to hold nine tenths of the counts, then one for any that are left."""
-    observed, edges = frequencies["observed"].to_numpy(), frequencies.index
+    observed = frequencies["observed"].to_numpy()
+    edges = frequencies.index
     width = int(np.searchsorted(observed.cumsum(), 0.9 * observed.sum())) // _CLASSES + 1
     lows = edges[::width][: _CLASSES + 1]
     labels = [f"{low}" if high == low + 1 else f"{low}-{high - 1}" for low, high in pairwise(lows)]

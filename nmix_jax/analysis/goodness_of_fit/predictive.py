@@ -60,7 +60,8 @@ def prior_check(
     """
     from nmix_jax.inference.bayes.choose_priors import choose_priors
 
-    problem, rng = Problem.of(model, design_for(model, survey), fixed), generator(seed)
+    problem = Problem.of(model, design_for(model, survey), fixed)
+    rng = generator(seed)
     with jax.enable_x64(True):
         coefficients, hyperparameters = choose_priors(problem, priors)[0].sample(whole_number("draws", draws), rng)
     return _compare(problem, Draws(coefficients, hyperparameters, hyperparameters[:, :0]), statistics, level, rng)
@@ -84,7 +85,8 @@ def _measure(design: Design, statistics: Statistics) -> dict[str, float]:
 def _compare(
     problem: Problem, draws: Draws, statistics: Statistics, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    shares, observed = [0.5, tail(level), 1 - tail(level)], pd.Series(_measure(problem.design, statistics))
+    shares = [0.5, tail(level), 1 - tail(level)]
+    observed = pd.Series(_measure(problem.design, statistics))
     replicates = np.full((len(draws.coefficients), len(observed)), np.inf)
     for i, row in enumerate(replicates):
         with contextlib.suppress(TooManyAnimalsError):

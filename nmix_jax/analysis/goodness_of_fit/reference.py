@@ -25,8 +25,10 @@ class Ranks:
     """The place of observed values among simulated ones. Counting the observed value in makes it exactly uniform."""
 
     def __init__(self, observed: np.ndarray) -> None:
-        self.observed, self.seen = observed, 1
-        self.below, self.through = np.zeros(len(observed)), np.ones(len(observed))
+        self.observed = observed
+        self.seen = 1
+        self.below = np.zeros(len(observed))
+        self.through = np.ones(len(observed))
 
     def add(self, simulated: np.ndarray) -> None:
         self.below += simulated < self.observed

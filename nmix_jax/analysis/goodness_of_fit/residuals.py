@@ -60,8 +60,9 @@ def _given_latent(result: Result, rng: np.random.Generator) -> Step:
     """With N drawn given the counts, the pair has its joint distribution, so the counts are ordinary draws given N."""
     from scipy.stats import binom
 
-    counts = state_of(result).design.counts
-    given = _counts_given_one_draw(state_of(result), _with_drawn_effects(result, rng), rng)
+    state = state_of(result)
+    counts = state.design.counts
+    given = _counts_given_one_draw(state, _with_drawn_effects(result, rng), rng)
     if isinstance(given, BinomialCounts):
         return Step(binom.cdf(counts - 1, *given), binom.cdf(counts, *given))
     return simulated_step(counts, given)
@@ -83,10 +84,12 @@ def _counts_given_one_draw(state: State, parameters: Draws, rng: np.random.Gener
 
 def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Draws:
     """The estimates, with one draw of any random effects given the counts. Their modes would fit too closely."""
-    design, centre = state_of(result).design, state_of(result).centre()
+    state = state_of(result)
+    design = state.design
+    centre = state.centre()
     if not design.effects:
         return centre
     if not isinstance(result, Fit):
-        return state_of(result).draws(1, rng)
-    noise = np.nan_to_num(conditional_noise(design, state_of(result).estimate.mixed, 1, rng))
+        return state.draws(1, rng)
+    noise = np.nan_to_num(conditional_noise(design, state.estimate.mixed, 1, rng))
     return centre._replace(effects=centre.effects + noise)

@@ -50,7 +50,8 @@ def _scaling_draws(reference: Reference) -> int:
 
 def _discrepancies(reference: Reference, counts: np.ndarray) -> dict[str, np.ndarray]:
     """For each row of `counts`, which is a whole survey."""
-    design, mean = reference.design, np.maximum(reference.mean, 1e-12)
+    design = reference.design
+    mean = np.maximum(reference.mean, 1e-12)
     found = {
         "chi-square": (np.square(counts - mean) / mean).sum(1),
         "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)).sum(1),
@@ -103,7 +104,8 @@ def _names(coordinates: Locations) -> list[str]:
 
 
 def site_points(design: Design, coordinates: Locations) -> np.ndarray:
-    survey, table = design.survey, coordinates
+    survey = design.survey
+    table = coordinates
     if isinstance(table, list | tuple) and len(table) == 2 and all(isinstance(name, str) for name in table):
         table = site_columns(survey, table, "coordinates")
     elif isinstance(table, pd.DataFrame):

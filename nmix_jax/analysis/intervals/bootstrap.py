@@ -1,7 +1,7 @@
 """The parametric bootstrap, and the bootstrap over sites."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import get_args
 
@@ -21,7 +21,7 @@ from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.optimise.many import refit_replicates
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.results import display
-from nmix_jax.inference.results.estimate import Status
+from nmix_jax.inference.results.estimate import NOTICEABLE, Status
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.latent import latent_index, total_index
 from nmix_jax.inference.results.prediction import COLUMNS, tail
@@ -46,7 +46,8 @@ class Bootstrap(display.Printed):
         self.fit, self.method = fit, method
         statuses = ["failed" if record is None else _STATUSES[int(record[0])] for record in records]
         self.status = pd.Series(statuses, pd.RangeIndex(len(records), name="replicate"), name="status")
-        table, size = np.array([record for record in records if record is not None]), len(state_of(fit).estimate.values)
+        table = np.array([record for record in records if record is not None])
+        size = len(state_of(fit).estimate.values)
         self._coef, self._values, self._outward, self._hyperparameters = np.split(
             table[:, 1:], size * np.arange(1, 4), axis=1
         )
@@ -69,19 +70,20 @@ class Bootstrap(display.Printed):
     @property
     def coef(self) -> pd.DataFrame:
         """The link-scale coefficients of each replicate that did not fail; infinite where one ran to its limit."""
-        table = pd.DataFrame(
-            self._coef, self.status.index[self.status != "failed"], state_of(self.fit).index, copy=True
-        )
-        return with_encodings(table, state_of(self.fit).design)
+        state = state_of(self.fit)
+        table = pd.DataFrame(self._coef, self.status.index[self.status != "failed"], state.index, copy=True)
+        return with_encodings(table, state.design)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: the fit's estimate, the replicates' standard deviation, and percentile limits."""
-        table = percentiles(_limits(self.fit)[0], self._coef, level, state_of(self.fit).index)
-        return table.assign(se=table["se"].where(state_of(self.fit).problem.coordinates.basis.any(1), 0))
+        state = state_of(self.fit)
+        table = percentiles(_limits(self.fit)[0], self._coef, level, state.index)
+        return table.assign(se=table["se"].where(state.problem.coordinates.basis.any(1), 0))
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The same for the standard deviations and correlations of the random effects."""
-        design, hyperparameters = state_of(self.fit).design, state_of(self.fit).estimate.mixed.hyperparameters
+        state = state_of(self.fit)
+        design, hyperparameters = state.design, state.estimate.mixed.hyperparameters
         replicates = natural_components(design, self._hyperparameters)
         return percentiles(natural_components(design, hyperparameters), replicates, level, component_index(design))
 
@@ -97,7 +99,8 @@ class Bootstrap(display.Printed):
 
     def total(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
         """The same for the sum of those draws over the sites in each season, with the number of sites included."""
-        (estimate, draws), index = self._abundance(given_counts), total_index(self.fit.model, self.fit.survey)
+        estimate, draws = self._abundance(given_counts)
+        index = total_index(self.fit.model, self.fit.survey)
         every = np.vstack([estimate, draws]).reshape(len(draws) + 1, -1, len(index))
         sites = (~np.isnan(every[0])).sum(0)
         totals = np.where(sites > 0, np.nansum(every, 1), np.nan)
@@ -135,7 +138,8 @@ def bootstrap(
         seed: The same seed gives the same result.
         checkpoint: A file to save progress in. The same call resumes from it.
     """
-    count, rng = whole_number("replicates", replicates, 2), generator(seed)
+    count = whole_number("replicates", replicates, 2)
+    rng = generator(seed)
     choose("bootstrap method", method, _METHODS)
     if require_fit(fit).status in ("unbounded", "not_converged"):
         raise InputError(
@@ -152,8 +156,20 @@ def bootstrap(
     return result
 
 
+def measured_replicates(result: Bootstrap, measure: Callable[[Draws], np.ndarray]) -> np.ndarray:
+    """A row for each. Where one ran to a limit, a quantity that is still changing on the way there is infinite."""
+    draws = result._draws
+    values = measure(draws)
+    limited = np.flatnonzero(result._outward.any(1))
+    further = draws._replace(coefficients=draws.coefficients + result._outward)
+    change = measure(further.take(limited)) - values[limited]
+    values[limited] = np.where(np.abs(change) > NOTICEABLE, np.copysign(np.inf, change), values[limited])
+    return values
+
+
 def _record(fit: Fit) -> np.ndarray:
-    estimate, (reported, outward) = state_of(fit).estimate, _limits(fit)
+    estimate = state_of(fit).estimate
+    reported, outward = _limits(fit)
     return np.concatenate(
         [[_STATUSES.index(fit.status)], reported, estimate.values, outward, estimate.mixed.hyperparameters]
     )
@@ -161,24 +177,27 @@ def _record(fit: Fit) -> np.ndarray:
 
 def _limits(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, infinite where they ran to a limit, and the direction in which they ran."""
-    problem, estimate = state_of(fit).problem, state_of(fit).estimate
-    reported, outward = problem.reported(estimate.values), np.zeros(len(estimate.values))
+    state = state_of(fit)
+    problem, estimate = state.problem, state.estimate
+    reported = problem.reported(estimate.values)
+    outward = np.zeros(len(estimate.values))
     if estimate.flat.any():
         coordinates = problem.coordinates
         flat = np.linalg.lstsq(coordinates.basis, estimate.flat)[0]
         weights = np.linalg.lstsq(flat, position_of(problem, estimate)[: coordinates.size], 1e-3)[0]
         outward = estimate.flat @ weights / max(np.abs(weights).max(), 1)
-        reported = np.where(np.isinf(state_of(fit).errors), np.copysign(np.inf, outward), reported)
+        reported = np.where(np.isinf(state.errors), np.copysign(np.inf, outward), reported)
     return reported, outward
 
 
 def percentiles(estimate: np.ndarray, replicates: np.ndarray, level: float, index: pd.Index) -> pd.DataFrame:
     """Each limit is one of the replicates, so that infinite ones count without spoiling the finite."""
     with np.errstate(invalid="ignore"):
-        spread = np.where(np.isinf(replicates).any(0), np.inf, replicates.std(0, ddof=1))
-    ordered, outside = np.sort(replicates, 0), int(tail(level) * (len(replicates) - 1))
+        sd = np.where(np.isinf(replicates).any(0), np.inf, replicates.std(0, ddof=1))
+    ordered = np.sort(replicates, 0)
+    outside = int(tail(level) * (len(replicates) - 1))
     limits = np.where(np.isnan(replicates).any(0), np.nan, ordered[[outside, -1 - outside]])
-    return pd.DataFrame(np.column_stack([estimate, spread, *limits]), index, COLUMNS)
+    return pd.DataFrame(np.column_stack([estimate, sd, *limits]), index, COLUMNS)
 
 
 def _tally(status: pd.Series) -> str:

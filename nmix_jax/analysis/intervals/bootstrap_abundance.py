@@ -22,42 +22,48 @@ def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray
     A replicate's own effects belong to new groups. Nor will the fit's do: the counts pin down the intercept plus an
     effect, so when the one moves the other moves back.
     """
-    problem, mixed, rng = state_of(fit).problem, state_of(fit).estimate.mixed, np.random.default_rng(1)
+    state = state_of(fit)
+    problem = state.problem
+    mixed = state.estimate.mixed
+    rng = np.random.default_rng(1)
     effects = np.tile(mixed.effects, (len(coefficients), 1))
     if mixed.effects.size:
         with jax.enable_x64(True):
-            integral = Integral(
-                problem, position_of(problem, state_of(fit).estimate), state_of(fit).estimate.quadrature
-            )
+            integral = Integral(problem, position_of(problem, state.estimate), state.estimate.quadrature)
             for i in np.flatnonzero(~unbounded):
                 position = np.append(problem.coordinates.position(coefficients[i]), hyperparameters[i])
                 accurate(integral, integral(position, False), _ROUGHLY)
                 centre, conditional = integral.effects(position)
                 effects[i] = (
-                    centre + conditional_noise(state_of(fit).design, mixed._replace(conditional=conditional), 1, rng)[0]
+                    centre + conditional_noise(state.design, mixed._replace(conditional=conditional), 1, rng)[0]
                 )
     return Draws(coefficients, hyperparameters, effects)
 
 
 def given_the_counts(fit: Fit, replicates: Draws, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fit's mean of every N given the survey's own counts, and a draw given them at each replicate's estimates."""
-    mean, rng = fit.latent()["mean"].to_numpy(), np.random.default_rng(0)
+    mean = fit.latent()["mean"].to_numpy()
+    rng = np.random.default_rng(0)
     draws = np.full((len(unbounded), len(mean)), np.inf)
+    state = state_of(fit)
     with Progress("Drawing N", int((~unbounded).sum()), "draw") as progress:
         for i in np.flatnonzero(~unbounded):
             replicate = replicates.take([int(i)])
-            state_of(fit).latent.cover(replicate)
-            draws[i] = state_of(fit).latent.draw(replicate, rng).n.ravel()
+            state.latent.cover(replicate)
+            draws[i] = state.latent.draw(replicate, rng).n.ravel()
             progress.advance()
     return mean, np.where(np.isnan(mean), np.nan, draws)
 
 
 def from_the_model(fit: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Brintz, Madsen and Fuentes (2021): the mean of `count` simulations of every N at the estimates, and those."""
-    model, design, rng = fit.model, state_of(fit).design, np.random.default_rng(0)
+    state = state_of(fit)
+    model = fit.model
+    design = state.design
+    rng = np.random.default_rng(0)
     if model.independent_sites:
         raise InputError(f"given_counts=False is for Epidemic and Metapopulation fits, not {type(model).__name__}.")
-    values = state_of(fit).centre().values(state_of(fit).problem, 0)
+    values = state.centre().values(state.problem, 0)
     draws = np.array([model.sample_abundance(design, values, rng) for _ in range(count)])
     known = np.where(model.estimable(design), draws, np.nan).reshape(count, -1)
     return known.mean(0), known

@@ -17,7 +17,9 @@ _STILL = 1e-3  # A spread of this many Wald errors is only the search's toleranc
 
 
 def resampled_sites(fit: Fit) -> Refits:
-    design, near = state_of(fit).design, warm_start(fit)
+    state = state_of(fit)
+    design = state.design
+    near = warm_start(fit)
     if not fit.model.independent_sites:
         raise InputError(f"In {type(fit.model).__name__} the sites interact, so cannot be resampled. {_INSTEAD}")
     if len(design.surveyed) == 1:
@@ -33,7 +35,7 @@ def resampled_sites(fit: Fit) -> Refits:
         resampled = design.select_sites(rng.choice(design.surveyed, len(design.surveyed)))
         if name := undetermined_formula(resampled):
             return [FailedFit((f"The sites drawn do not determine every term of {name}.",))]
-        return [attempt(state_of(fit).problem._replace(design=resampled), state_of(fit).estimate.quadrature, near)]
+        return [attempt(state.problem._replace(design=resampled), state.estimate.quadrature, near)]
 
     return Refits(make)
 

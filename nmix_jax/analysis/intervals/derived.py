@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_maximum
-from nmix_jax.analysis.intervals.bootstrap import Bootstrap, percentiles
+from nmix_jax.analysis.intervals.bootstrap import Bootstrap, measured_replicates, percentiles
 from nmix_jax.errors import InputError
 from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws
@@ -43,10 +43,9 @@ def derived_interval(
     if isinstance(result, Fit):
         return _delta(result, measure, reach)
     if isinstance(result, Bootstrap):
-        return percentiles(measure.centre, _replicates(result, measure), level, measure.index)
-    draws = state_of(result).draws(
-        min(_MOST_DRAWS, int(np.prod(state_of(result).chains.shape))), np.random.default_rng(0)
-    )
+        return percentiles(measure.centre, measured_replicates(result, measure.each), level, measure.index)
+    state = state_of(result)
+    draws = state.draws(min(_MOST_DRAWS, int(np.prod(state.chains.shape))), np.random.default_rng(0))
     values = measure.each(draws)
     return percentiles(values.mean(0), values, level, measure.index)
 
@@ -55,11 +54,15 @@ class _Measure:
     """The quantity at any values of the parameters, which it sees as a fit with no uncertainty."""
 
     def __init__(self, result: Result, quantity: Callable[[Fit], Any]) -> None:
-        self._problem, self._quantity, self.origin = state_of(result).problem, quantity, state_of(result).centre()
-        self._quadrature = state_of(result).quadrature
-        self._widest = max((term.grouping.shape[1] for term in state_of(result).design.effects.values()), default=0)
+        state = state_of(result)
+        self._problem = state.problem
+        self._quantity = quantity
+        self.origin = state.centre()
+        self._quadrature = state.quadrature
+        self._widest = max((term.grouping.shape[1] for term in state.design.effects.values()), default=0)
         first = self._at(*(part[0] for part in self.origin))
-        self.centre, self.index = first.to_numpy(), first.index
+        self.centre = first.to_numpy()
+        self.index = first.index
 
     def _at(self, values: np.ndarray, hyperparameters: np.ndarray, effects: np.ndarray) -> pd.Series:
         root, hyperparameter_root, follow = (np.empty((len(part), 0)) for part in (values, hyperparameters, effects))
@@ -108,7 +111,8 @@ def _as_series(value: Any) -> pd.Series:
 def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
     """A quantity that changes along a flat direction of the likelihood is not determined by the counts."""
     require_maximum(fit, "uncertainty to pass on")
-    estimate, mixed = state_of(fit).estimate, state_of(fit).estimate.mixed
+    state = state_of(fit)
+    estimate, mixed = state.estimate, state.estimate.mixed
 
     def still(count: int) -> list[np.ndarray]:
         return [np.zeros((count, part.shape[1])) for part in measure.origin]
@@ -116,20 +120,12 @@ def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
     follow = mixed.follow.T if mixed.effects.size else still(estimate.root.shape[1])[2]
     slopes = [measure.slopes(estimate.root.T, mixed.root.T, follow)]
     if mixed.effects.size:
-        noise = conditional_noise(state_of(fit).design, mixed, _PROBES, np.random.default_rng(0))
+        noise = conditional_noise(state.design, mixed, _PROBES, np.random.default_rng(0))
         slopes.append(measure.slopes(*still(_PROBES)[:2], noise) / np.sqrt(_PROBES))
     se = np.linalg.norm(np.vstack(slopes), axis=0)
     drift = np.abs(measure.slopes(estimate.flat.T, *still(estimate.flat.shape[1])[1:])).max(0, initial=0)
     lost = drift > NOTICEABLE * se
-    se, centre = np.where(lost, np.inf, se), measure.centre
+    se = np.where(lost, np.inf, se)
+    centre = measure.centre
     table = [np.where(lost & (fit.status == "unbounded"), np.nan, centre), se, centre - reach * se, centre + reach * se]
     return pd.DataFrame(np.column_stack(table), measure.index, COLUMNS)
-
-
-def _replicates(result: Bootstrap, measure: _Measure) -> np.ndarray:
-    """Where a replicate ran to a limit, a quantity that is still changing on the way there is infinite."""
-    draws, limited = result._draws, np.flatnonzero(result._outward.any(1))
-    values, further = measure.each(draws), draws._replace(coefficients=draws.coefficients + result._outward)
-    change = measure.each(further.take(limited)) - values[limited]
-    values[limited] = np.where(np.abs(change) > NOTICEABLE, np.copysign(np.inf, change), values[limited])
-    return values

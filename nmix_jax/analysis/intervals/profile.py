@@ -45,7 +45,7 @@ class _Slice:
         self._surface, self._origin, self._axes = surface, origin, axes
         self._seen: dict[bytes, Point] = {}
 
-    def whole(self, point: Point) -> Point:
+    def behind(self, point: Point) -> Point:
         """The surface's own point behind one of the plane's."""
         return self._seen[point.theta.tobytes()]
 
@@ -56,7 +56,8 @@ class _Slice:
         self._surface.widen(point._replace(theta=self.lift(point.theta)))
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        point, axes = self._surface(self.lift(theta), curvature), self._axes
+        point = self._surface(self.lift(theta), curvature)
+        axes = self._axes
         self._seen[theta.tobytes()] = point
         hessian = None if point.hessian is None else axes.T @ point.hessian @ axes
         return point._replace(theta=theta, gradient=point.gradient @ axes, hessian=hessian)
@@ -69,18 +70,23 @@ class Profile:
     """
 
     def __init__(self, fit: Fit, row: np.ndarray, error: float) -> None:
-        self._fit, problem = fit, state_of(fit).problem
-        self._best, self._start = position_of(problem, state_of(fit).estimate), next(starts(problem))
+        state = state_of(fit)
+        self._fit = fit
+        problem = state.problem
+        self._best = position_of(problem, state.estimate)
+        self._start = next(starts(problem))
         self.scale = float(np.linalg.norm(row))
         self._along = np.pad(row, (0, len(self._best) - len(row))) / self.scale
         self._across = np.linalg.svd(self._along[None])[2][1:].T
-        self._error, self.peak = error / self.scale, float(self._along @ self._best)
+        self._error = error / self.scale
+        self.peak = float(self._along @ self._best)
         self._known = [] if np.isinf(error) else [Held(self.peak, self._best, 0.0, 0.0, self._first_tangent())]
         self._surface: Penalised | None = None
 
     def _first_tangent(self) -> np.ndarray:
         """The regression of the coordinates on the combination."""
-        root = root_of(state_of(self._fit).problem, state_of(self._fit).estimate)
+        state = state_of(self._fit)
+        root = root_of(state.problem, state.estimate)
         return root @ (self._along @ root) / max(self._error, 1e-12) ** 2
 
     @property
@@ -117,17 +123,19 @@ class Profile:
         return followed if better else still
 
     def _search(self, place: float, guess: np.ndarray) -> tuple[Held, bool]:
-        problem, origin = state_of(self._fit).problem, place * self._along
+        state = state_of(self._fit)
+        problem = state.problem
+        origin = place * self._along
         try:
             with jax.enable_x64(True):
                 if self._surface is None:
-                    inner = surface_for(problem, guess, state_of(self._fit).estimate.quadrature)
+                    inner = surface_for(problem, guess, state.estimate.quadrature)
                     self._surface = penalised(problem, inner, self._start)
                 plane = _Slice(self._surface, origin, self._across)
                 end, converged, *_ = minimise(plane, guess @ self._across)
         except TooWideError:
             raise LostError from None
-        theta, value, gradient, hessian, *_ = plane.whole(end)
+        theta, value, gradient, hessian, *_ = plane.behind(end)
         if not converged or end.hessian is None:
             raise LostError
         fall = value - float(self._surface.ridge_penalty.penalty(theta)) + self._fit.loglik
@@ -155,19 +163,22 @@ class Profile:
         first = last = self.inside(fall)
         step = min(np.sqrt(2 * fall) * self._error, _LONGEST_STEP)
         while (held := self.at(last.place + side * step)).fall < fall - _PRECISION:
-            gone, slope = abs(held.place - first.place), side * held.slope
+            gone = abs(held.place - first.place)
+            slope = side * held.slope
             # Towards a limit the profile levels off exponentially, so what is left to fall is about its slope.
             level = gone > _DRIFT and slope < side * last.slope + 1e-6 and held.fall + 10 * abs(slope) < fall
             if level or gone > farthest:
                 return side * np.inf
-            last, step = held, min((fall - held.fall) / max(slope, 1e-12), _LONGEST_STEP)
+            last = held
+            step = min((fall - held.fall) / max(slope, 1e-12), _LONGEST_STEP)
         return self._crossing(last, held, fall)
 
     def _crossing(self, within: Held, beyond: Held, fall: float) -> float:
         """Newton's method on the square root of the fall, which is nearly linear, kept within its bracket."""
         held = beyond
         while abs(held.fall - fall) > _PRECISION and abs(within.place - beyond.place) > 1e-9:
-            root, (low, high) = np.sqrt(max(held.fall, 0)), sorted((within.place, beyond.place))
+            root = np.sqrt(max(held.fall, 0))
+            low, high = sorted((within.place, beyond.place))
             place = held.place - 2 * root * (root - np.sqrt(fall)) / (held.slope or np.inf)
             margin = 1e-3 * (high - low)
             held = self.at(place if low + margin < place < high - margin else (low + high) / 2)

@@ -33,20 +33,24 @@ def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *
     """
     fall = normal_quantile(level) ** 2 / 2
     require_maximum(require_fit(fit), "maximum to profile from")
-    known = [*state_of(fit).design.predictors, *state_of(fit).design.effects]
+    state = state_of(fit)
+    known = [*state.design.predictors, *state.design.effects]
     chosen = known if parameters is None else list(parameters) if isinstance(parameters, list | tuple) else [parameters]
     for name in chosen:
         if name not in known:
             raise unknown("parameter", name, known)
-    targets, table, gain = [target for target in _targets(fit) if target[0][0] in chosen], {}, 0.0
+    targets = [target for target in _targets(fit) if target[0][0] in chosen]
+    table = {}
+    gain = 0.0
     with Progress("Profiling", len(targets), "coefficient") as progress:
         for label, row, estimate, error in targets:
             limits = estimate, estimate
             if row.any():
                 profile = Profile(fit, row, error)
-                limits, gain = profile.interval(fall), max(gain, profile.gain)
+                limits = profile.interval(fall)
+                gain = max(gain, profile.gain)
             values = np.array([estimate if np.isfinite(error) else _end(fit, limits), *limits])
-            table[label] = np.exp(values) if label[0] in state_of(fit).design.effects else values
+            table[label] = np.exp(values) if label[0] in state.design.effects else values
             progress.advance()
     index = pd.MultiIndex.from_tuples(list(table), names=["parameter", "term"])
     result = pd.DataFrame(list(table.values()), index, ["estimate", "lower", "upper"])
@@ -56,10 +60,11 @@ def profile_intervals(fit: Fit, parameters: str | Sequence[str] | None = None, *
 
 def _targets(fit: Fit) -> Iterator[tuple[tuple[str, str], np.ndarray, float, float]]:
     """The label, the row of the search coordinates, the estimate and the error of all that can be profiled."""
-    coordinates, mixed = state_of(fit).problem.coordinates, state_of(fit).estimate.mixed
-    yield from zip(state_of(fit).index, coordinates.basis, fit.coef, state_of(fit).errors, strict=True)
+    state = state_of(fit)
+    coordinates, mixed = state.problem.coordinates, state.estimate.mixed
+    yield from zip(state.index, coordinates.basis, fit.coef, state.errors, strict=True)
     axes = np.eye(coordinates.size + len(mixed.hyperparameters))[coordinates.size :]
-    for i, label in enumerate(component_index(state_of(fit).design)):
+    for i, label in enumerate(component_index(state.design)):
         if label[1].startswith("sd "):
             yield (
                 label,

@@ -16,7 +16,8 @@ def movement(problem: Problem, directions: np.ndarray) -> dict[str, np.ndarray]:
 
 def reach(problem: Problem, directions: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
     """The most that each direction moves a hyperparameter, or a linear predictor at any of the `sites`."""
-    design, sizes = problem.design, [np.abs(directions[problem.coordinates.size :]).max(0, initial=0)]
+    design = problem.design
+    sizes = [np.abs(directions[problem.coordinates.size :]).max(0, initial=0)]
     for name, moved in movement(problem, directions).items():
         chosen = moved if sites is None else moved[sites[design.site_of(name)[design.predictors[name].used]]]
         sizes.append(np.abs(chosen).max(0, initial=0))
@@ -33,7 +34,8 @@ def flat_axes(problem: Problem, point: Point, curvatures: np.ndarray, axes: np.n
     is_flat = curvatures < threshold * len(problem.design.rows)
     if not is_flat.any():
         return is_flat
-    slight, candidates = curvatures[is_flat], axes[:, is_flat]
+    slight = curvatures[is_flat]
+    candidates = axes[:, is_flat]
     farthest = np.maximum(reach(problem, candidates), 1)
     arrived = np.abs(point.gradient @ candidates) * farthest < 1e-2 * slight
     noise = max(0.1 * threshold, 1e-8 * curvatures[-1], 30 * float(np.linalg.norm(point.gradient)))

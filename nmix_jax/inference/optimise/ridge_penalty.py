@@ -33,7 +33,8 @@ class RidgePenalty(NamedTuple):
 
         Both are averaged over the sites where animals were counted. Elsewhere abundance may well be 0.
         """
-        coordinates, occupied = problem.coordinates, problem.occupied(counts)
+        coordinates = problem.coordinates
+        occupied = problem.occupied(counts)
         rows = occupied[..., problem.design.site]
         mean_count = (counts * rows).sum(-1) / rows.sum(-1)
         detection = problem.model.with_role("detection")
@@ -83,7 +84,9 @@ class Penalised:
     """A surface plus its ridge penalty."""
 
     def __init__(self, surface: Searchable, ridge_penalty: RidgePenalty) -> None:
-        self.surface, self.ridge_penalty, self.widen = surface, ridge_penalty, surface.widen
+        self.surface = surface
+        self.ridge_penalty = ridge_penalty
+        self.widen = surface.widen
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         return self.ridge_penalty.added_to(self.surface(theta, curvature))

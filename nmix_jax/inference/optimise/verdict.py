@@ -32,8 +32,10 @@ def judge(
     loglik: float,
 ) -> Estimate:
     """Turn a search's outcome into an estimate. `pressed` has the normals of the penalties that held it."""
-    (model, design, coordinates, _), point = problem, outcome.point
-    values, hyperparameters = coordinates.coefficients(point.theta[: coordinates.size]), point.theta[coordinates.size :]
+    model, design, coordinates, _ = problem
+    point = outcome.point
+    values = coordinates.coefficients(point.theta[: coordinates.size])
+    hyperparameters = point.theta[coordinates.size :]
     if not point.finite or point.hessian is None:
         root = np.full((len(values), 1), np.nan)
         mixed = _unsolved(
@@ -44,7 +46,8 @@ def judge(
 
     curvatures, axes = np.linalg.eigh(point.hessian)
     is_flat = flat_axes(problem, point, curvatures, axes)
-    root, flat = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat]), axes[:, is_flat]
+    root = axes[:, ~is_flat] / np.sqrt(curvatures[~is_flat])
+    flat = axes[:, is_flat]
     if not outcome.converged and not len(pressed) and _lost(problem, outcome)[2]:
         # The search stalled far along the ridge, so it is judged as if the penalty had stopped it there.
         means = (coordinates.mean(p.name)[0] for p in problem.abundances)
@@ -67,7 +70,8 @@ def judge(
         infinite |= bool(max(risen, default=0) > _DRIFT)
         status, doubts = _explain(loose, drift, infinite, problem)
         if status == "boundary" and _unrepeated(problem, loose):
-            status, doubts = "unbounded", [_UNDETERMINED]
+            status = "unbounded"
+            doubts = [_UNDETERMINED]
             means = (coordinates.mean(p.name)[0] for p in problem.abundances)
             flat = np.column_stack([flat, *(np.pad(mean, (0, len(start) - len(mean))) for mean in means)])
     if not outcome.converged and not infinite:
@@ -131,13 +135,15 @@ def _lost(problem: Problem, outcome: Outcome) -> tuple[Status, list[str], bool]:
     """The meaning of a search that stopped short."""
     if outcome.cramped and (allowance := Allowance.of(problem)):
         return "not_converged", [f"The fit did not converge. {allowance.cause}"], False
-    design, values = problem.design, problem.values(outcome.point.theta)
+    design = problem.design
+    values = problem.values(outcome.point.theta)
     # A site with no counts may lie far outside the others' covariates, and says nothing about the search.
     largest = max((values[p.name][design.predictors[p.name].used].max() for p in problem.abundances), default=-np.inf)
     if largest > np.log((20 if outcome.cramped else 1e4) * max(design.counts.max(), 1)):
         return "unbounded", [_INFINITE], True
     cause = "the range of N outgrew memory" if outcome.cramped else "the likelihood was still changing"
-    occupied, advice = int(problem.occupied(design.counts).sum()), "Try a simpler model."
+    occupied = int(problem.occupied(design.counts).sum())
+    advice = "Try a simpler model."
     if occupied < len(outcome.point.theta):
         sites = "one site" if occupied == 1 else f"{occupied} sites"
         advice = f"Animals were counted at only {sites}, too few for {len(outcome.point.theta)} parameters. {advice}"

@@ -6,6 +6,8 @@ import numpy as np
 
 from nmix_jax.inference.objective.problem import Draws
 
+_UNMIXED = 1.1  # The R-hat beyond which chains describe different distributions.
+
 
 class Chains(NamedTuple):
     """What sampling leaves behind.
@@ -34,3 +36,7 @@ class Chains(NamedTuple):
         if not self.statistics:
             return "variational"
         return "emulated" if "emulator_error" in self.statistics else "nuts"
+
+    @property
+    def disagree(self) -> bool:
+        return bool((self.r_hat > _UNMIXED).any())

@@ -45,8 +45,12 @@ class Printed(abc.ABC):
 def extent(design: Design) -> str:
     """How much data went in."""
     survey = design.survey
-    sites = f"{len(design.surveyed):,}" + f" of {len(survey.sites):,}" * (len(design.surveyed) < len(survey.sites))
-    return f"{len(design.rows):,} counts at {sites} sites" + f" over {len(survey.seasons)} seasons" * survey.has_seasons
+    sites = f"{len(design.surveyed):,}" + (
+        f" of {len(survey.sites):,}" if len(design.surveyed) < len(survey.sites) else ""
+    )
+    return f"{len(design.rows):,} counts at {sites} sites" + (
+        f" over {len(survey.seasons)} seasons" if survey.has_seasons else ""
+    )
 
 
 def page(
@@ -58,12 +62,13 @@ def page(
 ) -> Page:
     """`tables` are the coefficients, the variance components, and typical values on the natural scale."""
     summary, components, typical = tables
-    sections, present = [], set(summary.index.unique(0))
+    sections = []
+    present = set(summary.index.unique(0))
     for name, link in ((p.name, p.link.name) for p in model.parameters):
         if name in fixed:
             sections.append(Section(f"{name}: fixed at {fixed[name]:g}", []))
         elif name in present:
-            formula = "~ " * ("~" not in model.formulas[name]) + model.formulas[name]
+            formula = ("~ " if "~" not in model.formulas[name] else "") + model.formulas[name]
             sections.append(section(f"{name} {formula}  ({link} scale)", pd.DataFrame(summary.loc[name])))
     if len(components):
         sections.append(section("Random effects (link scale)", components))
@@ -84,12 +89,13 @@ def section(heading: str, table: pd.DataFrame) -> Section:
 def _number(value: Any, column: object) -> str:
     if not isinstance(value, float | int | np.number):
         return str(value)
-    whole, value = isinstance(value, int | np.integer), float(value)
+    is_integer = isinstance(value, int | np.integer)
+    value = float(value)
     if np.isnan(value):
         return ""
     if column == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if whole or column == "ess" or 1e4 <= abs(value) < 1e12:
+    if is_integer or column == "ess" or 1e4 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:.2f}" if column == "z" else f"{value:.3f}" if 0.005 <= abs(value) < 1e4 else f"{value:.3g}"
 

@@ -53,7 +53,8 @@ class Fit(Result[FitState]):
     @property
     def aicc(self) -> float:
         """AIC corrected for few sites; infinite when there are too few."""
-        k, spare = self.n_parameters, self.n_sites - self.n_parameters - 1
+        k = self.n_parameters
+        spare = self.n_sites - self.n_parameters - 1
         return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
 
     @property
@@ -80,10 +81,13 @@ class Fit(Result[FitState]):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: estimate, se, z, two-sided p, and the Wald interval's lower and upper."""
-        estimate, se, reach = self.coef, self.se, normal_quantile(level)
+        estimate = self.coef
+        se = self.se
+        reach = normal_quantile(level)
         z = (estimate / se).where((se > 0) & np.isfinite(se))
         p = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
-        lower, upper = estimate - reach * se, estimate + reach * se
+        lower = estimate - reach * se
+        upper = estimate + reach * se
         table = pd.DataFrame({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
         return with_encodings(table, self._state.design)
 
@@ -117,7 +121,8 @@ class Fit(Result[FitState]):
         The coefficients are taken as known. A site with no counts gets the distribution that its covariates imply,
         over any random effects that were not estimated. One that lacks those covariates gets NaN.
         """
-        outside, index = tail(level), latent_index(self.model, self.survey)
+        outside = tail(level)
+        index = latent_index(self.model, self.survey)
         lost = undetermined_sites(self._state.problem, self._state.estimate)
         table = np.full((4, len(lost), len(index) // len(lost)), np.nan)
         if not lost[self._state.design.described].all():

@@ -50,7 +50,8 @@ class Compound:
         """Shaped (surveyed sites, sums)."""
         from scipy.special import expm1, log1p  # NumPy's lose their precision for complex arguments.
 
-        design, found = self.design, np.add.reduceat(self.chance, self.samples)
+        design = self.design
+        found = np.add.reduceat(self.chance, self.samples)
         firsts = np.flatnonzero(np.diff(design.site[self.samples], prepend=-1))
 
         def generating(z: np.ndarray) -> np.ndarray:

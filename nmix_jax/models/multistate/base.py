@@ -97,7 +97,8 @@ class StructuredPopulation(Model):
 
     def _finish(self, likelihood: str, optional: str, formulas: Mapping[str, str | None]) -> None:
         choose("likelihood", likelihood, LIKELIHOODS)
-        self.likelihood, self.extras = likelihood, (optional,) * (formulas.get(optional) is not None)
+        self.likelihood = likelihood
+        self.extras = (optional,) * (formulas.get(optional) is not None)
         self.formulas = self._checked(formulas)
 
     @property

@@ -63,7 +63,8 @@ class Multistate(StructuredPopulation):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        names, default = self.names, by_level("state", self.names)
+        names = self.names
+        default = by_level("state", self.names)
 
         def each(parameter: Parameter) -> Parameter:
             return parameter._replace(default=default, split=Labelled((("state", names),)))

@@ -31,7 +31,8 @@ class BetaBinomial(Observation):
         return records.sum(log_betabinomial(count, records.at_rows(n), logit_p, log_precision))
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        precision, logit_p = np.exp(values["precision"]), values["detection"]
+        precision = np.exp(values["precision"])
+        logit_p = values["detection"]
         shapes = (np.maximum(precision * expit(sign * logit_p), 1e-300) for sign in (1, -1))
         return rng.binomial(n[records.unit], rng.beta(*shapes))
 

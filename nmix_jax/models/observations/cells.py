@@ -41,7 +41,8 @@ class CellProbabilities(Multinomial):
     def __init__(self, function: Callable[[Array], Mapping[Any, Any]], occasions: int = 1) -> None:
         if not isinstance(occasions, int | np.integer) or occasions < 1:
             raise InputError(f"occasions must be a whole number of at least 1, not {occasions!r}.")
-        self.function, self.occasions = function, int(occasions)
+        self.function = function
+        self.occasions = int(occasions)
         with jax.enable_x64(True):
             example = function(jnp.full(self.occasions, 0.5)) if callable(function) else None
         if not isinstance(example, Mapping) or not example or any(np.ndim(value) for value in example.values()):

@@ -86,7 +86,9 @@ class Distance(Multinomial):
 
     @property
     def area(self) -> Area | None:
-        near, far, square = self.breaks[0], self.breaks[-1], METRES[self.units] ** 2 / SQUARE_METRES[self.density_per]
+        near = self.breaks[0]
+        far = self.breaks[-1]
+        square = METRES[self.units] ** 2 / SQUARE_METRES[self.density_per]
         if self.transect == "point":
             return Area(np.pi * (far**2 - near**2) * square)
         if self.length is None:
@@ -118,7 +120,8 @@ class Distance(Multinomial):
     def check_survey(self, survey: Survey) -> None:
         if isinstance(self.length, str):
             rows = np.flatnonzero(~np.isnan(survey.counts))
-            lengths, site = positive_column("length", self.length, survey, rows), survey.site_index[rows]
+            lengths = positive_column("length", self.length, survey, rows)
+            site = survey.site_index[rows]
             changes = (np.diff(lengths) != 0) & (np.diff(site) == 0)
             if changes.any():
                 raise InputError(
@@ -142,11 +145,14 @@ class Distance(Multinomial):
         return records
 
     def describe(self, design: Design) -> dict[str, np.ndarray]:
-        band, edges = self.bands(design.survey)[design.rows], np.array(self.breaks) / self.breaks[-1]
+        band = self.bands(design.survey)[design.rows]
+        edges = np.array(self.breaks) / self.breaks[-1]
         return {"near": edges[band], "far": edges[band + 1]}
 
     def log_cells(self, eta: Eta, records: Records) -> Float[Array, " rows"]:
-        near, far, dimension = records.columns["near"], records.columns["far"], TRANSECTS[self.transect]
+        near = records.columns["near"]
+        far = records.columns["far"]
+        dimension = TRANSECTS[self.transect]
         log_plot = float(np.log1p(-((self.breaks[0] / self.breaks[-1]) ** dimension)))
         if self.key == "uniform":
             return jnp.log(far**dimension - near**dimension) - log_plot

@@ -70,20 +70,24 @@ class Histories(Multinomial):
         return super().checked(design)
 
     def describe(self, design: Design) -> dict[str, np.ndarray]:
-        survey, found = design.survey, captures(design.survey)
+        survey = design.survey
+        found = captures(design.survey)
         known = np.cumsum(found, 1) > found
-        applies, history = np.hstack([~known, known[:, 1:]]), survey.category_index[design.rows]
+        applies = np.hstack([~known, known[:, 1:]])
+        history = survey.category_index[design.rows]
         columns = {"applies": applies[history], "found": (applies & np.hstack([found, found[:, 1:]]))[history]}
         sample = self.samples(survey, design.rows)[1]
         partial = np.bincount(sample)[sample] < self.cells(survey)
         return {**columns, "partial": partial} if partial.any() else columns
 
     def log_cells(self, eta: Eta, records: Records) -> Float[Array, " rows"]:
-        logit_p, columns = eta["detection"], records.columns
+        logit_p = eta["detection"]
+        columns = records.columns
         return (jnp.where(columns["found"], logit_p, 0) - jnp.where(columns["applies"], softplus(logit_p), 0)).sum(1)
 
     def log_miss(self, eta: Eta, records: Records, log_cells: Array) -> Float[Array, " rows"]:
-        logit_p, columns = eta["detection"], records.columns
+        logit_p = eta["detection"]
+        columns = records.columns
         never = jnp.where(columns["rank"] == 0, -softplus(logit_p)[:, : (logit_p.shape[1] + 1) // 2].sum(1), 0)
         if "partial" not in columns:
             return never

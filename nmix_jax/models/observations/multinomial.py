@@ -61,7 +61,8 @@ class Multinomial(Thinning):
 
     def checked(self, design: Design) -> Design:
         survey = design.survey
-        cells, (first, _) = self.cells(survey), self.samples(survey, np.arange(len(survey.counts)))
+        cells = self.cells(survey)
+        first, _ = self.samples(survey, np.arange(len(survey.counts)))
         self._require_shared_covariates(design)
         sizes = np.diff(first, append=len(survey.counts))
         short = (sizes < cells) & np.logical_or.reduceat(~np.isnan(survey.counts), first)
@@ -75,7 +76,8 @@ class Multinomial(Thinning):
         return design
 
     def _require_shared_covariates(self, design: Design) -> None:
-        survey, (first, sample) = design.survey, self.samples(design.survey, design.rows)
+        survey = design.survey
+        first, sample = self.samples(design.survey, design.rows)
         for parameter in self.parameters:
             predictor = design.predictors[parameter.name]
             formula = predictor.encoding.formula
@@ -94,7 +96,8 @@ class Multinomial(Thinning):
         return replace(design, rows=design.rows[first]).with_counts(np.add.reduceat(design.counts, first))
 
     def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
-        counts, (first, sample) = design.counts, self.samples(design.survey, design.rows)
+        counts = design.counts
+        first, sample = self.samples(design.survey, design.rows)
         total = np.zeros(len(counts))
         total[first] = np.add.reduceat(counts, first)
         columns = {
@@ -119,7 +122,9 @@ class Multinomial(Thinning):
         with jax.enable_x64(True):
             chance = np.exp(np.asarray(_log_cells(self, dict(values), records)))
         rank = records.columns["rank"]
-        counts, animals_left, chance_left = np.zeros(len(rank), np.int64), n[records.unit], np.ones(len(rank))
+        counts = np.zeros(len(rank), np.int64)
+        animals_left = n[records.unit]
+        chance_left = np.ones(len(rank))
         for rows in (np.flatnonzero(rank == cell) for cell in range(rank.max() + 1)):
             first = rows - rank[rows]
             counts[rows] = rng.binomial(

@@ -53,7 +53,8 @@ class Occasions(Split):
     def require_unambiguous(self, design: Design) -> None:
         """Refuse a formula in which a name could mean either the survey's column or one that is added here."""
         predictor = design.predictors["detection"]
-        formula, added = predictor.encoding.formula, self.copies(design.survey).columns
+        formula = predictor.encoding.formula
+        added = self.copies(design.survey).columns
         for name in formula.columns(predictor.frame.columns.tolist()):
             if name in added and name in design.survey.covariates:
                 raise formula.error(

@@ -32,7 +32,8 @@ class PoissonCounts(Observation):
     def log_probability(
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
-        count, log_rate = records.count, eta["detection"]
+        count = records.count
+        log_rate = eta["detection"]
         weight, events, rate = (
             records.sum(x)[:, None] for x in (count * log_rate - log_factorial(count), count, jnp.exp(log_rate))
         )

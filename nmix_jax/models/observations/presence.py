@@ -35,7 +35,8 @@ class Presence(Observation):
     def log_probability(
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
-        logit_p, seen = eta["detection"], records.count
+        logit_p = eta["detection"]
+        seen = records.count
         found = log_any(log_hazard(logit_p)[:, None] + records.at_rows(jnp.log(jnp.maximum(n, 1))))
         return records.sum(seen[:, None] * found) - n * records.sum((1 - seen) * softplus(logit_p))[:, None]
 

@@ -114,7 +114,8 @@ class Removal(Multinomial):
 
     def thinning(self, eta: Eta, records: Records) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
         # Each pass is a binomial count of the N − removed animals still there.
-        (log_odds, log_fail), columns = self._chances(eta, records), records.columns
+        log_odds, log_fail = self._chances(eta, records)
+        columns = records.columns
         log_weight = columns["log_orders"] + records.count * log_odds - columns["removed"] * log_fail
         return records.sum(log_weight), records.sum(log_fail)
 

@@ -56,7 +56,8 @@ class Varying(Observation):
         return self.within.parameters
 
     def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
-        records, term = self.within.records(design, unit, units), design.effects[self.grouping]
+        records = self.within.records(design, unit, units)
+        term = design.effects[self.grouping]
         level = design.at_rows(self.parameter, term.codes).reshape(len(unit), -1)[:, 0]
         _, first, group = np.unique(level, return_index=True, return_inverse=True)
         columns = {
@@ -70,7 +71,8 @@ class Varying(Observation):
     ) -> Float[Array, "units nodes"]:
         order, grouped, unit = self._by_group(records)
         own = {parameter.name: eta[parameter.name][order] for parameter in self.parameters}
-        loading, n_by_group = eta[VISIT_SD] * grouped.columns["loading"], gather(n, unit)
+        loading = eta[VISIT_SD] * grouped.columns["loading"]
+        n_by_group = gather(n, unit)
         tilt = grouped.sum(eta[TILT][order]) if TILT in eta else jnp.zeros((1, 2))
 
         z = np.linspace(-REACH, REACH, self.points)[:, None]
@@ -95,9 +97,11 @@ class Varying(Observation):
 
     def _by_group(self, records: Records) -> tuple[Array, Records, Array]:
         """The order that brings each group's rows together, the records of the groups, and each group's unit."""
-        rows, real = len(records.count), records.unit < records.units
+        rows = len(records.count)
+        real = records.unit < records.units
         first = jnp.where(real, jnp.arange(rows) - records.columns["since_first"], rows)
-        order, groups = jnp.argsort(first, stable=True), max(rows // self.smallest, 1)
+        order = jnp.argsort(first, stable=True)
+        groups = max(rows // self.smallest, 1)
         group = jnp.where(real, jnp.cumsum(jnp.diff(first[order], prepend=-1) > 0) - 1, groups)
         columns = {name: jnp.asarray(column)[order] for name, column in records.columns.items()}
         grouped = Records(jnp.asarray(records.count)[order], jnp.asarray(records.total)[order], group, columns, groups)

@@ -108,10 +108,13 @@ class Open(CountedPopulation):
         return steps_known(self.dynamics, design)
 
     def initial(self, design: Design) -> list[dict[str, float]]:
-        original, design = design, self.observation.pooled(design)
-        unit, early = design.site * len(design.survey.seasons) + design.season, design.season == design.season.min()
+        original = design
+        design = self.observation.pooled(design)
+        unit = design.site * len(design.survey.seasons) + design.season
+        early = design.season == design.season.min()
         growth, persistence = seasonal_change(design.counts, design.site, design.season)
-        first, mean = CountMoments.of(design.counts[early], unit[early]), max(design.counts.mean(), 0.01)
+        first = CountMoments.of(design.counts[early], unit[early])
+        mean = max(design.counts.mean(), 0.01)
         first = first._replace(mean=max(first.mean, mean / 100))
         starts = []
         for p, stays in ((CountMoments.of(design.counts, unit).plausible_detection(), persistence), (0.25, 0.5)):
@@ -142,8 +145,11 @@ class Open(CountedPopulation):
         used = design.predictors["survival"].used
         survival, gains = (np.broadcast_to(x, n.shape).ravel()[used] for x in self.dynamics.expected(rates, n))
         rarer = np.minimum(survival, 1 - survival)
-        faults = ["recruitment is near 0"] * bool(gains.min() < 3)
-        faults += ["survival is near 0 or 1"] * bool(rarer.min() < 0.05 or rarer.min() * n[0, 0] < 3)
+        faults = []
+        if gains.min() < 3:
+            faults.append("recruitment is near 0")
+        if rarer.min() < 0.05 or rarer.min() * n[0, 0] < 3:
+            faults.append("survival is near 0 or 1")
         doubt = (
             f"likelihood='normal-transitions' is unreliable here, as {' and '.join(faults)}. Use the exact likelihood."
         )

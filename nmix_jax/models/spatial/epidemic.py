@@ -67,7 +67,8 @@ class Epidemic(LinkedPopulation):
         if not isinstance(include_self, bool | np.bool_):
             raise InputError(f"include_self must be True or False, not {include_self!r}.")
         self._choose("poisson", "binomial", None)
-        self.neighbours, self.include_self = Neighbours.of(neighbours), bool(include_self)
+        self.neighbours = Neighbours.of(neighbours)
+        self.include_self = bool(include_self)
         self.population = column_name("population", population)
         self.formulas = self._checked({"prevalence": prevalence, "detection": detection, **formulas})
 
@@ -102,7 +103,8 @@ class Epidemic(LinkedPopulation):
     def initial(self, design: Design) -> list[dict[str, float]]:
         rates = (design.counts + 0.5) / self._people(design.survey)[design.season, design.site]
         growth = seasonal_change(design.counts, design.site, design.season)[0]
-        first, survival = rates[design.season == design.season.min()].mean(), 0.5 * min(growth, 1)
+        first = rates[design.season == design.season.min()].mean()
+        survival = 0.5 * min(growth, 1)
         steps = {"survival": float(logit(survival)), "transmission": np.log(growth - survival)}
         return [{"prevalence": np.log(first / p), "detection": float(logit(p)), **steps} for p in (0.6, 0.2)]
 
@@ -115,12 +117,14 @@ class Epidemic(LinkedPopulation):
                 f"{int(np.sqrt(_MOST_TERMS / seasons)):,} regions: merge regions, or fit separate areas."
             )
         ((_, members, rows, records),) = runs(design, self.records(design), np.arange(sites), None)
-        complete, proven = len(np.unique(records.unit)) == records.units, self.proven(design).reshape(sites, seasons)
+        complete = len(np.unique(records.unit)) == records.units
+        proven = self.proven(design).reshape(sites, seasons)
         cases = Cases(records, self._neighbourhood(design.survey), self._people(design.survey), proven, complete)
         return [Block(cases, members, rows)]
 
     def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        neighbourhood, people = self._neighbourhood(design.survey), self._people(design.survey)
+        neighbourhood = self._neighbourhood(design.survey)
+        people = self._people(design.survey)
         n = [draw_poisson(np.exp(values["prevalence"]) * people[0], rng)]
         for season, population in enumerate(people[:-1]):
             n.append(_step(neighbourhood, population, step_values(design, values, season), n[-1], rng))
@@ -131,7 +135,8 @@ class Epidemic(LinkedPopulation):
         return _step(self._neighbourhood(design.survey), self._people(design.survey)[-1], rates, n, rng)
 
     def doubts(self, design: Design, values: Values) -> list[str]:
-        doubts, typical = [], design.counts.mean()
+        doubts = []
+        typical = design.counts.mean()
         if typical < SMALL_COUNT or (design.counts < SMALL_COUNT / 2).mean() >= 0.25:
             doubts.append(
                 f"The counts are too small for Epidemic's Gaussian likelihood: they average {typical:.3g}, and half "
@@ -146,7 +151,8 @@ class Epidemic(LinkedPopulation):
 
     def _neighbourhood(self, survey: Survey) -> np.ndarray:
         """Each row averages over a site's neighbourhood. An empty neighbourhood has a row of zeros."""
-        links, weights = self.neighbours.links(survey.sites), np.zeros((len(survey.sites),) * 2)
+        links = self.neighbours.links(survey.sites)
+        weights = np.zeros((len(survey.sites),) * 2)
         weights[links.target, links.source] = links.weight
         own = np.diag(weights)
         np.fill_diagonal(weights, np.where(own > 0, own, 1) * self.include_self)

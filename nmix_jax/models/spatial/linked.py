@@ -37,7 +37,9 @@ class LinkedPopulation(CountedPopulation):
 def _with_gaps_filled(design: Design) -> Design:
     """Give the average rate to a site that lacks a covariate, as its neighbours need it up to the last count."""
     sites, seasons = len(design.survey.sites), len(design.survey.seasons)
-    predictors, names, filled = dict(design.predictors), [], np.zeros(sites, bool)
+    predictors = dict(design.predictors)
+    names = []
+    filled = np.zeros(sites, bool)
     for name, predictor in design.predictors.items():
         gaps = np.isnan(predictor.offset)
         if predictor.level == "step":
@@ -69,7 +71,8 @@ def column_name(argument: str, name: object) -> str:
 def column_values(survey: Survey, name: str, role: str, by_season: bool) -> np.ndarray:
     """A column of numbers, shaped (sites, seasons) or (sites, 1). It is known for every site, if not every season."""
     name = require(name, survey.covariates, f"{role} column")
-    column, seasons = survey.frame[name], len(survey.seasons) if by_season else 1
+    column = survey.frame[name]
+    seasons = len(survey.seasons) if by_season else 1
     if column.dtype.kind not in "iuf":
         raise InputError(f"The {role} column {name!r} must hold numbers, and has {show(column.dropna().iloc[0])}.")
     values = column.to_numpy(float, na_value=np.nan)
@@ -78,7 +81,8 @@ def column_values(survey: Survey, name: str, role: str, by_season: bool) -> np.n
     table: np.ndarray = np.full(len(survey.sites) * seasons, np.nan)
     table[cell] = values[known]
     if (clashes := table[cell] != values[known]).any():
-        site, scope = survey.sites[cell[clashes.argmax()] // seasons], "one season at " * by_season
+        site = survey.sites[cell[clashes.argmax()] // seasons]
+        scope = "one season at " if by_season else ""
         raise InputError(f"The {role} column {name!r} has more than one value for {scope}site {show(site)}.")
     table = table.reshape(-1, seasons)
     if (absent := np.isnan(table).all(1)).any():

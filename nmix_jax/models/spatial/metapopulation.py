@@ -85,7 +85,8 @@ class Metapopulation(LinkedPopulation):
         self._choose(mixture, observation, max_abundance)
         self.dynamics = choose("dynamics", dynamics, MOVEMENTS)
         choose("normalise", normalise, NORMALISATIONS)
-        self.normalise, self.neighbours = normalise, None if neighbours is None else Neighbours.of(neighbours)
+        self.normalise = normalise
+        self.neighbours = None if neighbours is None else Neighbours.of(neighbours)
         self.coordinates = None if coordinates is None else _column_names(coordinates)
         self.max_distance = None if max_distance is None else _distance(max_distance)
         self.formulas = self._checked({"abundance": abundance, "detection": detection, **formulas})
@@ -124,7 +125,8 @@ class Metapopulation(LinkedPopulation):
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         growth, persistence = seasonal_change(design.counts, design.site, design.season)
-        unit, early = self.records(design).unit, design.season == design.season.min()
+        unit = self.records(design).unit
+        early = design.season == design.season.min()
         first = CountMoments.of(design.counts[early], unit[early])
         scale = np.log(self._landscape(design.survey).spacing()) if self.coordinates else 0.0
         return [

@@ -45,7 +45,8 @@ def site_abundance(
     table = determined(table[table.index.get_level_values(0).isin(fit.survey.sites[np.unique(counted)])].dropna())
     ties = table.groupby("proven")["estimate"]
     x = table["proven"] + _FANNED * ((ties.rank(method="first") - 0.5) / ties.transform("size") - 0.5)
-    ax, key = canvas.axes(ax), {}
+    ax = canvas.axes(ax)
+    key = {}
     for state, part in _by_state(table, 1):
         faint = float(np.clip(30 / len(table), 0.08, 0.5))
         key[state or "Estimate and interval"] = canvas.draw_intervals(
@@ -84,9 +85,11 @@ def trajectory(
     future = {} if forecast is None else _lines(_checked_forecast(fit, forecast, chosen), chosen)
     seasons = fit.survey.seasons.append([table.index for table in future.values()][:1])
     timed = seasons.dtype.kind in "iuf"
-    x, last = seasons.to_numpy() if timed else np.arange(len(seasons)), len(fit.survey.seasons) - 1
+    x = seasons.to_numpy() if timed else np.arange(len(seasons))
+    last = len(fit.survey.seasons) - 1
 
-    ax, key = canvas.axes(ax), {}
+    ax = canvas.axes(ax)
+    key = {}
     for name, table in past.items():
         colour = canvas.next_colour(ax)
         key[name or "Estimate"] = canvas.draw_band(ax, x[: last + 1], table, colour, marker="o", markersize=4)
@@ -101,7 +104,9 @@ def trajectory(
     else:
         canvas.label_positions(ax, seasons)
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1)
-    return canvas.finish(ax, "Season", fit.model.individuals.capitalize() + " at all sites" * (not chosen), key)
+    return canvas.finish(
+        ax, "Season", fit.model.individuals.capitalize() + (" at all sites" if not chosen else ""), key
+    )
 
 
 def estimates(fit: Fit | Posterior, level: float) -> pd.DataFrame:
@@ -181,7 +186,8 @@ def _checked_forecast(fit: Fit | Posterior, forecast: Any, sites: Sequence[Any] 
 
 def _seen(fit: Fit | Posterior, sites: Sequence[Any] | None) -> np.ndarray:
     """What the counts prove in each season; NaN in one that has none."""
-    design, survey = state_of(fit).design, fit.survey
+    design = state_of(fit).design
+    survey = fit.survey
     included = np.ones(len(survey.sites), bool) if sites is None else survey.sites.isin(sites)
     proven = np.reshape(fit.model.proven(design), (len(survey.sites), len(survey.seasons), -1))[included].sum((0, 2))
     return np.where(np.bincount(design.season, included[design.site], len(proven)) > 0, proven, np.nan)

@@ -38,7 +38,8 @@ def frequencies(fit: Fit | Posterior, *, seed: Seed = 0, ax: "Axes | None" = Non
     table = count_frequencies(fit, seed)
     width = -(-len(table) // _MOST_BARS) * int(table.index[1] if len(table) > 1 else 1)
     table = table.groupby(table.index // width * width).sum()
-    ax, x = canvas.axes(ax), table.index.to_numpy() + (width - 1) / 2
+    ax = canvas.axes(ax)
+    x = table.index.to_numpy() + (width - 1) / 2
     key = {
         "Observed": ax.bar(x, table["observed"], 0.85 * width, color=canvas.PALE),
         "Expected": ax.plot(x, table["expected"].to_numpy(), "o-", markersize=4)[0],
@@ -69,7 +70,8 @@ def residuals(
     if against is not None and against not in ("fitted", *columns):
         raise unknown("column for against", against, ["fitted", *columns])
     values = quantile_residuals(fit, kind, seed).to_numpy()
-    label, ax = f"{canvas.heading(kind)} residual", canvas.axes(ax)
+    label = f"{canvas.heading(kind)} residual"
+    ax = canvas.axes(ax)
     if against is None:
         from scipy.special import ndtri
 
@@ -83,7 +85,8 @@ def residuals(
 
 def _partner(fit: Fit | Posterior, kind: str, against: str, seed: Seed) -> pd.Series:
     """What each residual is drawn against."""
-    design, fitted = state_of(fit).design, against == "fitted"
+    design = state_of(fit).design
+    fitted = against == "fitted"
     x = pd.Series(Reference(fit, generator(seed)).mean) if fitted else fit.survey.frame[against].take(design.rows)
     if kind == "site_sum":
         x = x.groupby(design.site).agg("sum" if fitted else "mean" if x.dtype.kind in "iufM" else "first")
@@ -124,11 +127,14 @@ def ridge(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """
     from matplotlib import ticker
 
-    depth, table = normal_quantile(level) ** 2 / 2, ridge_profile(fit).dropna().sort_values("abundance")
+    depth = normal_quantile(level) ** 2 / 2
+    table = ridge_profile(fit).dropna().sort_values("abundance")
     drop = table["loglik"].to_numpy() - max(fit.loglik, table["loglik"].max())
     near = np.convolve(drop > drop.max() - _DEEPEST * depth, np.ones(3))[1:-1] > 0
-    table, drop = table[near], drop[near]
-    ax, x = canvas.axes(ax), table["abundance"].to_numpy()
+    table = table[near]
+    drop = drop[near]
+    ax = canvas.axes(ax)
+    x = table["abundance"].to_numpy()
     ax.plot(x, drop, "o-", markersize=3)
     line = ax.axhline(-depth, color=canvas.GREY, linestyle="--", linewidth=1)
     ax.set_ylim(max(min(drop.min(), -2 * depth), drop.max() - _DEEPEST * depth), 0.25 * depth)

@@ -64,7 +64,8 @@ def effect(
     if all(table["estimate"].isna().all() for table in tables):
         raise InputError(f"The counts do not determine {parameter}, so there is nothing to draw. See fit.warnings.")
 
-    ax, key = canvas.axes(ax), {}
+    ax = canvas.axes(ax)
+    key = {}
     for place, (group, table) in enumerate(zip(groups, tables, strict=True)):
         if continuous:
             drawn = canvas.draw_band(ax, x, table, canvas.next_colour(ax))
@@ -89,7 +90,7 @@ def _label(fit: Fit | Posterior, parameter: str) -> str:
         if own.name == parameter and own.role == "detection" and own.unit not in ("", EVENTS):
             return f"Scale of detection ({own.unit})"
     first = fit.survey.has_seasons and _predictors(fit, parameter)[0].level == "start"
-    return canvas.heading(parameter) + " in the first season" * first
+    return canvas.heading(parameter) + (" in the first season" if first else "")
 
 
 def _predictors(fit: Fit | Posterior, parameter: str) -> list[Predictor]:
@@ -113,12 +114,14 @@ def _states(fit: Fit | Posterior, parameter: str) -> list[str]:
 def covariates_of(fit: Fit | Posterior, parameter: str) -> list[str]:
     """The columns whose effects were estimated. The state counts only if there is no other."""
     nodes = [node for p in _predictors(fit, parameter) for term in p.encoding.formula.terms for node in term]
-    named, states = {part.head for node in nodes for part in node.walk()}, _states(fit, parameter)
+    named = {part.head for node in nodes for part in node.walk()}
+    states = _states(fit, parameter)
     return [name for name in _columns(fit, parameter) if name in named and name not in states] or states
 
 
 def _chosen(fit: Fit | Posterior, parameter: str, covariate: str | None, by: str | None) -> tuple[str, str | None]:
-    columns, candidates = list(_columns(fit, parameter)), covariates_of(fit, parameter)
+    columns = list(_columns(fit, parameter))
+    candidates = covariates_of(fit, parameter)
     if not columns:
         raise InputError(f"The formula for {parameter} has no covariates, so there is no effect to draw.")
     if covariate is None:
@@ -167,7 +170,8 @@ def _grid(fit: Fit | Posterior, parameter: str, values: pd.Series, held: Mapping
     """Where to predict, and whether the values in between mean anything."""
     if not _is_scale(values):
         return _distinct(values), False
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     grid = pd.Index(pd.date_range(low, high, _POINTS) if values.dtype.kind == "M" else np.linspace(low, high, _POINTS))
     probe = pd.DataFrame({values.name: grid[:1] + (high - low) / np.pi, **held})
     try:

@@ -90,7 +90,9 @@ def _curves(observation: Distance, x: np.ndarray, values: list[np.ndarray], rows
 
 def _draw_counts(ax: "Axes", fit: Any, observation: Distance, found: float) -> None:
     """Bars whose mean over the plot is `found`, as the curve's is."""
-    counts, shares, edges = fit.survey.counts, observation.shares(), np.array(observation.breaks)
+    counts = fit.survey.counts
+    shares = observation.shares()
+    edges = np.array(observation.breaks)
     counted = ~np.isnan(counts)
     band = observation.bands(fit.survey)[counted]
     means = np.bincount(band, counts[counted], len(shares)) / np.maximum(np.bincount(band, minlength=len(shares)), 1)

@@ -37,7 +37,8 @@ def site_map(
         ax: Where to draw. By default, a new figure.
     """
     points = gof_statistics.site_points(state_of(require_result(fit)).design, coordinates)
-    (x, y), placed = points.T, np.isfinite(points).all(1)
+    x, y = points.T
+    placed = np.isfinite(points).all(1)
     if not placed.any():
         raise InputError("No site has both of its coordinates.")
     shown, label = _abundance(fit, season) if values is None else _given(fit, values, season)
@@ -45,10 +46,12 @@ def site_map(
     if not known.any():
         raise InputError("No site has both coordinates and a finite value. Check that values is labelled by site.")
 
-    ax, reach = canvas.axes(ax), np.abs(shown[known]).max()
+    ax = canvas.axes(ax)
+    reach = np.abs(shown[known]).max()
     signed = shown[known].min() < 0 < shown[known].max()
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
-    size, many = float(np.clip(9000 / placed.sum(), 3, 90)), bool(placed.sum() > canvas.MOST_VECTOR_POINTS)
+    size = float(np.clip(9000 / placed.sum(), 3, 90))
+    many = bool(placed.sum() > canvas.MOST_VECTOR_POINTS)
     colours |= {"edgecolors": canvas.GREY, "linewidths": 0.4 * (not many)}
     dots = ax.scatter(x[known], y[known], s=size, c=shown[known], rasterized=many, **colours)
     if (blank := placed & ~known).any():

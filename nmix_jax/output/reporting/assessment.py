@@ -20,7 +20,6 @@ _MISFIT = "Its intervals are then too narrow, and abundance may be biased. Try o
 _EXTREME = 0.01
 """A posterior check fails when fewer than this share of the replicates lie to one side of the survey."""
 _FEWEST_DRAWS = 100
-_UNMIXED = 1.1
 
 
 class Assessment(NamedTuple):
@@ -48,7 +47,9 @@ def status_of(result: Fit | Posterior) -> str:
 
 
 def assess(result: Fit | Posterior, replicates: int, coordinates: Locations | None, seed: Seed) -> Assessment:
-    findings, skipped, tests = _diagnosis(result) if isinstance(result, Fit) else _sampling(result), [], None
+    findings = _diagnosis(result) if isinstance(result, Fit) else _sampling(result)
+    skipped = []
+    tests = None
     total = _total(result)
     if total is None and result.model.with_role("abundance") and worst(tuple(findings)) != "ok":
         # A check that passed may quote an abundance, found in some other way, which would read as the answer.
@@ -87,7 +88,7 @@ def _diagnosis(fit: Fit) -> list[Finding]:
 def _sampling(posterior: Posterior) -> list[Finding]:
     if not posterior.warnings:
         return [Finding("sampling", "ok", "The draws show no sign of trouble.", "", {})]
-    severity: Severity = "problem" if (state_of(posterior).chains.r_hat > _UNMIXED).any() else "caution"
+    severity: Severity = "problem" if state_of(posterior).chains.disagree else "caution"
     return [Finding("sampling", severity, doubt, "", {}) for doubt in posterior.warnings]
 
 

@@ -70,7 +70,8 @@ def picture(draw: Callable[..., Any], caption: str) -> Html:
     import matplotlib.style
     from matplotlib.figure import Figure
 
-    image, settings = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "nmix_jax", "font.size": 11}
+    image = io.BytesIO()
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "nmix_jax", "font.size": 11}
     with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser's fonts draw the text, not matplotlib's.
         figure = Figure(figsize=(5.2, 3.6), layout="constrained")

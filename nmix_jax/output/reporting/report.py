@@ -45,7 +45,8 @@ def report(
     require_output(path, REPORT, (".html", ".htm"))
     if not isinstance(title, str):
         raise InputError(f"title must be text, not {title!r}.")
-    count, number = whole_number("replicates", replicates, 0), int(generator(seed).integers(2**32))
+    count = whole_number("replicates", replicates, 0)
+    number = int(generator(seed).integers(2**32))
     if coordinates is not None:
         gof_statistics.nearest_sites(design, coordinates)
     assessment = assess(fit, count, coordinates, number)

@@ -44,7 +44,7 @@ def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Loca
     if (total := assessment.total) is None:
         return []
     changing = bool(result.model.latent_axes(result.survey))
-    rows = [[", ".join(map(heading, total.index.names)) * changing, "Estimate", "Lower", "Upper", "Sites"]]
+    rows = [[", ".join(map(heading, total.index.names)) if changing else "", "Estimate", "Lower", "Upper", "Sites"]]
     for label, row in total.iterrows():
         name = ", ".join(map(words, label if isinstance(label, tuple) else [label])) if changing else "All sites"
         rows.append([name, *rounded(row), f"{row['sites']:,.0f}"])
@@ -59,7 +59,7 @@ def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Loca
     doubt = [paragraph("These figures failed a check, and should not be quoted.", "check problem")]
     return [
         element("h2", f"How many {result.model.individuals}"),
-        *doubt * (assessment.severity == "problem"),
+        *(doubt if assessment.severity == "problem" else []),
         paragraph(f"{scope} Lower and upper are the ends of a 95% interval."),
         table(rows),
         *_pictures(wanted),
@@ -83,7 +83,7 @@ def effects(result: Fit | Posterior) -> list[Html]:
         wanted.append(("Detection and distance", partial(plot.detection_function, result), ""))
     if not wanted:
         return []
-    more = f" Only the first {_MOST_EFFECTS} of {len(pairs)} are drawn." * (len(pairs) > _MOST_EFFECTS)
+    more = f" Only the first {_MOST_EFFECTS} of {len(pairs)} are drawn." if len(pairs) > _MOST_EFFECTS else ""
     guide = "Each picture changes one thing and holds the rest at typical values. Bands and bars are 95% intervals."
     return [element("h2", "What makes a difference"), paragraph(guide + more), *_pictures(wanted)]
 
@@ -121,7 +121,8 @@ def _finding(finding: Finding) -> Html:
 
 
 def model(result: Fit | Posterior) -> list[Html]:
-    page, counts = page_of(result), state_of(result).design.counts
+    page = page_of(result)
+    counts = state_of(result).design.counts
     parts = [element("h2", "The model"), paragraph(f"{page.title}.")]
     extent = f"The counts run from {counts.min():,.0f} to {counts.max():,.0f}, with a mean of {counts.mean():,.2f}."
     if lost := int((~np.isnan(result.survey.counts)).sum()) - len(counts):

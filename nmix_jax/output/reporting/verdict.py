@@ -23,10 +23,13 @@ _VAGUE = 5
 
 
 def verdict(result: Fit | Posterior, assessment: Assessment) -> Html:
-    severity, relative, things = assessment.severity, not result.model.with_role("abundance"), result.model.individuals
+    severity = assessment.severity
+    relative = not result.model.with_role("abundance")
+    things = result.model.individuals
     worst = [finding for finding in assessment.findings if finding.severity == severity != "ok"]
     reasons = [paragraph(finding.verdict) for finding in worst[:_MOST_REASONS]]
-    reasons += [paragraph("The section on checks has more.")] * (len(worst) > _MOST_REASONS)
+    if len(worst) > _MOST_REASONS:
+        reasons.append(paragraph("The section on checks has more."))
     if status_of(result) == "not_converged":
         return _framed("problem", "The model could not be fitted", [paragraph("No estimates are given."), *reasons])
     if assessment.total is None and not relative:
@@ -38,7 +41,8 @@ def verdict(result: Fit | Posterior, assessment: Assessment) -> Html:
         return _framed("problem", f"These counts cannot say how many {things} there are", parts)
     headline = _HEADLINES[severity]
     if severity == "ok" and assessment.skipped:
-        severity, headline = "caution", "No problem was found, but not every check was made"
+        severity = "caution"
+        headline = "No problem was found, but not every check was made"
     if assessment.total is None:
         figures = [paragraph("This model compares counts between places and times. It gives no number of animals.")]
     else:
@@ -53,16 +57,19 @@ def _framed(severity: str, headline: str, parts: list[Html]) -> Html:
 def _figures(total: pd.DataFrame, things: str) -> list[Html]:
     """The latest total, for each state if there are states."""
     seasons = total.index.get_level_values(0)
-    when, lines = f" in season {words(seasons[-1])}" * (seasons.nunique() > 1), []
+    when = f" in season {words(seasons[-1])}" if seasons.nunique() > 1 else ""
+    lines = []
     for label, row in total[seasons == seasons[-1]].iterrows():
         estimate, lower, upper = rounded(row)
         state = f" ({label[1]})" if isinstance(label, tuple) else ""
-        what = f"{things}{state} at the {row['sites']:,.0f} site{'s' * bool(row['sites'] > 1)}{when}"
-        least = f" The counts alone prove {row['proven']:,.0f}." * bool(row["proven"])
+        what = f"{things}{state} at the {row['sites']:,.0f} {'sites' if row['sites'] > 1 else 'site'}{when}"
+        least = f" The counts alone prove {row['proven']:,.0f}." if row["proven"] else ""
         if row["upper"] > _VAGUE * max(row["lower"], 1):
-            figure, detail = f"From {lower} to {upper} {what}", "That 95% interval is too wide to quote one number."
+            figure = f"From {lower} to {upper} {what}"
+            detail = "That 95% interval is too wide to quote one number."
         else:
-            figure, detail = f"About {estimate} {what}", f"The 95% interval runs from {lower} to {upper}."
+            figure = f"About {estimate} {what}"
+            detail = f"The 95% interval runs from {lower} to {upper}."
         lines += [paragraph(figure, "figure"), paragraph(detail + least)]
     return lines
 
@@ -73,6 +80,7 @@ def rounded(row: pd.Series) -> list[str]:
     The limits are rounded outwards, but not to below what the counts prove.
     """
     step = 10 ** max(math.floor(math.log10(max(min(row["upper"] - row["lower"], row["lower"]), 1))) - 1, 0)
-    lower, upper = math.floor(row["lower"] / step + 1e-9) * step, math.ceil(row["upper"] / step - 1e-9) * step
+    lower = math.floor(row["lower"] / step + 1e-9) * step
+    upper = math.ceil(row["upper"] / step - 1e-9) * step
     least = int(min(row["proven"], row["lower"]))
     return [f"{max(value, least):,}" for value in (round(row["estimate"] / step) * step, lower, upper)]

@@ -15,7 +15,9 @@ import numpy as np
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing
 
-FORMAT, VERSION, RECORD = "nmix_jax", 2, "result.json"
+FORMAT = "nmix_jax"
+VERSION = 2
+RECORD = "result.json"
 
 _BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _BROKEN_CONTENT = (ValueError, TypeError, LookupError, OverflowError, SyntaxError)
@@ -75,7 +77,8 @@ def write_archive(record: Mapping[str, Any], path: PathLike) -> None:
 
 def _member(name: str) -> zipfile.ZipInfo:
     member = zipfile.ZipInfo(name)
-    member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+    member.compress_type = zipfile.ZIP_DEFLATED
+    member.external_attr = 0o644 << 16
     return member
 
 

@@ -24,7 +24,8 @@ _NULLABLE = (pd.arrays.BooleanArray, pd.arrays.IntegerArray, pd.arrays.FloatingA
 
 
 def column_record(column: pd.Series | pd.Index) -> dict[str, Any]:
-    values, dtype = pd.Index(column, dtype=column.dtype), column.dtype
+    values = pd.Index(column, dtype=column.dtype)
+    dtype = column.dtype
     if isinstance(values, pd.CategoricalIndex):
         levels = column_record(values.categories)
         return {"type": "category", "codes": values.codes, "levels": levels, "ordered": bool(values.ordered)}
@@ -41,7 +42,8 @@ def column_record(column: pd.Series | pd.Index) -> dict[str, Any]:
     if isinstance(values, pd.DatetimeIndex):
         return {"type": "zoned", "utc": values.tz_convert(None).to_numpy(), "zone": str(values.tz)}
     codes, distinct = pd.factorize(values)
-    levels, codes = distinct.tolist(), codes.astype(np.int32)
+    levels = distinct.tolist()
+    codes = codes.astype(np.int32)
     if all(isinstance(level, str) for level in levels):
         store = "object" if isinstance(dtype, np.dtype) else "default" if dtype == "str" else "nullable"
         return {"type": "text", "codes": codes, "levels": levels, "store": store}
@@ -66,7 +68,8 @@ def read_column(record: Fields) -> pd.Index:
             array[record.array("missing", len(array), kinds="b")] = pd.NA
             return pd.Index(array)
         case "category":
-            codes, levels = record.array("codes", None, kinds="i"), read_column(record.part("levels"))
+            codes = record.array("codes", None, kinds="i")
+            levels = read_column(record.part("levels"))
             return pd.Index(pd.Categorical.from_codes(codes, levels, record.get("ordered", bool)))
         case "interval":
             left, right = read_column(record.part("left")), read_column(record.part("right"))
