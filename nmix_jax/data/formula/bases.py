@@ -121,7 +121,6 @@ def _b_splines(data: np.ndarray, knots: np.ndarray, degree: int) -> np.ndarray:
         lower_bound=knots[0],
         upper_bound=knots[-1],
         extrapolation="extend",
-        _state={},
     )
     return np.array([columns[index] for index in range(knots.size + degree - 1)], dtype=np.float64)
 

@@ -31,13 +31,15 @@ def read_workbook(
     data: bytes, sheet: str | int | None, expected: Collection[str], source: Source
 ) -> tuple[pd.DataFrame, Source]:
     """The table on the chosen sheet, or on the only one that looks like the table wanted."""
-    import openpyxl
     import pyarrow as pa
+    from openpyxl.reader.excel import ExcelReader
 
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True)
+            reader.read()
+            book = reader.wb
             page = _choose(book.worksheets, sheet, expected, source)
             if len(book.worksheets) > 1:
                 source = replace(source, file=f"{source.file} (sheet {page.title!r})")
@@ -45,8 +47,9 @@ def read_workbook(
             mark = evident_mark(value for values in top for value in values if isinstance(value, str))
             source = replace(source, likely_decimal=mark or ".")
             records = list(_rows(page, source))
-            with page._get_source() as stream:  # A read-only sheet shows neither formulas nor merged cells.
-                markup = stream.read()
+            # A read-only sheet shows neither formulas nor merged cells.
+            paths = {entry.name: link.target for entry, link in reader.parser.find_sheets()}
+            markup = reader.archive.read(paths[page.title])
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
