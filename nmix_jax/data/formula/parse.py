@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from nmix_jax.data.formula.evaluate import CONSTANTS, check_calls
 from nmix_jax.data.formula.syntax import Node, parse, quote
-from nmix_jax.data.formula.terms import Expansion, grouping_columns
+from nmix_jax.data.formula.terms import ExpandedTerms, grouping_columns
 from nmix_jax.errors import InputError, unknown
 
 
@@ -112,7 +112,7 @@ def _parse(text: str, parameter: str) -> Formula:
     try:
         tree = parse(text)
         check_calls(tree)
-        found = Expansion(tree)
+        found = ExpandedTerms(tree)
         random = dict.fromkeys(term for bar in found.bars for term in _random_terms(bar, parameter))
     except InputError as problem:
         raise _located(text, parameter, problem) from None
@@ -123,7 +123,7 @@ def _parse(text: str, parameter: str) -> Formula:
 
 def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
     """The terms that one `effects | groups` stands for, once `||` and nesting are written out."""
-    found = Expansion(bar.args[0])
+    found = ExpandedTerms(bar.args[0])
     if found.bars or found.offsets:
         raise InputError(f"The random term ({bar.label}) cannot hold an offset or another random term.")
     labels = [":".join(variable.label for variable in term) for term in found.terms]

@@ -12,7 +12,7 @@ Term = frozenset[str]
 """The labels of the variables that a term multiplies."""
 
 
-class Expansion:
+class ExpandedTerms:
     """A formula's tree written out as intercept, terms, offsets and `effects | groups` nodes.
 
     Terms are in R's order: by the number of variables, then as typed. Within a term, variables are in the
@@ -108,7 +108,7 @@ def grouping_columns(node: Node) -> list[tuple[str, ...]]:
     """The groupings right of a `|`: one for `a` or `a:b`, and `a` then `a:b` for `a/b`."""
     if any(part.kind not in ("name", "group") and part.head not in (":", "/") for part in node.walk()):
         raise InputError(f"Group a random term by columns, as in g, a:b or a/b, not by {node.label}.")
-    return [tuple(variable.head for variable in term) for term in Expansion(node).terms]
+    return [tuple(variable.head for variable in term) for term in ExpandedTerms(node).terms]
 
 
 def _is_bar(node: Node) -> bool:

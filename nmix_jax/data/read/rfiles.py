@@ -12,7 +12,7 @@ from nmix_jax.data.tables.source import ROW_NAMES
 from nmix_jax.errors import InputError, unknown
 
 
-class _Frame(NamedTuple):
+class _RDataFrame(NamedTuple):
     """An R data frame whose columns have not yet been checked."""
 
     columns: Mapping[str, Any]
@@ -27,7 +27,7 @@ def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd
     from nmix_jax.data.read.altrep import CONSTRUCTORS
 
     classes: Any = {
-        "data.frame": lambda value, attrs: _Frame(value, list(attrs["names"]), attrs.get("row.names")),
+        "data.frame": lambda value, attrs: _RDataFrame(value, list(attrs["names"]), attrs.get("row.names")),
         "factor": lambda value, attrs: _factor(value, attrs, ordered=False),
         "ordered": lambda value, attrs: _factor(value, attrs, ordered=True),
         "Date": lambda value, attrs: _moments(value, 86_400),
@@ -45,9 +45,9 @@ def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd
     except Exception as error:  # The parser has no error type of its own.
         raise damaged(file, "an R data file", error) from error
 
-    if not isinstance(content, _Frame):
+    if not isinstance(content, _RDataFrame):
         objects = {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}
-        frames = [key for key, value in objects.items() if isinstance(value, _Frame)]
+        frames = [key for key, value in objects.items() if isinstance(value, _RDataFrame)]
         if not frames:
             raise InputError(
                 f"{file} holds no data frame. In R, convert the object with as.data.frame(x), or with "
@@ -63,7 +63,7 @@ def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd
     return _to_pandas(content, file)
 
 
-def _to_pandas(frame: _Frame, file: str) -> pd.DataFrame:
+def _to_pandas(frame: _RDataFrame, file: str) -> pd.DataFrame:
     if repeated := [str(name) for name in frame.names if frame.names.count(name) > 1]:
         raise InputError(f"{file} has two columns named {repeated[0]!r}. Rename or delete the duplicate.")
     columns = {}
