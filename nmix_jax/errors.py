@@ -5,6 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
+from itertools import islice
 
 
 class InputError(ValueError):
@@ -17,7 +18,9 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's own line, however deep it was raised."""
-    package, frame, depth, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1, 1
+    package = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    depth = level = 1
     while frame is not None:
         depth += 1
         if frame.f_code.co_filename.startswith(package):
@@ -31,5 +34,10 @@ def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
     names = [str(choice) for choice in choices]
     nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
-    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {abridged(map(repr, names), 20)}.")
+
+
+def abridged(items: Iterable[str], most: int) -> str:
+    """The first `most` items of a list in a message, and "..." for any others."""
+    shown = list(islice(items, most + 1))
+    return ", ".join(shown if len(shown) <= most else [*shown[:most], "..."])

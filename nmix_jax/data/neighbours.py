@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.read.files import read_columns
-from nmix_jax.data.tables.cells import read_covariate, text_of
+from nmix_jax.data.tables.cells import read_covariate
 from nmix_jax.data.tables.labels import read_labels
 from nmix_jax.data.tables.pairs import ENDS, FORMS, doubt_other_columns, lost_pair, named_ends, pair_columns, site_label
 from nmix_jax.data.tables.source import ROW_NAMES, show, tidy
+from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError
 
 _SAVED = ("target", "source", "weight", "size")

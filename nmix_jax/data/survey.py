@@ -135,7 +135,7 @@ class Survey:
             shape = len(survey.sites), -1, len(survey.visits), max(len(survey.categories), 1)
             check_array_totals(cells.to_numpy(float, na_value=np.nan).reshape(shape).swapaxes(2, 3))
         if isinstance(counts, pd.DataFrame) and counts.columns[0] != 0:  # Columns 0, 1, 2, ... are only numbered.
-            doubt_years_as_visits(map(str, counts.columns))
+            doubt_years_as_visits([str(name) for name in counts.columns])
         return survey
 
     @classmethod

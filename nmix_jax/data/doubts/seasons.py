@@ -7,7 +7,8 @@ import pandas as pd
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.doubts.years import calendars
-from nmix_jax.data.tables.order import YEAR, varying_numbers, word_numbers
+from nmix_jax.data.tables.dates import YEAR, years_in
+from nmix_jax.data.tables.order import varying_numbers, word_numbers
 from nmix_jax.data.tables.source import listed, show
 
 _UNEVEN = 1.5
@@ -48,8 +49,7 @@ def _one_step(seasons: pd.Index, steps: np.ndarray) -> float:
     shortest = float(np.abs(steps).min())
     if seasons.dtype.kind == "M":
         return min(shortest, 1)
-    years = [int(year[0]) for label in seasons if (year := re.search(YEAR, str(label)))]
-    return 1 if np.array_equal(np.diff(years), steps) else shortest
+    return 1 if np.array_equal(np.diff(years_in(seasons)), steps) else shortest
 
 
 def _steps(seasons: pd.Index) -> np.ndarray | None:
@@ -63,10 +63,10 @@ def _steps(seasons: pd.Index) -> np.ndarray | None:
         return np.diff(numbers)
     if places := varying_numbers(names):
         return np.diff(_numbered_times(names, np.array(places)))
-    years = [re.search(YEAR, name) for name in names]
-    steps = np.diff([int(year[0]) for year in years if year])
-    if not all(years):
+    years = years_in(names)
+    if len(years) < len(names):
         return None
+    steps = np.diff(years)
     if steps.all():
         return steps
     # Several seasons in a year, such as spring and autumn, must come round in turn.

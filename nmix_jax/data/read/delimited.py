@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from nmix_jax.data.read.header import (
@@ -148,8 +150,6 @@ def _split(
     records: Iterator[Record], header: list[str], delimiter: str, source: Source
 ) -> tuple[list[Any], NDArray[np.int64]]:
     """The columns and line numbers of any file, in pieces so that Python never holds many cells."""
-    import pyarrow as pa
-
     width = len(header)
     named = max(at for at, name in enumerate(header, 1) if name.strip())
     pieces: list[list[Any]] = [[] for _ in header]
@@ -184,8 +184,6 @@ def _ragged(number: int, cells: list[str], width: int, delimiter: str, source: S
 
 def _split_bulk(data: bytes, start: int, width: int, delimiter: str) -> tuple[list[Any], NDArray[np.int64]] | None:
     """The columns and line numbers, if each line after `start` is exactly one full row. Otherwise None."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
     from pyarrow import csv as arrow
 
     if delimiter == " " or not delimiter.isascii():

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from nmix_jax.data.tables.cells import text_of
 from nmix_jax.data.tables.source import ROW_NAMES, Source, show, tidy
+from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError
 
 Record = tuple[int, list[str]]
@@ -69,8 +70,6 @@ def to_table(header: list[str], cells: list[Any], numbers: NDArray[np.int64], so
 
     `cells` holds one Arrow string array for each name in `header`.
     """
-    import pyarrow.compute as pc
-
     index = pd.Index(numbers)
     columns: list[pd.Series] = []
     blank, repeat = np.ones(len(index), dtype=bool), np.ones(len(index), dtype=bool)

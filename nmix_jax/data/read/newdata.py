@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from nmix_jax.data.read.files import read_columns
 from nmix_jax.data.survey import Survey
-from nmix_jax.data.tables.cells import MISSING_TEXT, read_covariate, text_of, without
-from nmix_jax.data.tables.labels import full_years, read_labels
-from nmix_jax.data.tables.numerals import matches
+from nmix_jax.data.tables.cells import MISSING_TEXT, read_covariate
+from nmix_jax.data.tables.dates import full_years
+from nmix_jax.data.tables.labels import read_labels
 from nmix_jax.data.tables.source import KEYS, ROW_NAMES, Source, find
+from nmix_jax.data.tables.text import matches, text_of, without
 from nmix_jax.errors import InputError
 
 _NULLABLE = {"b": "boolean", "i": "Int64"}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from nmix_jax.data.read.charset import damaged
 from nmix_jax.data.read.header import (
@@ -31,7 +32,6 @@ def read_workbook(
     data: bytes, sheet: str | int | None, expected: Collection[str], source: Source
 ) -> tuple[pd.DataFrame, Source]:
     """The table on the chosen sheet, or on the only one that looks like the table wanted."""
-    import pyarrow as pa
     from openpyxl.reader.excel import ExcelReader
 
     try:

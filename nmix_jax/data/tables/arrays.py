@@ -1,18 +1,21 @@
 """Turn arrays of counts and covariates into a long table."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nmix_jax.data.tables.source import ROLES, tidy
 from nmix_jax.errors import InputError
 
-Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
+Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | None
 
 
-def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[str, Covariates]) -> dict[str, pd.Series]:
+def array_columns(
+    counts: ArrayLike, labels: Mapping[str, ArrayLike | None], covariates: Mapping[str, Covariates]
+) -> dict[str, pd.Series]:
     """The columns of the long table for `counts`. `labels` and `covariates` are keyed by axis name."""
     values, shape = _flatten(_aligned(counts, labels["site"]), "counts")
     extra = ["category"] if labels["category"] is not None else []
@@ -21,18 +24,18 @@ def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[st
             f"counts has shape {shape}, but it must be (site, visit) or (site, season, visit), with a "
             "further last axis if and only if categories= is given. No axis may be empty."
         )
-    axes = ["site", *(["season"] if len(shape) - len(extra) == 3 else []), "visit", *extra]
+    axes = ["site", "season", "visit", *extra] if len(shape) - len(extra) == 3 else ["site", "visit", *extra]
     if "season" not in axes and (labels["season"] is not None or covariates["season"] is not None):
         raise InputError(
             f"seasons and season_covariates need counts shaped (site, season, visit), but counts is {shape}."
         )
     sizes = dict(zip(axes, shape, strict=True))
 
-    def spread(flat: pd.Series, along: list[str]) -> pd.Series:
+    def broadcast(flat: pd.Series, along: list[str]) -> pd.Series:
         cells = np.arange(len(flat)).reshape([sizes[axis] if axis in along else 1 for axis in axes])
         return pd.Series(flat.array.take(np.broadcast_to(cells, shape).ravel()), copy=False)
 
-    columns = {axis: spread(_labels(labels.get(axis), axis, sizes[axis]), [axis]) for axis in axes}
+    columns = {axis: broadcast(_labels(labels.get(axis), axis, sizes[axis]), [axis]) for axis in axes}
     columns["count"] = values
     for level, group in covariates.items():
         option = f"{level}_covariates"
@@ -55,11 +58,11 @@ def array_columns(counts: Any, labels: Mapping[str, Any], covariates: Mapping[st
                     f"{option}[{name!r}] has shape {found}, but it must be ({', '.join(full)}) = "
                     f"{tuple(sizes[axis] for axis in full)}."
                 )
-            columns[name] = spread(flat, along)
+            columns[name] = broadcast(flat, along)
     return {name: column.rename(name) for name, column in columns.items()}
 
 
-def _aligned(given: Any, sites: Any) -> Any:
+def _aligned(given: ArrayLike, sites: ArrayLike | None) -> ArrayLike:
     """A Series or DataFrame indexed by exactly the site labels is matched by label; anything else by position."""
     if isinstance(given, pd.Series | pd.DataFrame) and sites is not None and not isinstance(given.index, pd.RangeIndex):
         wanted = pd.Index(sites)
@@ -68,7 +71,7 @@ def _aligned(given: Any, sites: Any) -> Any:
     return given
 
 
-def _flatten(given: Any, option: str) -> tuple[pd.Series, tuple[int, ...]]:
+def _flatten(given: ArrayLike, option: str) -> tuple[pd.Series, tuple[int, ...]]:
     """The cells of an array in row-major order, missing where masked, and its shape."""
     if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(given).reset_index(drop=True), (len(given),)
@@ -87,7 +90,7 @@ def _flatten(given: Any, option: str) -> tuple[pd.Series, tuple[int, ...]]:
     return flat, array.shape
 
 
-def _labels(given: Any, axis: str, size: int) -> pd.Series:
+def _labels(given: ArrayLike | None, axis: str, size: int) -> pd.Series:
     """The labels along one axis: 1, 2, 3, ... unless given."""
     if given is None:
         return pd.Series(np.arange(1, size + 1))

@@ -1,20 +1,23 @@
 """Give a column of counts or of a covariate its type, or say which cell prevents it."""
 
 import contextlib
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 from pandas.api import types
 
 from nmix_jax.data.tables.dates import parse_dates
-from nmix_jax.data.tables.numerals import matches, parse_numbers
+from nmix_jax.data.tables.numerals import parse_numbers
 from nmix_jax.data.tables.source import Source, show
+from nmix_jax.data.tables.text import composed, factorized, matches, spell, text_of, without
 from nmix_jax.errors import InputError, warn
+
+TypedColumn: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 LARGEST_COUNT = 2**53
 
@@ -25,58 +28,13 @@ MISSING_COUNT = (*MISSING_TEXT, "na", "Na", "N/a", "n.a.", "N.A.", "NAN", "Null"
 MISSING_NUMBER = (*MISSING_COUNT, "Missing", "None", "-", "--", "–", "—", "ND", "nd", "n.d.")
 """Missing among numbers, dates and booleans."""
 
-_SPACE = " \t\r\n\xa0\u200b\u202f\u3000\ufeff"
 _BOOLEANS = {"true": True, "false": False, "t": True, "f": False}
 _WITH_UNIT = r"^(?:[+-]?\d[\d.,]*(?: ?%| ?°[CF]?| [a-zA-Z/²]{1,4}|[ck]?m|ha| ?[$€£])|-?[$€£] ?\d[\d.,]*)$"
 
 
-def text_of(column: pd.Series) -> Any:
-    """Any column as an Arrow array of trimmed strings, null where it is missing."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes = column.cat.codes.to_numpy()
-        return text_of(pd.Series(column.cat.categories)).take(pa.array(codes, mask=codes < 0))
-    try:
-        text = pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError, ValueError):
-        text = None
-    if text is None or text.type not in (pa.string(), pa.large_string()):
-        cells = [None if gone else _spell(cell) for cell, gone in zip(column, column.isna(), strict=True)]
-        text = pa.array(cells, pa.large_string())
-    if isinstance(text, pa.ChunkedArray):
-        text = text.combine_chunks()
-    return pc.utf8_trim(text, _SPACE)
-
-
-def _spell(cell: object) -> str:
-    if isinstance(cell, bytes):
-        return cell.decode(errors="backslashreplace")
-    if isinstance(cell, str):
-        return cell.encode(errors="backslashreplace").decode()
-    return show(cell)
-
-
-def without(text: Any, spellings: Iterable[str]) -> Any:
-    """The Arrow strings `text` with the given spellings made null."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    gone = pc.is_in(text, pa.array(list(spellings), text.type))
-    return pc.if_else(gone, None, text) if gone.true_count else text
-
-
-def composed(text: Any) -> Any:
-    """The Arrow strings `text` with one form of accent and of space, so that names that look equal are."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if not pc.ascii_is_printable(text).false_count and not pc.match_substring(text, "  ").true_count:
-        return text
-    encoded = text.dictionary_encode()
-    names = [" ".join(unicodedata.normalize("NFC", name).split()) for name in encoded.dictionary.to_pylist()]
-    return pa.array(names, text.type).take(encoded.indices)
+def may_be_text(column: pd.Series | pd.Index) -> bool:
+    """Whether a column is stored as strings, categories or any objects."""
+    return column.dtype.kind in "OU"
 
 
 def is_number(column: pd.Series) -> bool:
@@ -94,7 +52,8 @@ def read_counts(column: pd.Series, source: Source, owner: Callable[[int], str]) 
 
     def refuse(wrong: NDArray[np.bool_], reason: str) -> None:
         if wrong.any():
-            at, others = int(wrong.argmax()), int(wrong.sum()) - 1
+            at = int(wrong.argmax())
+            others = int(wrong.sum()) - 1
             more = f", and {others} more like it" if others else ""
             raise InputError(f"{source.cell(column, at)} ({owner(at)}){more}. {reason}")
 
@@ -123,15 +82,15 @@ def read_counts(column: pd.Series, source: Source, owner: Callable[[int], str]) 
             large[at] = Decimal(str(column.iloc[at])) > LARGEST_COUNT
     refuse(large, "That count is too large: the limit is 2**53. Correct the cell.")
     refuse(values > np.floor(values), "A count must be a whole number. Give raw counts, not means or rates.")
-    return values + 0.0
+    return values + 0.0  # A copy, in which -0 is 0.
 
 
-def read_covariate(column: pd.Series, source: Source) -> Any:
+def read_covariate(column: pd.Series, source: Source) -> TypedColumn:
     """A covariate as an array of float64, booleans, dates, strings or categories."""
     if column.name in source.text:
         return _strings(composed(without(text_of(column), ("", "NA", *source.missing))))
     if isinstance(column.dtype, pd.CategoricalDtype):
-        kept = [_spell(level).strip() not in source.missing for level in column.cat.categories]
+        kept = [spell(level).strip() not in source.missing for level in column.cat.categories]
         return column.array if all(kept) else column.cat.set_categories(column.cat.categories[kept]).array
     if column.dtype.kind == "b":
         return column.astype("boolean").array if column.hasnans else column.to_numpy(dtype=bool)
@@ -141,7 +100,11 @@ def read_covariate(column: pd.Series, source: Source) -> Any:
         return column.array
     if is_number(column):
         return _checked(column.to_numpy(dtype=np.float64, na_value=np.nan), column, source)
+    return _covariate_from_text(column, source)
 
+
+def _covariate_from_text(column: pd.Series, source: Source) -> TypedColumn:
+    """Numbers, booleans or dates if most cells spell those, and otherwise the names of groups."""
     text = text_of(column)
     bare = without(text, MISSING_NUMBER + source.missing)
     words = without(text, (("",) if source.typed else MISSING_TEXT) + source.missing)
@@ -170,20 +133,20 @@ def read_covariate(column: pd.Series, source: Source) -> Any:
     return _strings(words)
 
 
-def _strings(text: Any) -> Any:
+def _strings(text: pa.Array) -> TypedColumn:
     return text.to_pandas().array
 
 
-def _booleans(text: Any) -> Any:
+def _booleans(text: pa.Array) -> pd.arrays.BooleanArray | None:
     """A column of TRUE and FALSE as a nullable array, or None. A column of only F or only T is text."""
     if not all(cell.lower() in _BOOLEANS for cell in text[:20].to_pylist() if cell is not None):
         return None
-    encoded = text.dictionary_encode()
-    words = [word.lower() for word in encoded.dictionary.to_pylist()]
+    codes, distinct = factorized(text)
+    words = [word.lower() for word in distinct.to_pylist()]
     if words in ([], ["f"], ["t"]) or not all(word in _BOOLEANS for word in words):
         return None
-    flags = np.array([_BOOLEANS[word] for word in words])[np.asarray(encoded.indices.fill_null(0))]
-    return pd.arrays.BooleanArray(flags, np.asarray(text.is_null()))
+    flags = np.array([_BOOLEANS[word] for word in words])
+    return pd.arrays.BooleanArray(flags[codes], mask=codes < 0)
 
 
 def _drop_codes(values: NDArray[np.float64], source: Source) -> NDArray[np.float64]:
@@ -198,22 +161,22 @@ def _checked(values: NDArray[np.float64], column: pd.Series, source: Source) -> 
     values = _drop_codes(values, source)
     if (infinite := np.isinf(values)).any():
         raise InputError(
-            f"{source.cell(column, int(infinite.argmax()))}. A covariate cannot be infinite: correct the "
+            f"{source.first_cell(column, infinite)}. A covariate cannot be infinite: correct the "
             "cell, or empty it if the value is unknown."
         )
     low = values <= -500
     if low.any() and values[low].min() == values[low].max() in (-999, -9999, -99999):
         fix = f"declare it with missing={values[low][0]:.0f}" if source.file else "replace it with NaN"
-        warn(f"{source.cell(column, int(low.argmax()))}, read as a number. If it means unknown, {fix}.")
+        warn(f"{source.first_cell(column, low)}, read as a number. If it means unknown, {fix}.")
     return values
 
 
-def _doubt_levels(words: Any, column: pd.Series, source: Source) -> None:
+def _doubt_levels(words: pa.Array, column: pd.Series, source: Source) -> None:
     """Warn of text that is probably not the set of groups it will be taken for."""
     levels = words.unique().drop_null()
     if len(levels) > 5 and matches(levels, _WITH_UNIT).all():
         warn(
-            f"{source.cell(column, int(np.asarray(words.is_valid()).argmax()))}. Because of the unit, the "
+            f"{source.first_cell(column, np.asarray(words.is_valid()))}. Because of the unit, the "
             "column is read as names of groups. Remove the unit from its cells to use it as a number."
         )
     if len(levels) <= 50:

@@ -1,15 +1,22 @@
-"""Dates written as text."""
+"""Dates and years written as text."""
 
 import re
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from nmix_jax.data.tables.source import Source
+from nmix_jax.data.tables.text import factorized
 from nmix_jax.errors import InputError
+
+YEAR = r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])"
+
+Years = TypeVar("Years", int, np.ndarray)
 
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = (
@@ -27,46 +34,37 @@ _FORMS = (
 )
 
 
-def parse_dates(text: Any, column: pd.Series, source: Source) -> NDArray[np.datetime64] | None:
-    """The dates in the Arrow strings `text`, or None when most cells are not dates.
+def years_in(labels: Iterable[object]) -> list[int]:
+    """The first year, from 1900 to 2099, in each label that has one."""
+    return [int(found[0]) for label in labels if (found := re.search(YEAR, str(label)))]
+
+
+def full_years(years: Years) -> Years:
+    """Two-digit years, which run from 1969 to 2068."""
+    return 1969 + (years - 69) % 100
+
+
+def parse_dates(text: pa.Array, column: pd.Series, source: Source) -> NDArray[np.datetime64] | None:
+    """The dates in `text`, the cells of `column`, or None when most cells are not dates.
 
     A time zone is dropped, which leaves the time on the observer's clock.
     """
     sample = text.drop_null()[:200].to_pylist()
     if not any(_fields(cell) for cell in set(sample)):
         return None
-    encoded = text.dictionary_encode()
-    codes = np.asarray(encoded.indices.fill_null(-1))
-    fields = [_fields(cell) for cell in encoded.dictionary.to_pylist()]
+    codes, distinct = factorized(text)
+    fields = [_fields(cell) for cell in distinct.to_pylist()]
     if 2 * np.array([bool(found) for found in fields])[codes[codes >= 0]].sum() <= (codes >= 0).sum():
         return None
 
     def cell(code: int) -> str:
-        return source.cell(column, int((codes == code).argmax()))
+        return source.first_cell(column, codes == code)
 
-    dayfirst = source.dayfirst
-    open_order = {code: found for code, found in enumerate(fields) if "first" in found}
-    if open_order and dayfirst is None:
-        for code, found in open_order.items():
-            if found["mark"] == "-" and len(found["year"]) == 2:
-                raise InputError(
-                    f"{cell(code)}, a date that could have the year first or last. Write dates as "
-                    "2024-05-31, or, if the year is last, read the file with dayfirst=True or False."
-                )
-        if any(int(found["first"]) > 12 or found["mark"] == "." for found in open_order.values()):
-            dayfirst = True
-        elif any(int(found["next"]) > 12 for found in open_order.values()):
-            dayfirst = False
-        elif doubtful := [c for c, found in open_order.items() if int(found["first"]) != int(found["next"])]:
-            fix = "Say which with dayfirst=True or False" if source.file else "Use pandas.to_datetime"
-            raise InputError(
-                f"{cell(doubtful[0])}, a date that could have the day or the month first. "
-                f"{fix}, or write dates as 2024-05-31."
-            )
+    dayfirst = _day_is_first(fields, cell, source) if source.dayfirst is None else source.dayfirst
     moments: list[datetime | None] = []
     for code, found in enumerate(fields):
         try:
-            moments.append(_moment(found, bool(dayfirst)))
+            moments.append(_moment(found, dayfirst))
         except (KeyError, ValueError):
             order = f" with the {'day' if dayfirst else 'month'} first" if "first" in found else ""
             raise InputError(
@@ -74,6 +72,27 @@ def parse_dates(text: Any, column: pd.Series, source: Source) -> NDArray[np.date
                 "Correct it, or write all dates as 2024-05-31."
             ) from None
     return np.array([*moments, None], dtype="datetime64[us]")[codes]
+
+
+def _day_is_first(fields: list[dict[str, str]], cell: Callable[[int], str], source: Source) -> bool:
+    """The order of day and month that dates such as 31/05/2024 prove. `cell` quotes a date, given its position."""
+    undecided = {code: found for code, found in enumerate(fields) if "first" in found}
+    for code, found in undecided.items():
+        if found["mark"] == "-" and len(found["year"]) == 2:
+            raise InputError(
+                f"{cell(code)}, a date that could have the year first or last. Write dates as "
+                "2024-05-31, or, if the year is last, read the file with dayfirst=True or False."
+            )
+    if any(int(found["first"]) > 12 or found["mark"] == "." for found in undecided.values()):
+        return True
+    doubtful = [code for code, found in undecided.items() if int(found["first"]) != int(found["next"])]
+    if doubtful and all(int(found["next"]) <= 12 for found in undecided.values()):
+        fix = "Say which with dayfirst=True or False" if source.file else "Use pandas.to_datetime"
+        raise InputError(
+            f"{cell(doubtful[0])}, a date that could have the day or the month first. "
+            f"{fix}, or write dates as 2024-05-31."
+        )
+    return False
 
 
 def _fields(cell: str) -> dict[str, str]:
@@ -93,15 +112,13 @@ def _fields(cell: str) -> dict[str, str]:
 
 
 def _moment(fields: dict[str, str], dayfirst: bool) -> datetime:
-    """The date that `fields` describe. Two-digit years run from 1969 to 2068."""
-    year, hour = int(fields["year"]), int(fields.get("hour", 0))
-    if len(fields["year"]) == 2:
-        year += 1900 if year >= 69 else 2000
+    year = full_years(int(fields["year"])) if len(fields["year"]) == 2 else int(fields["year"])
+    hour = int(fields.get("hour", 0))
     if "first" in fields:
         day, month = (fields["first"], fields["next"]) if dayfirst else (fields["next"], fields["first"])
     else:
         day, month = fields["day"], fields["month"]
     if "half" in fields:
-        hour = hour % 12 + 12 * (fields["half"] == "pm")
+        hour = hour % 12 + (12 if fields["half"] == "pm" else 0)
     start = datetime(year, int(month), int(day), hour, int(fields.get("minute", 0)))
     return start + timedelta(seconds=float(fields.get("second", 0)))

@@ -1,7 +1,6 @@
 """From a list of detections and their distances to counts by band."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from nmix_jax.data.tables.source import ROLES, Source
 from nmix_jax.errors import InputError, unknown
 
 
-def checked_breaks(breaks: Any) -> tuple[float, ...]:
+def checked_breaks(breaks: object) -> tuple[float, ...]:
     """The edges of the bands."""
     try:
         edges = np.asarray(breaks, float)
@@ -41,17 +40,20 @@ def bin_distances(
         distance: The column of distances.
     """
     edges = np.array(checked_breaks(breaks))
-    found, made = (_with_roles(name, table) for name, table in (("detections", detections), ("visits", visits)))
+    found = _with_roles("detections", detections)
+    made = _with_roles("visits", visits)
     for name in {"category", "count"} & set(made.columns):
         raise InputError(f"visits has a {name} column, which bin_distances makes itself. Drop it or rename it.")
-    visit, distances = _visit_of(found, made), _distances(found, distance)
+    visit = _visit_of(found, made)
+    distances = _distances(found, distance)
     distances = _onto_breaks(distances, edges, found[distance].to_numpy().dtype, np.asarray(breaks).dtype)
     animals = np.ones(len(found))
     if "count" in found and len(found):
         animals = read_counts(found["count"], Source(), lambda row: f"site {found['site'].iloc[row]}")
         if np.isnan(animals).any():
             raise InputError(f"Row {found.index[np.isnan(animals).argmax()]} of detections has no count.")
-    bands, inside = len(edges) - 1, (distances >= edges[0]) & (distances <= edges[-1])
+    bands = len(edges) - 1
+    inside = (distances >= edges[0]) & (distances <= edges[-1])
     if len(found) and not inside.any():
         raise InputError(
             f"No distance lies between the breaks {edges[0]:g} and {edges[-1]:g}: they run from {distances.min():g} "
@@ -90,7 +92,7 @@ def _visit_of(found: pd.DataFrame, made: pd.DataFrame) -> np.ndarray:
             raise InputError(f"Only one of detections and visits has a {key} column. Give it to both.")
     index = pd.MultiIndex.from_frame(made[keys])
 
-    def label(table: pd.DataFrame, row: Any) -> str:
+    def label(table: pd.DataFrame, row: np.intp) -> str:
         return ", ".join(f"{key} {table[key].iloc[row]}" for key in keys)
 
     if not index.is_unique:

@@ -1,17 +1,19 @@
 """Sites, seasons, visits and categories: their distinct labels, in order, and each row's place among them."""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from nmix_jax.data.tables.cells import MISSING_NUMBER, composed, is_number, naive_dates, text_of, without
-from nmix_jax.data.tables.dates import parse_dates
-from nmix_jax.data.tables.numerals import matches
+from nmix_jax.data.tables.cells import MISSING_NUMBER, TypedColumn, is_number, naive_dates
+from nmix_jax.data.tables.dates import full_years, parse_dates
 from nmix_jax.data.tables.order import collated, natural_order, numbered, time_order, word_numbers
 from nmix_jax.data.tables.source import Source, listed, show
+from nmix_jax.data.tables.text import composed, factorized, matches, text_of, without
 from nmix_jax.errors import InputError, warn
 
 LONGEST_GAP = 500
@@ -33,7 +35,11 @@ class Labels(NamedTuple):
         """A row's label as a message quotes it."""
         return show(self.labels[self.codes[row]])
 
-    def column(self, role: str) -> Any:
+    def take(self, rows: NDArray[np.intp]) -> "Labels":
+        """The same labels, for these rows."""
+        return self._replace(codes=self.codes[rows])
+
+    def column(self, role: str) -> TypedColumn:
         """Each row's label."""
         if self.declared:
             return pd.Categorical.from_codes(self.codes, self.labels, ordered=role == "season")
@@ -63,10 +69,10 @@ def _refuse_gaps(gaps: NDArray[np.bool_], column: pd.Series, role: str, source: 
         )
 
 
-def _sorted(values: NDArray[Any]) -> Labels:
+def _sorted(values: np.ndarray) -> Labels:
     if values.dtype.kind == "f":
-        whole = (values == np.floor(values)).all() and np.abs(values).max() <= 2**53
-        values = values.astype(np.int64 if whole else np.float64)
+        integral = (values == np.floor(values)).all() and np.abs(values).max() <= 2**53
+        values = values.astype(np.int64 if integral else np.float64)
     elif values.dtype.kind in "iu" and values.dtype != np.uint64:
         values = values.astype(np.int64, copy=False)
     codes, labels = pd.factorize(values, sort=True)
@@ -75,11 +81,10 @@ def _sorted(values: NDArray[Any]) -> Labels:
 
 def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
     timed = role in ("season", "visit")
-    blank = MISSING_NUMBER if timed else ("", "NA") if role == "category" and not source.typed else ("",)
-    text = composed(without(text_of(column), blank))
-    _refuse_gaps(np.asarray(text.is_null()), column, role, source)
-    encoded = text.dictionary_encode()
-    codes, distinct = np.asarray(encoded.indices), encoded.dictionary
+    blank = ("", "NA") if role == "category" and not source.typed else ("",)
+    text = composed(without(text_of(column), MISSING_NUMBER if timed else blank))
+    codes, distinct = factorized(text)
+    _refuse_gaps(codes < 0, column, role, source)
 
     values = None
     if matches(distinct, _INTEGER).all():
@@ -93,14 +98,13 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
     if values is not None:
         if role == "season" and matches(distinct, r"^\d\d$").all() and 0 in values and _crosses_century(values):
             values = full_years(values)
-        found = _sorted(values)
-        return Labels(found.codes[codes], found.labels)
+        return _sorted(values).take(codes)
 
     names = distinct.to_pylist()
     if timed and (dates := parse_dates(text, column, source)) is not None:
         return _sorted(dates)
     if role != "site" and isinstance(column.dtype, pd.CategoricalDtype):
-        levels = list(dict.fromkeys(composed(text_of(pd.Series(column.cat.categories))).to_pylist()))
+        levels = list(dict.fromkeys(_categories(column)))
         if column.cat.ordered or _chosen_order(levels, names, role):
             used = pd.Index(levels).get_indexer(pd.Index(names))
             kept = np.arange(used.min(), used.max() + 1) if role == "season" else np.sort(used)
@@ -109,11 +113,15 @@ def _from_text(column: pd.Series, role: str, source: Source) -> Labels:
     return Labels(np.argsort(order)[codes], pd.Index(distinct.take(order).to_pandas()))
 
 
-def _ordered_otherwise(column: pd.Series, names: list[str], values: NDArray[Any]) -> bool:
+def _categories(column: pd.Series) -> list[str]:
+    return composed(text_of(pd.Series(column.cat.categories))).to_pylist()
+
+
+def _ordered_otherwise(column: pd.Series, names: list[str], values: np.ndarray) -> bool:
     """Whether an ordered categorical puts numbers such as 2300, 0000, 0100 in an order of its own."""
     if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
         return False
-    levels = composed(text_of(pd.Series(column.cat.categories))).to_pylist()
+    levels = _categories(column)
     by_value = [names[at] for at in np.argsort(values)]
     return levels != sorted(levels) and [level for level in levels if level in names] != by_value
 
@@ -127,10 +135,8 @@ def _chosen_order(levels: list[str], names: list[str], role: str) -> bool:
     return not (role == "visit" and collated(levels) and time_order(names))
 
 
-def _as_numbers(text: Any) -> NDArray[np.float64] | None:
+def _as_numbers(text: pa.Array) -> NDArray[np.float64] | None:
     """Labels such as "01", "2.0", "2,5" or "2 024" as numbers, or None if any is something else."""
-    import pyarrow.compute as pc
-
     if not matches(text, r"^[+-]?(?:\d+|\d{1,3}(?: \d{3})+)(?:[.,]\d+)?(?:[eE][+-]?\d+)?$").all():
         return None
     if matches(text, r"^(?:1[.,]9|2[.,]0)\d\d$").all():  # Years with a thousands separator.
@@ -144,27 +150,21 @@ def _text_order(names: list[str], role: str, column: pd.Series, source: Source) 
         return order
     if role == "season" and len(names) > 1 and not numbered(names):
         odd = next((name for name in names if not name.isdigit()), names[0])
-        at = int(np.asarray(composed(text_of(column)).to_pandas() == odd).argmax())
+        cell = source.cell(column, composed(text_of(column)).index(odd).as_py())
         raise InputError(
-            f"{source.cell(column, at)}, and the order in time of the seasons "
-            f"({listed(names, 5)}) cannot be known. Number "
-            "the seasons, or make the column an ordered categorical. If it is only a covariate, rename it."
+            f"{cell}, and the order in time of the seasons ({listed(names, 5)}) cannot be known. Number the seasons, "
+            "or make the column an ordered categorical. If it is only a covariate, rename it."
         )
     return natural_order(names)
 
 
-def _crosses_century(seasons: NDArray[Any]) -> bool:
+def _crosses_century(seasons: np.ndarray) -> bool:
     """Whether the seasons run like the years 98, 99, 00, 01."""
     if seasons.min() < 0 or seasons.max() > 99:
         return False
     years = np.sort(full_years(seasons))
     close_as_years = years[0] < 2000 <= years[-1] and np.diff(years).max() <= 10
     return bool(close_as_years and np.diff(np.sort(seasons)).max() > 40)
-
-
-def full_years(years: NDArray[Any]) -> NDArray[Any]:
-    """Two-digit years, which run from 1969 to 2068 as they do in dates."""
-    return years + np.where(years >= 69, 1900, 2000)
 
 
 def _fill_gaps(found: Labels, column: pd.Series, source: Source) -> Labels:
@@ -175,7 +175,7 @@ def _fill_gaps(found: Labels, column: pd.Series, source: Source) -> Labels:
         at = gaps.index(max(gaps))
         rare = min(at, at + 1, key=lambda code: int((found.codes == code).sum()))
         raise InputError(
-            f"{source.cell(column, int((found.codes == rare).argmax()))}, which leaves a gap from season "
+            f"{source.first_cell(column, found.codes == rare)}, which leaves a gap from season "
             f"{times[at]} to {times[at + 1]}. Whole-number seasons are times, so that would be {gaps[at]} "
             "steps. Correct the value, or number the seasons 1, 2, 3, ..."
         )

@@ -1,13 +1,13 @@
 """Check a long table and put it in canonical form."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nmix_jax.data.tables.cells import read_counts, read_covariate
+from nmix_jax.data.tables.cells import TypedColumn, may_be_text, read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
 from nmix_jax.data.tables.totals import check_long_totals, check_total_labels
@@ -49,12 +49,12 @@ def long_table(
         counts = np.zeros(len(roles["site"]))
     order = sort_rows(keys, roles["site"], source)
     if planned:
-        counts = counts * 0.0
+        counts = np.where(np.isnan(counts), np.nan, 0.0)
     elif margins:
         check_long_totals(counts, keys, roles, source)
     columns.pop(ROW_NAMES, None)
     covariates = {name: read_covariate(columns.pop(name), source)[order] for name in list(columns)}
-    keys = {role: key._replace(codes=key.codes[order]) for role, key in keys.items()}
+    keys = {role: key.take(order) for role, key in keys.items()}
     return assemble(keys, counts[order], covariates)._replace(listing=_listing(keys, order))
 
 
@@ -96,7 +96,7 @@ def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wi
     repeated = np.diff(rank[order]) == 0
     if repeated.any():
         at = int(repeated.argmax())
-        first, second = int(order[at]), int(order[at + 1])
+        first, second = order[at : at + 2].tolist()
         which = ", ".join(f"{role} {key.name(first)}" for role, key in keys.items())
         others = [role for role in ("season", "category") if role not in keys]
         if wide or "visit" in keys:
@@ -117,20 +117,22 @@ def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wi
 def _doubt_spelling(keys: Mapping[str, Labels]) -> None:
     """Warn when sites differ only in letter case and their visits fit together as one site's would."""
     sites = keys["site"]
-    if sites.labels.dtype.kind in "iufM" or len(keys) == 1:
+    if not may_be_text(sites.labels) or len(keys) == 1:
         return
     merged, distinct = pd.factorize(sites.labels.str.lower())
     if len(distinct) == len(sites.labels):
         return
-    slots = pd.DataFrame({role: key.codes for role, key in keys.items()}).assign(site=merged[sites.codes])
-    clashing = slots["site"][slots.duplicated()].to_numpy()
+    rows = pd.DataFrame({role: key.codes for role, key in keys.items()}).assign(site=merged[sites.codes])
+    clashing = rows["site"][rows.duplicated()].to_numpy()
     suspects = np.setdiff1d(np.flatnonzero(np.bincount(merged) > 1), clashing)
     if len(suspects):
         one, other = sites.labels[merged == suspects[0]][:2]
         warn(f"Sites {one!r} and {other!r} are read as different sites. If they are one, spell them alike.")
 
 
-def assemble(keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, Any]) -> LongTable:
+def assemble(
+    keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, TypedColumn]
+) -> LongTable:
     """Join checked, sorted columns. A covariate that bears a role's name gains the suffix `_original`."""
     keys = {"visit": Labels(np.zeros(len(counts), dtype=np.intp), pd.Index([1])), **keys}
     data = {role: keys[role].column(role) for role in KEYS if role in keys}

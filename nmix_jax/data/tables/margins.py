@@ -11,6 +11,7 @@ _NEGLIGIBLE_CHANCE = 1e-6
 
 
 def adds_up(counts: NDArray[np.float64], row: int) -> bool:
+    """Whether `row` is the sum of all the others."""
     return bool((2 * np.nan_to_num(counts[row]) == np.nansum(counts, 0)).all())
 
 

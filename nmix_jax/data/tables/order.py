@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-YEAR = r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])"
+import pyarrow as pa
+import pyarrow.compute as pc
 
 _SEQUENCES = (
     "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth",
@@ -77,7 +78,8 @@ def _words(name: str) -> list[str]:
 
 def _clock_times(names: Sequence[str]) -> list[int] | None:
     """Seconds from the earliest time. A few hours may run through midnight, or through noon on a 12-hour clock."""
-    seconds, twelve_hour = [], True
+    seconds = []
+    twelve_hour = True
     for name in names:
         if (clock := _CLOCK.fullmatch(name)) is None:
             return None
@@ -97,11 +99,13 @@ def _clock_times(names: Sequence[str]) -> list[int] | None:
 
 def _interval_ranks(names: Sequence[str]) -> list[int] | None:
     """The rank of each of "<3 min", "3-5 min", ">5 min", if they are in one unit and do not overlap."""
-    spans, units = [], set()
+    spans = []
+    units = set()
     for name in names:
         if (interval := _INTERVAL.fullmatch(name)) is None:
             return None
-        low, high = float(interval["low"]), float(interval["high"] or interval["low"])
+        low = float(interval["low"])
+        high = float(interval["high"] or low)
         if interval["below"]:
             low = -math.inf
         elif (interval["above"] or "+" in name) and not interval["high"]:
@@ -146,9 +150,6 @@ def numbered(names: Sequence[str]) -> bool:
 
 def natural_order(names: Sequence[str]) -> list[int]:
     """The order that puts "plot2" before "Plot10": runs of digits compare as if padded to 20 places."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     text = pa.array(names, pa.large_string())
     parts = pc.split_pattern(pc.replace_substring_regex(pc.utf8_lower(text), "[0-9]+", "\n\\0\n"), "\n")
     flat = parts.flatten()

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.tables.cells import text_of
 from nmix_jax.data.tables.names import name_words
 from nmix_jax.data.tables.source import ROW_NAMES, find, listed, show, tidy
+from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError, warn
 
 FORMS = "a table of site pairs, with the columns site and neighbour, or a square matrix of weights"
@@ -37,18 +37,20 @@ def site_label(value: object) -> str:
 def named_ends(table: pd.DataFrame) -> list[Hashable] | None:
     """The columns site and neighbour, if there are both."""
     names = {tidy(name): name for name in table.columns}
-    site, other = find("site", names), find("neighbour", names) or find("neighbor", names)
+    site = find("site", names)
+    other = find("neighbour", names) or find("neighbor", names)
     return [names[site], names[other]] if site and other else None
 
 
 def pair_columns(table: pd.DataFrame) -> PairColumns:
+    """The ends by their names, or else as the only two columns beside any weight."""
     names: dict[str, Hashable] = {tidy(name): name for name in table.columns if name != ROW_NAMES}
     weight = names.pop(find("weight", names) or "", None)
     ends = named_ends(table) or list(names.values())
     if len(ends) != 2:
         raise InputError(
             f"neighbours must be {FORMS} with the same site labels on its rows and columns. This has "
-            f"{len(table):,} rows and the columns {', '.join(map(show, table.columns[:6]))}."
+            f"{len(table):,} rows and the columns {listed(table.columns)}."
         )
     return PairColumns(ends, weight)
 

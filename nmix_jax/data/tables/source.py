@@ -4,13 +4,13 @@ import difflib
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import islice
 from numbers import Real
-from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError, abridged, unknown
 
 KEYS = ("site", "season", "visit", "category")
 ROLES = (*KEYS, "count")
@@ -39,6 +39,11 @@ class Source:
     keep_empty_rows: bool = False
     """Whether a row with nothing in it is a row of the table, as an empty cell of a map is."""
 
+    @property
+    def title(self) -> str:
+        """The table, as the subject of a sentence."""
+        return self.file or "The table"
+
     def row(self, column: pd.Series, position: int) -> str:
         """Such as "line 12 of counts.csv"."""
         return f"{self.unit} {column.index[position]}" + (f" of {self.file}" if self.file else "")
@@ -47,8 +52,12 @@ class Source:
         """Such as "Column 'wind' has 'calm' in line 12 of counts.csv"."""
         return f"Column {column.name!r} has {show(column.iloc[position])} in {self.row(column, position)}"
 
+    def first_cell(self, column: pd.Series, where: NDArray[np.bool_]) -> str:
+        """The `cell` in the first row that `where` marks."""
+        return self.cell(column, int(where.argmax()))
 
-def show(value: Any) -> str:
+
+def show(value: object) -> str:
     """A cell as a message quotes it."""
     if isinstance(value, str):
         return repr(str(value) if len(value) <= 60 else value[:57] + "...")
@@ -57,8 +66,7 @@ def show(value: Any) -> str:
 
 def listed(values: Iterable[object], most: int = 6) -> str:
     """The first few values as a message quotes them."""
-    shown = [show(value) for value in islice(values, most + 1)]
-    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+    return abridged(map(show, values), most)
 
 
 def tidy(name: object) -> str:
@@ -67,7 +75,7 @@ def tidy(name: object) -> str:
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
-def as_names(value: Any, option: str) -> tuple[str, ...]:
+def as_names(value: object, option: str) -> tuple[str, ...]:
     """An option that takes one value or several, as a tuple of text."""
     if value is None:
         return ()
@@ -76,6 +84,12 @@ def as_names(value: Any, option: str) -> tuple[str, ...]:
     if not isinstance(value, Iterable) or isinstance(value, Mapping | set | frozenset | pd.DataFrame):
         raise InputError(f"{option} must be a name or a list of names, not a {type(value).__name__}.")
     return tuple(tidy(item) for item in value)
+
+
+def index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with each named level of its index as a column, unless it has that column already."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(level=named) if named else frame
 
 
 def columns_of(frame: pd.DataFrame, source: Source) -> dict[str, pd.Series]:
@@ -88,17 +102,13 @@ def columns_of(frame: pd.DataFrame, source: Source) -> dict[str, pd.Series]:
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("The table has several levels of column names. Give each column a single name.")
     if len(frame) == 0:
-        raise InputError(f"{source.file or 'The table'} has no rows of data.")
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if named:
-        frame = frame.reset_index(level=named)
+        raise InputError(f"{source.title} has no rows of data.")
     columns: dict[str, pd.Series] = {}
-    for label, column in frame.items():
+    for label, column in index_as_columns(frame).items():
         name = tidy(label)
         if name in columns and not columns[name].equals(column):
             raise InputError(
-                f"{source.file or 'The table'} has two different columns named {name!r}. "
-                "Rename or delete the duplicate."
+                f"{source.title} has two different columns named {name!r}. Rename or delete the duplicate."
             )
         columns[name] = column if column.name == name else column.rename(name)
     return columns
@@ -149,6 +159,6 @@ def absent(role: str, names: Iterable[str], source: Source) -> InputError:
     nearest = difflib.get_close_matches(role, [name for name in names if name.casefold() not in ROLES], n=1)
     wide = ", or, if each visit has its own column, list those with counts=" if role == "count" else ""
     return InputError(
-        f"{source.file or 'The table'} has no {role!r} column. Name the column to use with "
+        f"{source.title} has no {role!r} column. Name the column to use with "
         f"{role}={repr(nearest[0]) if nearest else '...'}{wide}. The columns are: {listed(names, 20)}."
     )

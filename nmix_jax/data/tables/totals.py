@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nmix_jax.data.tables.cells import text_of
+from nmix_jax.data.tables.cells import may_be_text
 from nmix_jax.data.tables.labels import Labels
 from nmix_jax.data.tables.margins import adds_up, maximum_row, stale_total_row, subtotal_row, summing_row
-from nmix_jax.data.tables.numerals import matches
 from nmix_jax.data.tables.source import Source
+from nmix_jax.data.tables.text import matches, text_of
 from nmix_jax.errors import InputError, warn
 
 _PARTS = "sites|plots|points|stations|transects|routes|areas|visits|passes|surveys|counts|years|seasons|birds|animals"
@@ -36,7 +36,7 @@ class Margin(NamedTuple):
 def check_total_labels(keys: Mapping[str, Labels], columns: Mapping[str, pd.Series], source: Source) -> None:
     """Refuse a spreadsheet's row of totals, and warn of any other site, visit or category that is named like one."""
     for role, key in keys.items():
-        if key.labels.dtype.kind not in "OU":
+        if not may_be_text(key.labels):
             continue
         named = _named_total(pd.Series(key.labels))
         if not named.any():
@@ -45,7 +45,7 @@ def check_total_labels(keys: Mapping[str, Labels], columns: Mapping[str, pd.Seri
             _refuse_totals(key, columns[role], source)
         if not named.all():
             warn(
-                f"{source.cell(columns[role], int(named[key.codes].argmax()))}, which is read as a {role} like any "
+                f"{source.first_cell(columns[role], named[key.codes])}, which is read as a {role} like any "
                 f"other. If such rows hold totals, delete them. If not, rename the {role}."
             )
 
@@ -61,7 +61,7 @@ def _refuse_totals(sites: Labels, column: pd.Series, source: Source) -> None:
     totals[-1] |= names[sites.codes[-1]] == "sum"
     if totals.any():
         raise InputError(
-            f"{source.cell(column, int(totals.argmax()))}, which looks like a row of totals. Delete the row, or "
+            f"{source.first_cell(column, totals)}, which looks like a row of totals. Delete the row, or "
             "rename the site if it is one."
         )
 
@@ -84,7 +84,7 @@ def check_long_totals(
         labels = pd.Series(key.labels.take(codes))
         found = _site_margin(grid, labels) if role == "site" else _visit_margin(grid)
         if found is not None and not _named_total(labels.iloc[[found.position]])[0]:
-            cell_named = source.cell(columns[role], int((place == found.position).argmax()))
+            cell_named = source.first_cell(columns[role], place == found.position)
             _warn_of_margin(f"{cell_named}. Its counts", found, role)
 
 
@@ -96,7 +96,7 @@ def check_wide_totals(
     source: Source,
 ) -> None:
     """Look for totals in a wide table's `counts`, shaped (row, visit), by their sums and by the words beside them."""
-    for column in (column for column in others if column.dtype.kind in "OU"):
+    for column in filter(may_be_text, others):
         _check_named_rows(counts, column, source)
     if (found := _site_margin(counts, sites)) is not None:
         _warn_of_margin(f"The counts in {source.row(count_columns[0], found.position)}", found, "site")
@@ -115,7 +115,9 @@ def _check_named_rows(counts: NDArray[np.float64], column: pd.Series, source: So
     named = np.flatnonzero(_named_total(column))
     if len(named) == 1 and counts[named[0]].any() and len(counts) > 2 and adds_up(counts, named[0]):
         raise InputError(f"{source.cell(column, named[0])}, whose counts are the totals of the other rows. Delete it.")
-    totals = np.flatnonzero(matches(text_of(column), r"(?i)^(?:grand |sub[- ]?)?totals?\b")) if len(named) else named
+    if not len(named):
+        return
+    totals = np.flatnonzero(matches(text_of(column), r"(?i)^(?:grand |sub[- ]?)?totals?\b"))
     if len(totals) and (column.is_unique or totals[-1] == len(column) - 1) and len(totals) < len(column):
         warn(f"{source.cell(column, totals[0])}, and that row is read as a site. If it holds totals, delete it.")
 
@@ -136,7 +138,7 @@ def _site_margin(counts: NDArray[np.float64], labels: pd.Series | None = None) -
     for relation, sign in signs.items():
         if (row := sign(counts)) is not None:
             return Margin(row, relation)
-    if labels is not None and labels.dtype.kind in "OU":
+    if labels is not None and may_be_text(labels):
         # The best site can have the largest count on every visit, and a site can be called Max, but hardly both.
         for row in np.flatnonzero(matches(text_of(labels), r"(?i)^max\b")).tolist():
             if np.array_equal(counts[row], np.fmax.reduce(np.delete(counts, row, 0), 0, initial=0)):

@@ -1,7 +1,7 @@
 """Reshape a table with one column per visit into the long form."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from nmix_jax.data.tables.cells import read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels
 from nmix_jax.data.tables.long import LongTable, assemble, read_keys, sort_rows
-from nmix_jax.data.tables.source import ROLES, ROW_NAMES, Source, as_names, find, require, take_roles, tidy
+from nmix_jax.data.tables.source import ROLES, ROW_NAMES, Source, as_names, find, listed, require, take_roles, tidy
 from nmix_jax.data.tables.totals import check_wide_totals
 from nmix_jax.data.tables.wide_guesses import doubt_guessed_counts, doubt_row_numbers, doubt_years_as_visits
 from nmix_jax.errors import InputError
@@ -54,84 +54,87 @@ def wide_table(
     if counts is None and (counts := evident_counts(columns)) is None:
         raise InputError(
             "Say which columns hold the counts with counts=, as a list in visit order or as their shared "
-            f"prefix. The columns are: {', '.join(map(repr, list(columns)[:20]))}."
+            f"prefix. The columns are: {listed(columns, 20)}."
         )
     count_names = _resolve(counts, columns, "counts")
     count_columns = [columns.pop(name) for name in count_names]
-    row_names, rows = columns.pop(ROW_NAMES, None), count_columns[0].index
+    row_names = columns.pop(ROW_NAMES, None)
+    rows = count_columns[0].index
     numbered_by_row = False
     if "site" not in roles:
         if len(roles):
             raise InputError("A table with seasons or categories needs a site column. Name it with site=.")
-        labelled = source.file is None and rows.dtype.kind == "O" and rows.is_unique
-        numbers = pd.Series(rows.to_flat_index() if labelled else np.arange(1, len(rows) + 1), index=rows)
-        roles["site"] = (numbers if row_names is None else row_names).rename("site")
-        # R and pandas write row names even when they are only the numbers of the rows.
-        numbered_by_row = not labelled and (row_names is None or bool(row_names.astype(str).str.isdigit().all()))
+        roles["site"], numbered_by_row = _sites_from_rows(rows, row_names, source)
     keys = read_keys(roles, source)
     order = sort_rows(keys, roles["site"], source, wide=True)
 
     # Row r and visit v of the wide table are cell v * len(rows) + r of a stack of columns.
-    row, visit = np.repeat(order, len(count_names)), np.tile(np.arange(len(count_names)), len(rows))
+    row = np.repeat(order, len(count_names))
+    visit = np.tile(np.arange(len(count_names)), len(rows))
     if "category" in keys:
-        again = np.lexsort([visit, *(keys[role].codes[row] for role in ("season", "site") if role in keys)])
-        row, visit = row[again], visit[again]
+        visit_first = np.lexsort([visit, *(keys[role].codes[row] for role in ("season", "site") if role in keys)])
+        row, visit = row[visit_first], visit[visit_first]
     cell = visit * len(rows) + row
 
-    stacked, used = {}, set()
+    stacked = {}
+    others = dict(columns)
     for name, members in _visit_families(visit_covariates, count_names, columns).items():
         rules = replace(source, text=(name,)) if set(members) & set(source.text) else source
         stacked[name] = read_covariate(_stack([columns[member] for member in members], name), rules)[cell]
-        used.update(members)
-    covariates = {name: read_covariate(columns[name], source)[row] for name in columns if name not in used}
+        others = {other: column for other, column in others.items() if other not in members}
+    covariates = {name: read_covariate(column, source)[row] for name, column in others.items()}
     if clash := covariates.keys() & stacked.keys():
         raise InputError(f"{clash.pop()!r} names both a visit covariate and another column. Rename one.")
     values = [read_counts(c, source, lambda at: f"site {keys['site'].name(at)}") for c in count_columns]
-    by_visit, others = np.column_stack(values), {name: columns[name] for name in covariates}
+    by_visit = np.column_stack(values)
     check_wide_totals(by_visit, count_columns, roles["site"], others.values(), source)
     doubt_years_as_visits(count_names)
     if guessed:
         doubt_guessed_counts(by_visit, count_names, stacked)
     if numbered_by_row:
         doubt_row_numbers(others)
-    long_keys = {role: key._replace(codes=key.codes[row]) for role, key in keys.items()}
+    long_keys = {role: key.take(row) for role, key in keys.items()}
     long_keys["visit"] = Labels(visit, pd.Index(np.arange(1, len(count_names) + 1)))
     return assemble(long_keys, np.concatenate(values)[cell], covariates | stacked)
 
 
-def _resolve(wanted: Columns, names: Iterable[str], option: str) -> list[str]:
+def _sites_from_rows(rows: pd.Index, row_names: pd.Series | None, source: Source) -> tuple[pd.Series, bool]:
+    """The sites of a table with no column of them, and whether they are only the numbers of its rows."""
+    labelled = source.file is None and rows.dtype.kind == "O" and rows.is_unique
+    if row_names is not None:  # R and pandas write these even when they are only numbers.
+        return row_names.rename("site"), not labelled and bool(row_names.astype(str).str.isdigit().all())
+    sites = rows.to_flat_index() if labelled else np.arange(1, len(rows) + 1)
+    return pd.Series(sites, index=rows, name="site"), not labelled
+
+
+def _resolve(wanted: Columns, names: Collection[str], option: str) -> list[str]:
     """The columns that a list or a prefix stands for."""
-    names = list(names)
-    if isinstance(wanted, str):
-        members = families(names).get(tidy(wanted).rstrip("._ -").casefold())
-        if members is None:
-            if (single := find(wanted, names)) is not None:
-                return [single]
+    if not isinstance(wanted, str):
+        chosen = [require(name, names, f"column in {option}") for name in as_names(wanted, option)]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise InputError(f"{option} must list one different column for each visit, but it is {chosen}.")
+        return chosen
+    if members := families(names).get(tidy(wanted).rstrip("._ -").casefold()):
+        numbers = [number for number, _ in members]
+        chosen = [name for _, name in members]
+        if numbers[0] > 1 or (np.diff(numbers) != 1).any():
             raise InputError(
-                f"{option}={wanted!r} matches no columns such as '{wanted}.1', '{wanted}_1' or '{wanted}1'. "
-                f"The columns are: {', '.join(map(repr, names[:20]))}."
+                f"Columns {listed(chosen, 20)} are not numbered 1, 2, 3, ... If each is one visit, list them in order "
+                f"in {option}. Seasons go in rows, with a season column."
             )
-        if [number for number, _ in members] not in (
-            list(range(len(members))),
-            list(range(1, len(members) + 1)),
-        ):
-            raise InputError(
-                f"Columns {', '.join(repr(name) for _, name in members[:20])} are not numbered 1, 2, 3, ... "
-                f"If each is one visit, list them in order in {option}. Seasons go in rows, with a season "
-                "column."
-            )
-        return [name for _, name in members]
-    chosen = [require(name, names, f"column in {option}") for name in as_names(wanted, option)]
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"{option} must list one different column for each visit, but it is {chosen}.")
-    return chosen
+        return chosen
+    if (single := find(wanted, names)) is None:
+        raise InputError(
+            f"{option}={wanted!r} matches no columns such as '{wanted}.1', '{wanted}_1' or '{wanted}1'. "
+            f"The columns are: {listed(names, 20)}."
+        )
+    return [single]
 
 
 def _visit_families(
-    wanted: Mapping[str, Columns] | None, count_names: list[str], names: Iterable[str]
+    wanted: Mapping[str, Columns] | None, count_names: list[str], names: Collection[str]
 ) -> dict[str, list[str]]:
     """The columns of each visit covariate: as stated, or else those numbered just as the counts are."""
-    names = list(names)
     if wanted is None:
         numbers = [int(match[2]) for name in count_names if (match := _NUMBERED.fullmatch(name))]
         if len(numbers) < len(count_names):

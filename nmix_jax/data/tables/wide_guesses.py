@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nmix_jax.data.tables.cells import text_of
+from nmix_jax.data.tables.cells import is_number, may_be_text
+from nmix_jax.data.tables.dates import YEAR, years_in
 from nmix_jax.data.tables.names import names_year
-from nmix_jax.data.tables.numerals import matches
-from nmix_jax.data.tables.order import YEAR
 from nmix_jax.data.tables.source import listed
+from nmix_jax.data.tables.text import matches, text_of
 from nmix_jax.errors import warn
 
 _PLACES = "site|plot|point|station|transect|route|quadrat|square|cell|location|locality|patch|pond|reach|unit|camera"
@@ -54,13 +54,13 @@ def _holds_labels(column: pd.Series) -> bool:
     """Whether a column has words, or the row numbers shuffled. A few distinct words could as well be habitats."""
     numbers = _numbers(column)
     if np.isnan(numbers).all():
-        return len(column) > 3 and column.dtype.kind in "OU" and bool(matches(text_of(column), r"\pL").all())
+        return len(column) > 3 and may_be_text(column) and bool(matches(text_of(column), r"\pL").all())
     return len(column) > 2 and np.array_equal(np.sort(numbers), np.arange(1, len(column) + 1))
 
 
 def _numbers(column: pd.Series) -> NDArray[np.float64]:
     """The column's plain numbers, and NaN for any other cell."""
-    cells = column if column.dtype.kind in "iuf" else pd.to_numeric(text_of(column).to_pandas(), errors="coerce")
+    cells = column if is_number(column) else pd.to_numeric(text_of(column).to_pandas(), errors="coerce")
     return cells.to_numpy(float, na_value=np.nan)
 
 
@@ -98,10 +98,9 @@ def _could_be_counts(name: str, values: object) -> bool:
     return len(known) > 0 and bool(((known >= 0) & (known % 1 == 0)).all())
 
 
-def doubt_years_as_visits(names: Iterable[str]) -> None:
+def doubt_years_as_visits(names: Sequence[str]) -> None:
     """Warn when count columns are named after different years, which the numbers of the visits will not show."""
-    names = list(names)
-    years = sorted({found[0] for name in names if (found := re.search(YEAR, name))})
+    years = sorted(set(years_in(names)))
     if len(years) > 1 and not _one_winter(names):
         warn(
             f"The count columns are named after the years {years[0]} to {years[-1]}, but are read as visits within "
