@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nmix_jax.data.read.files import read_columns
 from nmix_jax.data.tables.cells import read_covariate
 from nmix_jax.data.tables.labels import read_labels
 from nmix_jax.data.tables.pairs import ENDS, FORMS, doubt_other_columns, lost_pair, named_ends, pair_columns, site_label
-from nmix_jax.data.tables.source import ROW_NAMES, show, tidy
+from nmix_jax.data.tables.source import ROW_NAMES, listed, show, tidy
 from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError
+from nmix_jax.files import PathLike
 
-_SAVED = ("target", "source", "weight", "size")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 
 
@@ -29,6 +30,7 @@ class Links(NamedTuple):
     weight: np.ndarray
 
     def where(self, keep: np.ndarray) -> "Links":
+        """The links that a mask or positions choose."""
         return Links(*(column[keep] for column in self))
 
 
@@ -39,8 +41,8 @@ class Neighbours:
     `header` holds any unfamiliar names of the columns of pairs. Only a survey can show that they were sites.
     """
 
-    target: tuple[Any, ...]
-    source: tuple[Any, ...]
+    target: tuple[str | int, ...]
+    source: tuple[str | int, ...]
     weight: tuple[float, ...]
     size: int | None = None
     header: tuple[str, ...] = ()
@@ -50,9 +52,10 @@ class Neighbours:
         """From pairs, a dense, sparse or labelled matrix, or the result of `saved`."""
         if isinstance(given, Neighbours):
             return given
-        if isinstance(given, Mapping) and set(given) - {"header"} == set(_SAVED):
-            target, source, weight = (tuple(given[name]) for name in _SAVED[:3])
-            return cls(target, source, tuple(_weights(weight).tolist()), given["size"], tuple(given.get("header", ())))
+        if isinstance(given, Mapping) and set(given) - {"header"} == {"target", "source", "weight", "size"}:
+            weight = tuple(_weights(tuple(given["weight"])).tolist())
+            header = tuple(given.get("header", ()))
+            return cls(tuple(given["target"]), tuple(given["source"]), weight, given["size"], header)
         if hasattr(given, "tocoo"):
             return _from_matrix(given)
         try:
@@ -67,17 +70,18 @@ class Neighbours:
         paired = isinstance(given, list | tuple) and isinstance(given[0], tuple) and table.shape[1] == 2
         return _from_pairs(table) if paired else _from_table(table)
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, object]:
         """Plain lists and numbers, from which `of` makes the same neighbours."""
+        links = {"target": list(self.target), "source": list(self.source), "weight": list(self.weight)}
         header = {"header": list(self.header)} if self.header else {}
-        return {name: list(getattr(self, name)) for name in _SAVED[:3]} | {"size": self.size} | header
+        return {**links, "size": self.size, **header}
 
     def links(self, sites: pd.Index) -> Links:
         """The links among these sites. A site that is in no pair is an island."""
         if self.header and not set(self.header).isdisjoint(map(site_label, sites)):
             raise lost_pair(self.header)
         if self.size is None:
-            target, source = np.split(_positions(self.target + self.source, sites), 2)
+            target, source = np.split(_positions([str(end) for end in self.target + self.source], sites), 2)
         elif self.size == len(sites):
             target, source = np.array(self.target, np.intp), np.array(self.source, np.intp)
         else:
@@ -90,14 +94,17 @@ class Neighbours:
         return links.where(links.weight > 0)
 
 
-def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -> Neighbours:
+def read_neighbours(path: PathLike, encoding: str | None = None) -> Neighbours:
     """The pairs in a file, or its matrix, whose first column and header hold the same labels."""
     columns, source = read_columns(path, ENDS, encoding=encoding)
-    table, (first, *weights) = pd.DataFrame(columns), columns
-    ends: list[Any] = [first]
+    table = pd.DataFrame(columns)
+    first, *weights = columns
+    ends = [first]
     if len(weights) != len(table) or not _same_labels(text_of(columns[first]).to_pylist(), weights):
-        ends, weight = pair_columns(table)
-        table, weights = table.drop(columns=ROW_NAMES, errors="ignore"), [str(weight)] if weight else []
+        used = pair_columns(table)
+        ends = [str(end) for end in used.ends]
+        weights = [str(used.weight)] if used.weight else []
+        table = table.drop(columns=ROW_NAMES, errors="ignore")
     for name in ends:
         table[name] = read_labels(columns[name], "site", source).column("site")
     for name in weights:
@@ -105,7 +112,7 @@ def read_neighbours(path: str | os.PathLike[str], encoding: str | None = None) -
     return Neighbours.of(table)
 
 
-def _positions(labels: tuple[str, ...], sites: pd.Index) -> np.ndarray:
+def _positions(labels: list[str], sites: pd.Index) -> np.ndarray:
     """Where each label is among the sites. 7 finds "007", if no other site has that number."""
     places = {site_label(site): place for place, site in enumerate(sites)}
     by_number: dict[float, list[int]] = {}
@@ -117,16 +124,16 @@ def _positions(labels: tuple[str, ...], sites: pd.Index) -> np.ndarray:
         if _NUMBER.fullmatch(label) and len(same := by_number.get(float(label), [])) == 1:
             places[label] = same[0]
     if strangers := [label for label in strangers if label not in places]:
-        listed = ", ".join(map(show, strangers[:5])) + f" and {len(strangers) - 5:,} more" * (len(strangers) > 5)
+        more = f" and {len(strangers) - 5:,} more" if len(strangers) > 5 else ""
         raise InputError(
-            f"The neighbours name unknown sites, which are not in the survey: {listed}. The survey's begin "
-            f"{', '.join(map(show, sites[:3]))}. Correct the labels, or give a site that was never surveyed a row in "
+            f"The neighbours name unknown sites, which are not in the survey: {listed(strangers[:5])}{more}. The "
+            f"survey's begin {listed(sites[:3])}. Correct the labels, or give a site that was never surveyed a row in "
             "the survey with an empty count."
         )
     return np.array([places[label] for label in labels], np.intp)
 
 
-def _weights(values: Any) -> np.ndarray:
+def _weights(values: ArrayLike) -> np.ndarray:
     try:
         weights = np.asarray(values, float)
     except (TypeError, ValueError) as problem:
@@ -143,7 +150,8 @@ def _from_table(table: pd.DataFrame) -> Neighbours:
     if named_ends(table):
         return _from_pairs(table)
     if columns == rows + 1 and _same_labels(table.iloc[:, 0], table.columns[1:]):
-        table, columns = table.set_index(table.columns[0]), rows
+        table = table.set_index(table.columns[0])
+        columns -= 1
     if rows == columns and table.columns.equals(pd.RangeIndex(rows)) and table.index.equals(table.columns):
         numeric = all(kind.kind in "biuf" for kind in table.dtypes)
         return _from_matrix(_weights(table)) if numeric or rows > 2 else _from_pairs(table)
@@ -151,17 +159,18 @@ def _from_table(table: pd.DataFrame) -> Neighbours:
         labels = [site_label(name) for name in table.index]
         matrix = _from_matrix(_weights(table.set_axis([site_label(name) for name in table.columns], axis=1)[labels]))
         # Links of weight 0 keep the labels of islands, so that those are checked too.
-        target, source = (tuple([labels[at] for at in ends] + labels) for ends in (matrix.target, matrix.source))
+        target, source = (tuple([labels[int(at)] for at in ends] + labels) for ends in (matrix.target, matrix.source))
         return Neighbours(target, source, matrix.weight + (0.0,) * rows)
     return _from_pairs(table)
 
 
-def _same_labels(first: Iterable[Any], second: Iterable[Any]) -> bool:
+def _same_labels(first: Iterable[object], second: Iterable[object]) -> bool:
     labels = sorted(map(site_label, first))
     return labels == sorted(set(map(site_label, second)))
 
 
 def _from_matrix(matrix: Any) -> Neighbours:
+    """From a dense or sparse matrix of weights."""
     from scipy.sparse import coo_array
 
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -2,20 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from nmix_jax.data.tables.arrays import array_columns
+from nmix_jax.data.tables.arrays import Covariates, array_columns
 from nmix_jax.data.tables.cells import is_number
 from nmix_jax.data.tables.long import LongTable, long_table
 from nmix_jax.data.tables.source import KEYS, ROLES, Source, columns_of, show
 from nmix_jax.data.tables.totals import check_array_totals
 from nmix_jax.data.tables.wide import wide_table
 from nmix_jax.data.tables.wide_guesses import doubt_years_as_visits
-from nmix_jax.errors import InputError
+from nmix_jax.errors import InputError, abridged
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -108,9 +107,9 @@ class Survey:
         sites: ArrayLike | None = None,
         seasons: ArrayLike | None = None,
         categories: ArrayLike | None = None,
-        site_covariates: Mapping[str, Any] | pd.DataFrame | None = None,
-        season_covariates: Mapping[str, Any] | pd.DataFrame | None = None,
-        visit_covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+        site_covariates: Covariates | None = None,
+        season_covariates: Covariates | None = None,
+        visit_covariates: Covariates | None = None,
     ) -> "Survey":
         """A survey from an array of counts, in which NaN or a mask means "not surveyed".
 
@@ -162,7 +161,8 @@ class Survey:
 
     def select_sites(self, positions: ArrayLike) -> "Survey":
         """The sites at `positions`, in that order. A second copy of site 7 is labelled "7#2"."""
-        chosen, total = np.asarray(positions), len(self.sites)
+        chosen = np.asarray(positions)
+        total = len(self.sites)
         if chosen.dtype.kind == "b" and chosen.shape == (total,):
             chosen = np.flatnonzero(chosen)
         valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
@@ -170,7 +170,7 @@ class Survey:
             raise InputError(f"positions must be one or more whole numbers from 0 to {total - 1}.")
         sizes = np.bincount(self.site_index, minlength=total)
         site_index = np.repeat(np.arange(len(chosen)), sizes[chosen])
-        shift = np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen])
+        shift = np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen])  # From a site's new rows to its old ones.
         rows = np.arange(len(site_index)) + shift[site_index]
         sites = _distinct(self.sites.take(chosen))
         frame = self.frame.take(rows).reset_index(drop=True)
@@ -187,23 +187,20 @@ class Survey:
         )
 
     def __repr__(self) -> str:
-        def many(number: int, one: str, several: str = "") -> str:
-            return f"{number:,} {one if number == 1 else several or one + 's'}"
-
-        def listed(names: Sequence[Any]) -> str:
-            return ", ".join(map(str, names[:12])) + (", ..." if len(names) > 12 else "")
+        def many(number: int, noun: str) -> str:
+            return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
         made = self.counts[~np.isnan(self.counts)]
         sizes = [many(len(self.sites), "site")]
         if self.has_seasons:
             sizes.append(f"{many(len(self.seasons), 'season')} ({self.seasons[0]} to {self.seasons[-1]})")
         sizes.append(many(len(self.visits), "visit" if self.visits.dtype.kind != "M" else "visit date"))
-        spread = f" from {made.min():.0f} to {made.max():.0f}" if len(made) else ""
+        extent = f" from {made.min():.0f} to {made.max():.0f}" if len(made) else ""
         lines = [
             f"Survey: {', '.join(sizes)}",
-            f"  {many(len(made), 'count')}{spread}, {len(self.counts) - len(made):,} missing",
-            f"  categories: {listed(list(self.categories))}" if len(self.categories) else "",
-            f"  covariates: {listed(self.covariates) or 'none'}",
+            f"  {many(len(made), 'count')}{extent}, {len(self.counts) - len(made):,} missing",
+            f"  categories: {abridged(map(str, self.categories), 12)}" if len(self.categories) else "",
+            f"  covariates: {abridged(map(str, self.covariates), 12) or 'none'}",
         ]
         return "\n".join(line for line in lines if line)
 

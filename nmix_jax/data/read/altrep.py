@@ -17,7 +17,8 @@ def _integer_sequence(state: RObject) -> tuple[RObjectInfo, np.ndarray]:
 
 def _deferred_strings(state: RObject) -> tuple[RObjectInfo, list[RObject]]:
     """Numbers that R had not yet turned into text. A missing one stays missing."""
-    numbers, scientific_penalty = state.value[0].value, int(state.value[1].value[0])
+    numbers = state.value[0].value
+    scientific_penalty = int(state.value[1].value[0])
     missing = RObject(info=_info(RObjectType.CHAR, CharFlags.ASCII), value=None, attributes=None)
     strings = [
         missing if number is None else replace(missing, value=_as_character(number, scientific_penalty).encode())

@@ -1,14 +1,10 @@
-"""From a file's name to its bytes, and from bytes of text to UTF-8."""
+"""From text in any encoding to UTF-8."""
 
 import codecs
-import io
 import re
-from importlib import import_module
-from pathlib import Path
 
 from nmix_jax.errors import InputError, warn
 
-_COMPRESSION = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -16,30 +12,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-def load(path: Path) -> bytes:
-    """The contents of a file, uncompressed."""
-    try:
-        data = path.read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"There is no file {str(path)!r}. Check its name and folder.") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot open {str(path)!r}: {getattr(error, 'strerror', error)}.") from None
-    for signature, module in _COMPRESSION.items():
-        if re.match(signature, data):
-            try:
-                with import_module(module).open(io.BytesIO(data)) as stream:
-                    return stream.read()
-            except Exception as error:  # Each decompressor has errors of its own.
-                raise damaged(path.name, "a compressed file", error) from error
-    return data
-
-
-def damaged(file: str, kind: str, error: Exception) -> InputError:
-    """The error for a file that its format's library cannot read."""
-    detail = " ".join(str(error).split())[:150] or type(error).__name__
-    return InputError(f"{file} cannot be read as {kind} ({detail}). Save it again, or export it as CSV.")
 
 
 def to_utf8(data: bytes, encoding: str | None, file: str) -> bytes:
@@ -79,7 +51,8 @@ def _line(data: bytes, offset: int) -> int:
 
 def _western(data: bytes, offset: int, file: str) -> str:
     """Text that is not UTF-8, if it is plausibly Windows-1252. No file says which code page it is in."""
-    start, place = max(offset - 20, 0), f"line {_line(data, offset)}"
+    place = f"line {_line(data, offset)}"
+    start = max(offset - 20, 0)
     near = re.split(rb"[,;\t\r\n]", data[start:offset])[-1] + re.split(rb"[,;\t\r\n]", data[offset:][:20])[0]
     if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x90-\xa6]", data):
         raise InputError(f"{file} is UTF-8, but {place} is in another encoding. Retype that line.")

@@ -7,26 +7,15 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from nmix_jax.data.read.header import (
-    SEARCHED,
-    Record,
-    check_header,
-    filled,
-    find_header,
-    recognised,
-    to_table,
-    with_empty_rows,
-)
+from nmix_jax.data.read.header import SEARCHED, Body, Record, filled, find_header, recognised, to_table, with_empty_rows
 from nmix_jax.data.tables.numerals import evident_mark
 from nmix_jax.data.tables.source import Source
+from nmix_jax.data.tables.text import matches
 from nmix_jax.errors import InputError
 
 DELIMITERS = (",", ";", "\t", "|", " ")
@@ -39,21 +28,21 @@ def read_delimited(
 ) -> tuple[pd.DataFrame, Source]:
     """The table in UTF-8 `data`, and `source` with the decimal mark that the file suggests."""
     if declared := re.match(rb'"?sep=([^\n])"?[,;\t]*(?=\n)', data, re.IGNORECASE):
-        delimiter, data = delimiter or declared[1].decode("latin-1"), data[declared.end() :]
+        delimiter = delimiter or declared[1].decode("latin-1")
+        data = data[declared.end() :]
     delimiter = delimiter or _sniff(data, expected, source)
     records = _records(data, delimiter, source)
     top = list(islice(records, SEARCHED))
-    if not top:
-        raise InputError(f"{source.file} is empty. It needs a header and at least one row of data.")
-    at = find_header(top, expected)
-    check_header(top, at, source)
-    (start, header), sample = top[at], top[at + 1 :]
+    at = find_header(top, expected, source)
+    start, header = top[at]
+    sample = top[at + 1 :]
     header = _match_width(header, sample, data, start, delimiter)
 
-    split = _split_bulk(data, start, len(header), delimiter) if len(data) > BULK else None
-    cells, numbers = split or _split(chain(sample, records), header, delimiter, source)
+    body = _split_bulk(data, start, len(header), delimiter) if len(data) > BULK else None
+    if body is None:
+        body = Body.of(_full_rows(chain(sample, records), header, delimiter, source), len(header))
     likely = evident_mark(cell for _, row in sample for cell in row) or (None if delimiter == ";" else ".")
-    table = to_table(header, cells, numbers, source)
+    table = to_table(header, body, source)
     if source.keep_empty_rows:
         table = with_empty_rows(table, _empty_lines(data, start, delimiter, len(header)))
     return table, replace(source, likely_decimal=likely)
@@ -146,28 +135,18 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("# ")
 
 
-def _split(
-    records: Iterator[Record], header: list[str], delimiter: str, source: Source
-) -> tuple[list[Any], NDArray[np.int64]]:
-    """The columns and line numbers of any file, in pieces so that Python never holds many cells."""
+def _full_rows(records: Iterator[Record], header: list[str], delimiter: str, source: Source) -> Iterator[Record]:
+    """The rows that are not comments, each as wide as the header. Only unnamed empty cells may be absent or extra."""
     width = len(header)
     named = max(at for at, name in enumerate(header, 1) if name.strip())
-    pieces: list[list[Any]] = [[] for _ in header]
-    numbers = [np.zeros(0, dtype=np.int64)]
-    while batch := list(islice(records, 2_000)):
-        rows = []
-        for number, cells in batch:
-            if len(cells) != width:
-                if cells[0].startswith("#") and (len(cells) == 1 or _is_comment(cells)):
-                    continue
-                if len(cells) < named or filled(cells[width:]) or (len(cells) > width and not cells[named - 1]):
-                    raise _ragged(number, cells, named, delimiter, source)
-                cells = (cells + [""] * width)[:width]
-            rows.append((number, cells))
-        numbers.append(np.array([number for number, _ in rows], dtype=np.int64))
-        for column, piece in zip(pieces, zip(*(cells for _, cells in rows), strict=True), strict=False):
-            column.append(pa.array(piece, pa.string()))
-    return [pa.chunked_array(column, pa.string()) for column in pieces], np.concatenate(numbers)
+    for number, cells in records:
+        if len(cells) != width:
+            if cells[0].startswith("#") and (len(cells) == 1 or _is_comment(cells)):
+                continue
+            if len(cells) < named or filled(cells[width:]) or (len(cells) > width and not cells[named - 1]):
+                raise _ragged(number, cells, named, delimiter, source)
+            cells = (cells + [""] * width)[:width]
+        yield number, cells
 
 
 def _ragged(number: int, cells: list[str], width: int, delimiter: str, source: Source) -> InputError:
@@ -182,8 +161,8 @@ def _ragged(number: int, cells: list[str], width: int, delimiter: str, source: S
     )
 
 
-def _split_bulk(data: bytes, start: int, width: int, delimiter: str) -> tuple[list[Any], NDArray[np.int64]] | None:
-    """The columns and line numbers, if each line after `start` is exactly one full row. Otherwise None."""
+def _split_bulk(data: bytes, start: int, width: int, delimiter: str) -> Body | None:
+    """The rows after line `start`, if each line is exactly one full row. Otherwise None."""
     from pyarrow import csv as arrow
 
     if delimiter == " " or not delimiter.isascii():
@@ -198,8 +177,8 @@ def _split_bulk(data: bytes, start: int, width: int, delimiter: str) -> tuple[li
         mark = f"\\x{ord(delimiter):02x}"
         cell = rf'(?:"(?:[^"\n]|"")*"|[^"\n{mark}]*)'
         offsets = pa.py_buffer(np.array([0, len(body)], dtype=np.int64))
-        whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, body])
-        if not pc.match_substring_regex(whole, rf"\A{cell}(?:[\n{mark}]{cell})*\z")[0].as_py():
+        one_string = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, body])
+        if not matches(one_string, rf"\A{cell}(?:[\n{mark}]{cell})*\z")[0]:
             return None
     names = [str(at) for at in range(width)]
     try:
@@ -211,4 +190,4 @@ def _split_bulk(data: bytes, start: int, width: int, delimiter: str) -> tuple[li
         )
     except pa.ArrowInvalid:
         return None
-    return table.columns, np.arange(start + 1, start + 1 + len(table), dtype=np.int64)
+    return Body(table.columns, np.arange(start + 1, start + 1 + len(table), dtype=np.int64))

@@ -6,19 +6,18 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from nmix_jax.data.read.charset import damaged, load, to_utf8
+from nmix_jax.data.read.charset import to_utf8
 from nmix_jax.data.read.delimited import read_delimited
-from nmix_jax.data.read.rfiles import read_r
-from nmix_jax.data.read.workbook import read_workbook
+from nmix_jax.data.read.opening import load, reading_as
 from nmix_jax.data.survey import Survey, from_table
 from nmix_jax.data.tables.long import long_table
-from nmix_jax.data.tables.source import ROLES, Source, as_names, columns_of, find, require
+from nmix_jax.data.tables.source import ROLES, Source, as_names, columns_of, find, index_as_columns, require
 from nmix_jax.data.tables.wide import evident_counts, families, wide_table
 from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.files import PathLike
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _OTHER_FORMATS = {
@@ -31,7 +30,7 @@ _OTHER_FORMATS = {
 
 
 def read_survey(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     site: str | None = None,
     season: str | None = None,
@@ -104,15 +103,15 @@ def read_survey(
 
 
 def read_columns(
-    path: str | os.PathLike[str],
+    path: PathLike,
     expected: Iterable[str],
     *,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
-    missing: Any = None,
-    text: Any = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    text: str | Sequence[str] | None = None,
     table: str | int | None = None,
     keep_empty_rows: bool = False,
 ) -> tuple[dict[str, pd.Series], Source]:
@@ -134,34 +133,51 @@ def read_columns(
         if len(delimiter) != 1 or delimiter in '"\r\n\0' or delimiter.isalnum():
             raise InputError(f"delimiter must be one character such as ';', or 'tab', not {delimiter!r}.")
     location = Path(os.path.expanduser(path))
-    data, file = load(location), location.name
+    data = load(location)
+    file = location.name
     codes = as_names(missing, "missing")
     source = Source(file, decimal=decimal, dayfirst=dayfirst, missing=codes, keep_empty_rows=keep_empty_rows)
     wanted = {name.casefold() for name in as_names(list(expected), "columns")}
-    for signature, kind in _OTHER_FORMATS.items():
-        if re.match(signature, data[:1000]):
-            raise InputError(f"{file} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
-
-    if re.match(rb"(?s)PK.{28}result\.json", data):
-        raise InputError(f"{file} is a saved result, not a table. Open it with nmix_jax.load, or nmix show.")
-    if data.startswith(b"PK\x03\x04"):
-        frame, source = read_workbook(data, table, wanted, replace(source, typed=False))
-    elif re.match(rb"RD[XA][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}", data):
-        frame = _numbered(read_r(data, None if table is None else str(table), encoding, file))
-    elif table is not None:
-        raise InputError(f"table= is for workbooks and RData files, and {file} is neither. Leave it out.")
-    elif data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
-        frame = _numbered(_read_parquet(data, file))
-    else:
-        data = to_utf8(data, encoding, file)
-        frame, source = read_delimited(data, delimiter, wanted, replace(source, unit="line", typed=False))
+    frame, source = _read_frame(data, source, wanted, table=table, encoding=encoding, delimiter=delimiter)
     columns = columns_of(frame, source)
     return columns, replace(source, text=_text_columns(as_names(text, "text"), columns))
 
 
+def _read_frame(
+    data: bytes,
+    source: Source,
+    expected: Collection[str],
+    *,
+    table: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+) -> tuple[pd.DataFrame, Source]:
+    """The table in a file, whose first bytes tell its format. A format's library is imported only when needed."""
+    file = source.title
+    for signature, kind in _OTHER_FORMATS.items():
+        if re.match(signature, data[:1000]):
+            raise InputError(f"{file} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
+    if re.match(rb"(?s)PK.{28}result\.json", data):
+        raise InputError(f"{file} is a saved result, not a table. Open it with nmix_jax.load, or nmix show.")
+    if data.startswith(b"PK\x03\x04"):
+        from nmix_jax.data.read.workbook import read_workbook
+
+        return read_workbook(data, table, expected, replace(source, typed=False))
+    if re.match(rb"RD[XA][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}", data):
+        from nmix_jax.data.read.rfiles import read_r
+
+        return _numbered(read_r(data, None if table is None else str(table), encoding, file)), source
+    if table is not None:
+        raise InputError(f"table= is for workbooks and RData files, and {file} is neither. Leave it out.")
+    if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
+        return _numbered(_read_parquet(data, file)), source
+    return read_delimited(to_utf8(data, encoding, file), delimiter, expected, replace(source, unit="line", typed=False))
+
+
 def _text_columns(wanted: Iterable[str], names: Collection[str]) -> tuple[str, ...]:
     """The columns that `text=` names, each in full or by the prefix of a numbered family."""
-    numbered, found = families(names), []
+    numbered = families(names)
+    found = []
     for name in wanted:
         if find(name, names) is None and name.casefold() in numbered:
             found += [member for _, member in numbered[name.casefold()]]
@@ -173,13 +189,10 @@ def _text_columns(wanted: Iterable[str], names: Collection[str]) -> tuple[str, .
 def _read_parquet(data: bytes, file: str) -> pd.DataFrame:
     from pyarrow import parquet
 
-    try:
+    with reading_as("a Parquet file", file):
         return parquet.ParquetFile(io.BytesIO(data)).read(use_threads=False).to_pandas(use_threads=False)
-    except Exception as error:  # Arrow raises OSError and several others for a broken file.
-        raise damaged(file, "a Parquet file", error) from error
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with its rows numbered from 1, as in a viewer."""
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return (frame.reset_index(level=named) if named else frame).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return index_as_columns(frame).set_axis(pd.RangeIndex(1, len(frame) + 1))

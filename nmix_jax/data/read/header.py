@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
@@ -23,6 +25,26 @@ SEARCHED = 200
 _NUMBER = re.compile(r"\s*[-+]?\d+([.,]\d*)?\s*")
 
 
+class Body(NamedTuple):
+    """The strings under each name of a header, and the line or row number of each row."""
+
+    columns: Sequence[pa.Array | pa.ChunkedArray]
+    numbers: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, records: Iterable[Record], width: int) -> "Body":
+        """From rows of `width` cells, taken in batches so that Python need not hold them all."""
+        records = iter(records)
+        chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+        numbers = [np.zeros(0, dtype=np.int64)]
+        while batch := list(islice(records, 2_000)):
+            lines, rows = zip(*batch, strict=True)
+            numbers.append(np.array(lines, dtype=np.int64))
+            for column, cells in zip(chunks, zip(*rows, strict=True), strict=True):
+                column.append(pa.array(cells, pa.string()))
+        return cls([pa.chunked_array(column, pa.string()) for column in chunks], np.concatenate(numbers))
+
+
 def filled(cells: Sequence[str]) -> int:
     """How many cells are not empty."""
     return sum(bool(cell.strip()) for cell in cells)
@@ -33,11 +55,24 @@ def recognised(cells: Sequence[str], expected: Collection[str]) -> int:
     return len({tidy(cell).casefold() for cell in cells}.intersection(expected))
 
 
-def find_header(records: Sequence[Record], expected: Collection[str]) -> int:
-    """The position of the header: the row with most expected names, else the first as full as the data."""
+def _numerals(cells: Sequence[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def find_header(records: Sequence[Record], expected: Collection[str], source: Source) -> int:
+    """The position of the header among the first rows of a file."""
+    if not records:
+        raise InputError(f"{source.file} is empty. It needs a header and at least one row of data.")
+    at = _likeliest_header(records, expected)
+    _check_header(records, at, source)
+    return at
+
+
+def _likeliest_header(records: Sequence[Record], expected: Collection[str]) -> int:
+    """The row with most expected names, else the first as full as the data."""
     sizes = [filled(cells) for _, cells in records]
     usual = Counter(size for size in sizes if size > 1 or max(sizes) == 1).most_common(1)[0][0]
-    names = [at for at, (_, cells) in enumerate(records) if filled(cells) and not any(map(_NUMBER.fullmatch, cells))]
+    names = [at for at, (_, cells) in enumerate(records) if filled(cells) and not _numerals(cells)]
     scores = {at: recognised(records[at][1], expected) for at in {*names, *range(min(len(records), 30))}}
     best = max(scores, key=lambda at: (scores[at], sizes[at], -at))
     if scores[best] > 1 or (scores[best] and sizes[best] >= usual):
@@ -45,35 +80,31 @@ def find_header(records: Sequence[Record], expected: Collection[str]) -> int:
     return next(at for at, size in enumerate(sizes) if size >= max(usual - 1, min(usual, 2)))
 
 
-def check_header(records: Sequence[Record], at: int, source: Source) -> None:
+def _check_header(records: Sequence[Record], at: int, source: Source) -> None:
     """Refuse a header that is really data, or that has data above it."""
     number, header = records[at]
-    if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in header) > filled(header) and all(
-        _NUMBER.fullmatch(cell) for cell in header[1:] if cell.strip()
-    ):
-        below = [cell for _, cells in records[at + 1 :] for cell in cells]
-        if header[0].strip().casefold() not in ("", "site") or not below:
-            raise InputError(
-                f"{source.file} has no header: {source.unit} {number} holds numbers, not column names. "
-                "Add a first row that names the columns, such as site, visit, count."
-            )
+    numeric = 2 * _numerals(header) > filled(header) and _numerals(header[1:]) == filled(header[1:])
+    numbered_visits = header[0].strip().casefold() in ("", "site") and at + 1 < len(records)
+    if numeric and not numbered_visits:
+        raise InputError(
+            f"{source.file} has no header: {source.unit} {number} holds numbers, not column names. "
+            "Add a first row that names the columns, such as site, visit, count."
+        )
     for above, cells in records[:at]:
-        if filled(cells) >= max(filled(header) - 1, 3) and sum(bool(_NUMBER.fullmatch(c)) for c in cells) > 1:
+        if filled(cells) >= max(filled(header) - 1, 3) and _numerals(cells) > 1:
             raise InputError(
                 f"{source.file} has data in {source.unit} {above}, above the header in {source.unit} "
                 f"{number}. Move the header to the top, or delete that {source.unit}."
             )
 
 
-def to_table(header: list[str], cells: list[Any], numbers: NDArray[np.int64], source: Source) -> pd.DataFrame:
-    """A table of text indexed by line number, without empty rows and columns or repeats of the header.
-
-    `cells` holds one Arrow string array for each name in `header`.
-    """
-    index = pd.Index(numbers)
+def to_table(header: list[str], body: Body, source: Source) -> pd.DataFrame:
+    """A table of text indexed by line number, without empty rows and columns or repeats of the header."""
+    index = pd.Index(body.numbers)
     columns: list[pd.Series] = []
-    blank, repeat = np.ones(len(index), dtype=bool), np.ones(len(index), dtype=bool)
-    for position, (name, raw) in enumerate(zip(map(tidy, header), cells, strict=True), 1):
+    blank = np.ones(len(index), dtype=bool)
+    repeat = blank.copy()
+    for position, (name, raw) in enumerate(zip(map(tidy, header), body.columns, strict=True), 1):
         column = pd.Series(pd.arrays.ArrowExtensionArray(raw), index=index, name=name, copy=False)
         if blank.any() or repeat.any() or not name:
             text = text_of(column)

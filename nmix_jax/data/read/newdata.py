@@ -1,7 +1,6 @@
 """Read a file of covariates to predict for."""
 
 import contextlib
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,21 +11,20 @@ from numpy.typing import NDArray
 
 from nmix_jax.data.read.files import read_columns
 from nmix_jax.data.survey import Survey
-from nmix_jax.data.tables.cells import MISSING_TEXT, read_covariate
+from nmix_jax.data.tables.cells import MISSING_TEXT, TypedColumn, read_covariate
 from nmix_jax.data.tables.dates import full_years
 from nmix_jax.data.tables.labels import read_labels
 from nmix_jax.data.tables.source import KEYS, ROW_NAMES, Source, find
 from nmix_jax.data.tables.text import matches, text_of, without
 from nmix_jax.errors import InputError
+from nmix_jax.files import PathLike
 
 _NULLABLE = {"b": "boolean", "i": "Int64"}
 _IDENTIFIER = r"^(?:0\d+|\d{16,})$"
 """Digits that a number would not keep."""
 
 
-def read_newdata(
-    path: str | os.PathLike[str], survey: Survey, given: Mapping[str, str | None], **options: Any
-) -> pd.DataFrame:
+def read_newdata(path: PathLike, survey: Survey, given: Mapping[str, str | None], **options: Any) -> pd.DataFrame:
     """The table in file order, with the survey's covariates typed as they are there. An empty row stays.
 
     `given` names the survey's key columns, which this table need not have. `options` are those of `read_survey`.
@@ -73,7 +71,7 @@ def _typed(
     return table
 
 
-def _covariate(column: pd.Series, surveyed: pd.Series, source: Source) -> Any:
+def _covariate(column: pd.Series, surveyed: pd.Series, source: Source) -> TypedColumn:
     """What were names in the survey are names here, even if these few look like numbers."""
     levels = surveyed.dropna().unique().tolist()
     if all(isinstance(level, str) for level in levels):
@@ -82,7 +80,7 @@ def _covariate(column: pd.Series, surveyed: pd.Series, source: Source) -> Any:
     return read_covariate(column, source)
 
 
-def _carried(column: pd.Series, source: Source) -> Any:
+def _carried(column: pd.Series, source: Source) -> TypedColumn:
     """A column that the survey lacks, such as an identifier: numbers where that loses nothing, and else as written."""
     if source.typed:
         return column.array

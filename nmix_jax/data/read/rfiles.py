@@ -1,32 +1,33 @@
 """Read a data frame saved by R, with `saveRDS` or `save`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import rdata
 
-from nmix_jax.data.read.charset import damaged
+from nmix_jax.data.read.altrep import CONSTRUCTORS
+from nmix_jax.data.read.opening import reading_as
 from nmix_jax.data.tables.source import ROW_NAMES
 from nmix_jax.errors import InputError, unknown
+
+Attributes = Mapping[str, Any]
+"""An R object's attributes, which can be any R objects."""
 
 
 class _RDataFrame(NamedTuple):
     """An R data frame whose columns have not yet been checked."""
 
-    columns: Mapping[str, Any]
+    columns: Mapping[str, object]
     names: list[str]
-    row_names: Any
+    row_names: object
 
 
 def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd.DataFrame:
     """The data frame called `name`, or the only one in the file."""
-    import rdata
-
-    from nmix_jax.data.read.altrep import CONSTRUCTORS
-
-    classes: Any = {
+    classes: dict[str | bytes, Callable[..., object]] = {
         "data.frame": lambda value, attrs: _RDataFrame(value, list(attrs["names"]), attrs.get("row.names")),
         "factor": lambda value, attrs: _factor(value, attrs, ordered=False),
         "ordered": lambda value, attrs: _factor(value, attrs, ordered=True),
@@ -34,16 +35,13 @@ def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd
         "POSIXct": _local_time,
         "integer64": _integer64,
     }
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About classes, such as tibble, that add nothing to the data.
-            extension = ".rda" if data.startswith(b"RD") else ".rds"
-            parsed = rdata.parser.parse_data(data, altrep_constructor_dict=CONSTRUCTORS, extension=extension)
-            content = rdata.conversion.convert(
-                parsed, classes, default_encoding=encoding or "utf-8", force_default_encoding=bool(encoding)
-            )
-    except Exception as error:  # The parser has no error type of its own.
-        raise damaged(file, "an R data file", error) from error
+    with reading_as("an R data file", file), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About classes, such as tibble, that add nothing to the data.
+        extension = ".rda" if data.startswith(b"RD") else ".rds"
+        parsed = rdata.parser.parse_data(data, altrep_constructor_dict=CONSTRUCTORS, extension=extension)
+        content = rdata.conversion.convert(
+            parsed, classes, default_encoding=encoding or "utf-8", force_default_encoding=bool(encoding)
+        )
 
     if not isinstance(content, _RDataFrame):
         objects = {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}
@@ -83,35 +81,35 @@ def _to_pandas(frame: _RDataFrame, file: str) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _series(array: Any) -> pd.Series:
+def _series(array: np.ndarray) -> pd.Series:
     if not np.ma.is_masked(array):
         return pd.Series(np.ma.getdata(array))
     return pd.Series(pd.array(np.ma.getdata(array))).mask(np.ma.getmaskarray(array))
 
 
-def _floats(value: Any) -> Any:
+def _floats(value: np.ndarray) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(value).astype(float), np.nan)
 
 
-def _factor(value: Any, attrs: Mapping[str, Any], *, ordered: bool) -> pd.Categorical:
+def _factor(value: np.ndarray, attrs: Attributes, *, ordered: bool) -> pd.Categorical:
     levels = [None if level is None else str(level) for level in attrs["levels"]]
     cells = np.array([None, *levels], dtype=object)[np.nan_to_num(_floats(value)).clip(0).astype(int)]
     return pd.Categorical(cells, [level for level in levels if level is not None], ordered=ordered)
 
 
-def _moments(value: Any, seconds: int) -> pd.DatetimeIndex:
+def _moments(value: np.ndarray, seconds: int) -> pd.DatetimeIndex:
     ticks = np.round(_floats(value) * seconds * 1e6)
     known = np.isfinite(ticks)
     moments = np.where(known, ticks, 0).astype(np.int64).astype("datetime64[us]")
     return pd.DatetimeIndex(np.where(known, moments, np.datetime64("NaT", "us")))
 
 
-def _local_time(value: Any, attrs: Mapping[str, Any]) -> pd.DatetimeIndex:
+def _local_time(value: np.ndarray, attrs: Attributes) -> pd.DatetimeIndex:
     """Date-times on the clock of their time zone, or in UTC when R recorded none."""
     zone = str(next(iter(attrs.get("tzone", [])), "") or "UTC")
     return _moments(value, 1).tz_localize("UTC").tz_convert(zone).tz_localize(None)
 
 
-def _integer64(value: Any, attrs: Mapping[str, Any]) -> Any:
+def _integer64(value: np.ndarray, attrs: Attributes) -> np.ma.MaskedArray:
     """bit64 keeps integers in the bits of doubles."""
     return np.ma.masked_equal(np.asarray(value, dtype=np.float64).view(np.int64), np.iinfo(np.int64).min)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from nmix_jax.data.tables.source import ROLES, tidy
 from nmix_jax.errors import InputError
 
-Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | None
+Covariates: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 
 
 def array_columns(
-    counts: ArrayLike, labels: Mapping[str, ArrayLike | None], covariates: Mapping[str, Covariates]
+    counts: ArrayLike, labels: Mapping[str, ArrayLike | None], covariates: Mapping[str, Covariates | None]
 ) -> dict[str, pd.Series]:
     """The columns of the long table for `counts`. `labels` and `covariates` are keyed by axis name."""
     values, shape = _flatten(_aligned(counts, labels["site"]), "counts")
