@@ -1,20 +1,18 @@
 """Polynomial and spline bases with the same columns as R's. See `transforms` for the conventions."""
 
-from typing import Any
-
 import numpy as np
 
-from nmix_jax.data.formula.values import Value, constants, flag, numbers, require_finite, whole
+from nmix_jax.data.formula.values import CallState, Value, constants, flag, floats, integer, require_finite
 from nmix_jax.errors import InputError
 
 MAX_DEGREE = 25
 MAX_KNOTS = 200
 
 
-def poly(state: dict[str, Any], x: Value, degree: Value | None = None, raw: Value | None = None) -> Value:
+def poly(state: CallState, x: Value, degree: Value | None = None, raw: Value | None = None) -> Value:
     """Polynomials of degree 1 to `degree`, orthonormal over the fitted rows, or plain powers if `raw`."""
     data = _column(x)
-    order = 1 if degree is None else whole(degree, "degree", 1, MAX_DEGREE)
+    order = 1 if degree is None else integer(degree, "degree", 1, MAX_DEGREE)
     if flag(raw, "raw"):
         return Value("matrix", np.cumprod(np.broadcast_to(data, (order, data.size)), axis=0))
     fitting = not state
@@ -24,9 +22,11 @@ def poly(state: dict[str, Any], x: Value, degree: Value | None = None, raw: Valu
             raise InputError(f"degree {order} needs {order + 1} distinct values, and there are {distinct}.")
         state.update(mean=data.mean(), shifts=[], norms=[np.sqrt(data.size)])
     # The three-term recurrence: norms[k + 1] p[k + 1] = (x - shifts[k]) p[k] - norms[k] p[k - 1].
-    data, shifts, norms = data - state["mean"], state["shifts"], state["norms"]
+    data = data - state["mean"]
+    shifts, norms = state["shifts"], state["norms"]
     basis = np.empty((order, data.size))
-    previous, current = np.zeros(data.size), np.full(data.size, 1 / norms[0])
+    previous = np.zeros(data.size)
+    current = np.full(data.size, 1 / norms[0])
     for k in range(order):
         if fitting:
             shifts.append((data * current * current).sum())
@@ -39,7 +39,7 @@ def poly(state: dict[str, Any], x: Value, degree: Value | None = None, raw: Valu
 
 
 def bs(
-    state: dict[str, Any],
+    state: CallState,
     x: Value,
     df: Value | None = None,
     knots: Value | None = None,
@@ -48,15 +48,16 @@ def bs(
     boundary_knots: Value | None = None,
 ) -> Value:
     """B-splines, cubic by default. Beyond the boundary knots the outermost polynomials continue."""
-    data, dropped = _column(x), int(not flag(intercept, "intercept"))
-    order = 3 if degree is None else whole(degree, "degree", 1, MAX_DEGREE)
+    data = _column(x)
+    dropped = 0 if flag(intercept, "intercept") else 1
+    order = 3 if degree is None else integer(degree, "degree", 1, MAX_DEGREE)
     if not state:
         state["knots"] = _knots(data, df, knots, boundary_knots, fewest=order + 1 - dropped)
     return Value("matrix", _b_splines(data, state["knots"], order)[dropped:])
 
 
 def ns(
-    state: dict[str, Any],
+    state: CallState,
     x: Value,
     df: Value | None = None,
     knots: Value | None = None,
@@ -64,7 +65,8 @@ def ns(
     boundary_knots: Value | None = None,
 ) -> Value:
     """Natural cubic splines: those that are straight at and beyond the boundary knots."""
-    data, dropped = _column(x), int(not flag(intercept, "intercept"))
+    data = _column(x)
+    dropped = 0 if flag(intercept, "intercept") else 1
     if not state:
         state["knots"] = _knots(data, df, knots, boundary_knots, fewest=2 - dropped)
         slopes, curvatures = _end_derivatives(state["knots"])
@@ -78,7 +80,7 @@ def ns(
 
 
 def _column(x: Value) -> np.ndarray:
-    if not numbers(x).ndim:
+    if not floats(x).ndim:
         raise InputError("its first argument must be a column, not a constant.")
     return x.data
 
@@ -99,7 +101,7 @@ def _knots(data: np.ndarray, df: Value | None, knots: Value | None, ends: Value 
                 f"'knots' must be up to {MAX_KNOTS} numbers strictly between {bounds[0]:g} and {bounds[1]:g}."
             )
     else:
-        count = 0 if df is None else whole(df, "df", fewest, MAX_KNOTS) - fewest
+        count = 0 if df is None else integer(df, "df", fewest, MAX_KNOTS) - fewest
         inner = np.quantile(covered, np.arange(1, count + 1) / (count + 1))
         # Ties can put a quantile on a boundary, where the basis degenerates, so it moves a little inwards.
         for end in bounds:
@@ -134,7 +136,7 @@ def _end_derivatives(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slopes, curvatures = np.zeros((2, knots.size + 2, 2))
     for side, step in enumerate((1, -1)):
         inward = knots[::step]
-        a, b = inward[1] - inward[0], inward[min(2, knots.size - 1)] - inward[0]
+        a, b = inward[[1, min(2, knots.size - 1)]] - inward[0]
         slopes[::step][:2, side] = -3 / a, 3 / a
         curvatures[::step][:3, side] = 6 / a**2, -6 / a**2 - 6 / (a * b), 6 / (a * b)
     return slopes, curvatures

@@ -1,5 +1,6 @@
 """Which columns each term gives, what they are called, and how they are multiplied out."""
 
+import itertools
 import math
 
 import numpy as np
@@ -24,9 +25,10 @@ class ColumnPlan:
     """
 
     def __init__(self, formula: Formula, variables: dict[str, Value], rows: int) -> None:
-        self._intercept, self._offsets = formula.intercept, formula.offset_labels
+        self._formula = formula
         self._terms = _codings(formula, variables)
-        names, owners = [INTERCEPT] * formula.intercept, [INTERCEPT] * formula.intercept
+        names = [INTERCEPT] if formula.intercept else []
+        owners = names.copy()
         for term, owner in zip(self._terms, formula.term_labels, strict=True):
             pieces = [_names(label, variables[label], first) for label, first in term]
             width = len(names) + math.prod(map(len, pieces))
@@ -40,11 +42,14 @@ class ColumnPlan:
                 block = [f"{left}:{right}" for right in piece for left in block]
             names += block
             owners += [owner] * len(block)
-        self.names, self.owners = _unique(names), tuple(owners)
+        self.names = _unique(names)
+        self.owners = tuple(owners)
 
     def build(self, variables: dict[str, Value], rows: int) -> tuple[np.ndarray, np.ndarray]:
         """The (rows, columns) matrix, stored column by column, and the summed offsets."""
-        matrix, offset, start = np.empty((len(self.names), rows)), np.zeros(rows), int(self._intercept)
+        matrix = np.empty((len(self.names), rows))
+        offset = np.zeros(rows)
+        start = 1 if self._formula.intercept else 0
         matrix[:start] = 1.0
         with np.errstate(all="ignore"):
             for term in self._terms:
@@ -53,7 +58,7 @@ class ColumnPlan:
                     block = (other[:, None] * block).reshape(-1, rows)
                 matrix[start : start + len(block)] = block
                 start += len(block)
-            for label in self._offsets:
+            for label in self._formula.offset_labels:
                 offset += variables[label].data
         return matrix.T, offset
 
@@ -74,7 +79,8 @@ def _codings(formula: Formula, variables: dict[str, Value]) -> list[list[Part]]:
             contrasts = False
             if variables[label].labelled:
                 rest = set(labels) - {label}
-                contrasts, has_baseline = has_baseline and any(rest <= other for other in earlier), True
+                contrasts = has_baseline and any(rest <= other for other in earlier)
+                has_baseline = True
             terms[-1].append((label, int(contrasts)))
         earlier.append(set(labels))
     return terms
@@ -98,13 +104,11 @@ def _block(value: Value, first: int) -> np.ndarray:
 
 def _unique(names: list[str]) -> tuple[str, ...]:
     """Number the repeats, as when factor `a` has a level `b` and there is a column `ab` too."""
-    taken, seen, result = set(names), set(), []
+    taken = set(names)
+    result: dict[str, None] = {}
     for name in names:
-        chosen, count = name, 0
-        while name in seen and chosen in taken:
-            count += 1
-            chosen = f"{name}.{count}"
-        seen.add(name)
-        taken.add(chosen)
-        result.append(chosen)
+        if name in result:
+            name = next(numbered for copy in itertools.count(1) if (numbered := f"{name}.{copy}") not in taken)
+            taken.add(name)
+        result[name] = None
     return tuple(result)

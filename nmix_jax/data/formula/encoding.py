@@ -19,7 +19,7 @@ from nmix_jax.data.formula.learnt import Learnt
 from nmix_jax.data.formula.parse import Formula
 from nmix_jax.data.formula.rank import dependent_columns
 from nmix_jax.data.formula.values import NotFiniteError, Value
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError, abridged, unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Encoding:
     terms: tuple[str, ...]
     columns: tuple[str, ...]
     state: Learnt = field(repr=False)
-    _layout: ColumnPlan = field(repr=False)
+    _plan: ColumnPlan = field(repr=False)
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
@@ -61,12 +61,13 @@ class Encoding:
             complete &= column.notna().to_numpy()
         rows = int(complete.sum())
         if rows and rows == len(frame):
-            return self._layout.build(_variables(self.formula, series, self.state, rows), rows)
-        matrix, offset = np.full((len(frame), len(self.terms)), np.nan), np.full(len(frame), np.nan)
+            return self._plan.build(_variables(self.formula, series, self.state, rows), rows)
+        matrix = np.full((len(frame), len(self.terms)), np.nan)
+        offset = np.full(len(frame), np.nan)
         if rows:
             series = {name: column[complete] for name, column in series.items()}
             variables = _variables(self.formula, series, self.state, rows)
-            matrix[complete], offset[complete] = self._layout.build(variables, rows)
+            matrix[complete], offset[complete] = self._plan.build(variables, rows)
         return matrix, offset
 
 
@@ -86,23 +87,24 @@ def encode(
     Raises:
         InputError: For an unknown column, a non-finite value, a one-level factor or collinear terms.
     """
-    columns, rows = formula.fixed_columns(frame.columns.tolist()), len(frame)
+    columns = formula.fixed_columns(frame.columns.tolist())
+    rows = len(frame)
     state = Learnt() if earlier is None else Learnt.from_json(earlier)
     if not rows:
         raise formula.error("There are no rows to fit it to.")
     try:
         variables = _variables(formula, _select(formula, frame, columns), state, rows, fitting=True)
-        layout = ColumnPlan(formula, variables, rows)
-        matrix, offset = layout.build(variables, rows)
+        plan = ColumnPlan(formula, variables, rows)
+        matrix, offset = plan.build(variables, rows)
         if not (np.isfinite(matrix).all() and np.isfinite(offset).all()):  # finite factors, infinite product
-            for label, column in zip((*layout.owners, "the offset"), (*matrix.T, offset), strict=True):
+            for label, column in zip((*plan.owners, "the offset"), (*matrix.T, offset), strict=True):
                 with _naming(formula, label):
                     values.require_finite(column)
     except NotFiniteError as bad:
         raise formula.error(_not_finite(bad, frame)) from None
     if earlier is None and (involved := dependent_columns(matrix)):
-        raise formula.error(_collinear(layout, matrix, involved))
-    return Encoding(formula, layout.names, columns, state, layout), matrix, offset
+        raise formula.error(_collinear(plan, matrix, involved))
+    return Encoding(formula, plan.names, columns, state, plan), matrix, offset
 
 
 def _select(formula: Formula, frame: pd.DataFrame, columns: tuple[str, ...]) -> dict[str, pd.Series]:
@@ -134,16 +136,17 @@ def _variables(
     formula: Formula, series: dict[str, pd.Series], state: Learnt, rows: int, fitting: bool = False
 ) -> dict[str, Value]:
     """Every variable and offset of the formula by its label, as a number, matrix or factor per row."""
-    columns, variables = {}, {}
+    columns = {}
     for name, column in series.items():
         with _naming(formula, f"column {name!r}"):
             value = values.read_column(column)
             columns[name] = values.conform(value, state.kinds.setdefault(name, value.kind))
     nodes = {node.label: node for term in (*formula.terms, formula.offsets) for node in term}
+    variables = {}
     for label, node in nodes.items():
         with _naming(formula, label), np.errstate(all="ignore"):
             value = evaluate(node, columns, state.calls)
-            if value.listed:
+            if value.is_list:
                 raise InputError("a list of constants is not a term.")
             if not value.data.ndim:
                 value = value._replace(data=np.full(rows, value.data))
@@ -176,9 +179,9 @@ def _not_finite(bad: NotFiniteError, frame: pd.DataFrame) -> str:
     )
 
 
-def _collinear(layout: ColumnPlan, matrix: np.ndarray, involved: list[int]) -> str:
-    *others, last = (layout.names[index] for index in involved)
-    owner = layout.owners[involved[-1]]
+def _collinear(plan: ColumnPlan, matrix: np.ndarray, involved: list[int]) -> str:
+    *others, last = (plan.names[index] for index in involved)
+    owner = plan.owners[involved[-1]]
     if matrix.shape[1] > len(matrix):
         return (
             f"It has {matrix.shape[1]} coefficients but only {len(matrix)} rows, so {last!r} is collinear "
@@ -189,9 +192,8 @@ def _collinear(layout: ColumnPlan, matrix: np.ndarray, involved: list[int]) -> s
     if others == [INTERCEPT]:
         value = matrix[0, involved[-1]]
         return f"{last!r} is constant (always {value:g}), so it is collinear with the intercept. Remove {owner}."
-    listed = ", ".join(map(repr, others[:10])) + (", ..." if len(others) > 10 else "")
-    owners = ", ".join(dict.fromkeys(layout.owners[index] for index in involved))
+    owners = ", ".join(dict.fromkeys(plan.owners[index] for index in involved))
     return (
-        f"{last!r} is collinear with {listed}, so their effects cannot be told apart. "
+        f"{last!r} is collinear with {abridged(map(repr, others), 10)}, so their effects cannot be told apart. "
         f"Remove or change one of these terms: {owners}."
     )

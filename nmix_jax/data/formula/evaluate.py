@@ -3,20 +3,19 @@
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nmix_jax.data.formula.syntax import Node
 from nmix_jax.data.formula.transforms import FUNCTIONS
-from nmix_jax.data.formula.values import Value, as_factor, conform, labels_of, number, numbers, whole
+from nmix_jax.data.formula.values import CallState, Value, as_factor, conform, floats, integer, labels_of, number
 from nmix_jax.errors import InputError, unknown
 
-_TRUE, _FALSE = Value("logical", np.array(1.0)), Value("logical", np.array(0.0))
 CONSTANTS = {
     "pi": number(np.pi),
-    **dict.fromkeys(["TRUE", "T", "True"], _TRUE),
-    **dict.fromkeys(["FALSE", "F", "False"], _FALSE),
+    **dict.fromkeys(["TRUE", "T", "True"], Value("logical", np.array(1.0))),
+    **dict.fromkeys(["FALSE", "F", "False"], Value("logical", np.array(0.0))),
 }
 """What these names mean when the table has no column so named."""
 
@@ -42,7 +41,7 @@ _TESTS: dict[str, np.ufunc] = {
 MAX_RANGE = 1000
 
 
-def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, dict[str, Any]]) -> Value:
+def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, CallState]) -> Value:
     """The value of `node`. `states` holds what each call has learnt, by its label, and is filled if empty."""
     if node.kind == "name":
         return columns[node.head] if node.head in columns else CONSTANTS[node.head]
@@ -58,7 +57,7 @@ def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, dict[st
     if node.kind == "binary":
         return _binary(node.head, *args)
     binding = _bind(node.head, node.keywords)
-    if binding.names and "x" in binding.names and args[binding.names.index("x")].listed:
+    if binding.names and "x" in binding.names and args[binding.names.index("x")].is_list:
         raise InputError(f"{node.head}() needs a column or a single value, not a list.")
     state = [states.setdefault(node.label, {})] if binding.stateful else []
     if binding.names is None:
@@ -68,15 +67,15 @@ def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, dict[st
 
 def _binary(symbol: str, left: Value, right: Value) -> Value:
     if symbol == ":":
-        start = whole(left, "the start of a range", -(10**9), 10**9)
-        stop = whole(right, "the end of a range", start - MAX_RANGE, start + MAX_RANGE)
-        return number(np.linspace(start, stop, abs(stop - start) + 1))._replace(listed=True)
+        start = integer(left, "the start of a range", -(10**9), 10**9)
+        stop = integer(right, "the end of a range", start - MAX_RANGE, start + MAX_RANGE)
+        return number(np.linspace(start, stop, abs(stop - start) + 1))._replace(is_list=True)
     if symbol == "%in%":
-        wanted, factor = set(labels_of(right, "the right of %in%")), as_factor(left)
-        found = np.array([*(level in wanted for level in factor.levels), np.nan])
-        return Value("logical", np.asarray(found[factor.data]), listed=left.listed)
+        wanted = set(labels_of(right, "the right of %in%"))
+        factor = as_factor(left)
+        return Value("logical", factor.lookup(level in wanted for level in factor.levels), is_list=left.is_list)
     if symbol in _ARITHMETIC:
-        result = number(_ARITHMETIC[symbol](numbers(left), numbers(right)))
+        result = number(_ARITHMETIC[symbol](floats(left), floats(right)))
         shifted = symbol in ("+", "-") and (left.kind == "date") != (right.kind == "date")
         return result._replace(kind="date") if shifted else result
     if "date" in (left.kind, right.kind):
@@ -84,15 +83,15 @@ def _binary(symbol: str, left: Value, right: Value) -> Value:
     elif symbol in ("==", "!=") and (left.labelled or right.labelled):
         shared: dict[str, int] = {}
         left, right = _numbered(left, shared), _numbered(right, shared)
-    a, b = numbers(left), numbers(right)
+    a, b = floats(left), floats(right)
     return Value("logical", np.where(np.isnan(a) | np.isnan(b), np.nan, _TESTS[symbol](a, b)))
 
 
 def _numbered(value: Value, shared: dict[str, int]) -> Value:
     """Labels replaced by their numbers in `shared`, so that two sides can be compared."""
     factor = as_factor(value)
-    codes = np.array([*(shared.setdefault(level, len(shared)) for level in factor.levels), np.nan])
-    return number(codes[factor.data])._replace(listed=value.listed)
+    codes = factor.lookup(shared.setdefault(level, len(shared)) for level in factor.levels)
+    return Value("number", codes, is_list=value.is_list)
 
 
 class _Binding(NamedTuple):

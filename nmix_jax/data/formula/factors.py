@@ -1,18 +1,17 @@
 """The formula functions that make, reorder and convert factors. See `transforms` for the conventions."""
 
-from typing import Any
-
 import numpy as np
 
 from nmix_jax.data.formula.values import (
+    CallState,
     Value,
     as_factor,
+    floats,
     from_labels,
     labels_of,
     number,
-    numbers,
-    parse_number,
     recode,
+    spelt_numbers,
     used_levels,
 )
 from nmix_jax.errors import InputError, unknown
@@ -34,7 +33,7 @@ def factor(x: Value, levels: Value | None = None, labels: Value | None = None) -
     return result
 
 
-def relevel(state: dict[str, Any], x: Value, ref: Value) -> Value:
+def relevel(state: CallState, x: Value, ref: Value) -> Value:
     """x as a factor whose reference level is `ref`: a label, or as in R a position counted from 1."""
     result = as_factor(x)
     if not state:
@@ -50,20 +49,15 @@ def relevel(state: dict[str, Any], x: Value, ref: Value) -> Value:
     return recode(result, state["levels"])
 
 
-def as_numeric(state: dict[str, Any], x: Value) -> Value:
+def as_numeric(state: CallState, x: Value) -> Value:
     """As in R: the number that text spells, but the position of a factor's level, counted from 1."""
     if x.kind == "factor":
         codes = recode(x, state.setdefault("levels", x.levels)).data
         return number(np.where(codes < 0, np.nan, codes + 1))
-    if x.kind == "text":
-        x = recode(x, used_levels(x))
-        parsed = [parse_number(level) for level in x.levels]
-        if not np.isnan(parsed).any():
-            return number(np.array([*parsed, np.nan])[x.data])
-    return number(numbers(x))
+    return spelt_numbers(x) if x.kind == "text" else number(floats(x))
 
 
-def as_integer(state: dict[str, Any], x: Value) -> Value:
+def as_integer(state: CallState, x: Value) -> Value:
     """`as.numeric`, rounded towards zero."""
     return number(np.trunc(as_numeric(state, x).data))
 

@@ -3,11 +3,11 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from nmix_jax.data.formula.values import Kind
+from nmix_jax.data.formula.values import CallState, Kind
 
 Encodings: TypeAlias = Mapping[str, str]
 """For each parameter, what its formula learnt, as JSON. Text survives whatever pandas does with `attrs`."""
@@ -24,7 +24,7 @@ class Learnt:
     """
 
     kinds: dict[str, Kind] = field(default_factory=dict)
-    calls: dict[str, dict[str, Any]] = field(default_factory=dict)
+    calls: dict[str, CallState] = field(default_factory=dict)
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
@@ -55,7 +55,7 @@ def same_transforms(one: str, other: str) -> bool:
     return all(ours[label] == theirs[label] for label in ours.keys() & theirs.keys())
 
 
-def _restored(value: float | list[Any]) -> tuple[str, ...] | np.ndarray:
+def _restored(value: float | list[object]) -> tuple[str, ...] | np.ndarray:
     """A call keeps its levels as a tuple, and its numbers as arrays."""
     array = np.asarray(value)
     return tuple(array.tolist()) if array.dtype.kind == "U" else array

@@ -37,7 +37,7 @@ class Formula:
     @functools.cached_property
     def term_labels(self) -> tuple[str, ...]:
         """The fixed terms, without intercept and offsets. Each is valid formula text."""
-        return tuple(":".join(variable.label for variable in term) for term in self.terms)
+        return tuple(map(_term_label, self.terms))
 
     @property
     def offset_labels(self) -> tuple[str, ...]:
@@ -126,16 +126,21 @@ def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
     found = ExpandedTerms(bar.args[0])
     if found.bars or found.offsets:
         raise InputError(f"The random term ({bar.label}) cannot hold an offset or another random term.")
-    labels = [":".join(variable.label for variable in term) for term in found.terms]
+    labels = [_term_label(term) for term in found.terms]
     if not labels and not found.intercept:
         raise InputError(f"The random term ({bar.label}) has no effects.")
     if bar.head == "||":
-        texts = ["1"] * found.intercept + [f"0 + {label}" for label in labels]
+        slopes = [f"0 + {label}" for label in labels]
+        texts = ["1", *slopes] if found.intercept else slopes
     else:
         texts = [" + ".join(["1" if found.intercept else "0", *labels])]
     return [
         RandomTerm(_parse(f"~ {text}", parameter), groups) for groups in grouping_columns(bar.args[1]) for text in texts
     ]
+
+
+def _term_label(term: tuple[Node, ...]) -> str:
+    return ":".join(variable.label for variable in term)
 
 
 def _located(text: str, parameter: str, problem: object) -> InputError:

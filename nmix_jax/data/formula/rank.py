@@ -19,7 +19,9 @@ def dependent_columns(matrix: np.ndarray) -> list[int]:
     width = matrix.shape[1]
     peak = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     peak[peak == 0] = 1
-    triangle, variation, mean = np.zeros((width, width)), np.zeros(width), matrix.mean(axis=0) / peak
+    mean = matrix.mean(axis=0) / peak
+    triangle = np.zeros((width, width))
+    variation = np.zeros(width)
     for start in range(0, len(matrix), _BLOCK_ROWS):
         block = matrix[start : start + _BLOCK_ROWS] / peak
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))

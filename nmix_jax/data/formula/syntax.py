@@ -6,7 +6,7 @@ hold only names, numbers, strings, operators and calls by name: there is no attr
 
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nmix_jax.errors import InputError
 
@@ -48,7 +48,8 @@ class Node:
 
     def walk(self) -> list["Node"]:
         """This node and all below it, in typed order."""
-        found, pending = [], [self]
+        found = []
+        pending = [self]
         while pending:
             found.append(pending.pop())
             pending.extend(reversed(found[-1].args))
@@ -66,7 +67,7 @@ def parse(text: str) -> Node:
         raise InputError(f"It is longer than {MAX_LENGTH:,} characters.")
     reader = _Reader(text)
     reader.accept("~")
-    if any(token[:2] == ("symbol", "~") for token in reader.tokens):
+    if any(token.symbol == "~" for token in reader.tokens):
         raise InputError(
             "It has a left-hand side or a second '~'. Give each parameter its own one-sided formula, "
             "such as '~ elev + forest'."
@@ -79,17 +80,33 @@ def parse(text: str) -> Node:
     return tree
 
 
+class _Token(NamedTuple):
+    """`kind` is the name of a group in `_TOKEN`, or "end"."""
+
+    kind: str
+    text: str
+    position: int
+
+    @classmethod
+    def of(cls, match: re.Match[str]) -> "_Token":
+        kind = str(match.lastgroup)
+        return cls(kind, "^" if match[0] == "**" else match[kind], match.start())
+
+    @property
+    def symbol(self) -> str:
+        """The text of an operator, bracket or comma, and otherwise nothing."""
+        return self.text if self.kind == "symbol" else ""
+
+
 class _Reader:
-    """A precedence-climbing parser over a stack of (kind, text, position) tokens, the next one on top."""
+    """A precedence-climbing parser over a stack of tokens, the next one on top."""
 
     def __init__(self, text: str) -> None:
-        found = [(str(m.lastgroup), m[str(m.lastgroup)], m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens = [("end", "", len(text))]
-        self.tokens += [(k, "^" if (k, t) == ("symbol", "**") else t, at) for k, t, at in reversed(found)]
+        self.tokens = [*map(_Token.of, _TOKEN.finditer(text)), _Token("end", "", len(text))][::-1]
 
     def accept(self, symbol: str) -> bool:
         """Consume the next token if it is `symbol`."""
-        found = self.tokens[-1][:2] == ("symbol", symbol)
+        found = self.tokens[-1].symbol == symbol
         if found:
             self.tokens.pop()
         return found
@@ -111,9 +128,11 @@ class _Reader:
     def expression(self, floor: int) -> Node:
         """An operand and every following operator that binds more tightly than `floor`."""
         left = self.operand()
-        while self.tokens[-1][0] == "symbol" and _BINARY.get(self.tokens[-1][1], 0) > floor:
-            symbol = self.tokens.pop()[1]
-            right = self.expression(_BINARY[symbol] - (symbol == "^"))  # only ^ groups from the right
+        while _BINARY.get(self.tokens[-1].symbol, 0) > floor:
+            symbol = self.tokens.pop().symbol
+            right = self.expression(
+                _BINARY[symbol] - 1 if symbol == "^" else _BINARY[symbol]
+            )  # ^ groups from the right
             joint = symbol if symbol in _UNSPACED else f" {symbol} "
             left = Node("binary", symbol, left.label + joint + right.label, (left, right))
         return left
@@ -148,8 +167,8 @@ class _Reader:
             if args and not self.accept(","):
                 raise self.unexpected()
             keyword = None
-            if self.tokens[-1][0] == "name" and self.tokens[-2][:2] == ("symbol", "="):
-                keyword = self.tokens.pop()[1]
+            if self.tokens[-1].kind == "name" and self.tokens[-2].symbol == "=":
+                keyword = self.tokens.pop().text
                 self.tokens.pop()
             keywords.append(keyword)
             args.append(self.expression(0))

@@ -8,7 +8,7 @@ from nmix_jax.errors import InputError
 MAX_TERMS = 1000
 _MAX_PRODUCTS = 200_000  # bounds the work of powers of powers, whose results stay small
 
-Term = frozenset[str]
+Product = frozenset[str]
 """The labels of the variables that a term multiplies."""
 
 
@@ -28,21 +28,22 @@ class ExpandedTerms:
         found = sorted(self._sum(tree, added=True, outermost=True), key=len)
         self.terms = tuple(tuple(v for label, v in self._variables.items() if label in t) for t in found)
 
-    def _sum(self, node: Node, added: bool, outermost: bool) -> list[Term]:
+    def _sum(self, node: Node, added: bool, outermost: bool) -> list[Product]:
         """Expand a chain of `+` and `-`. Only an `outermost` one may hold 0, 1, offsets and random terms."""
         parts = []
         while node.kind == "binary" and node.head in ("+", "-"):
             parts.append((node.head == "+", node.args[1]))
             node = node.args[0]
-        terms: list[Term] = []
+        terms: list[Product] = []
         for plus, part in reversed([*parts, (True, node)]):
             while part.kind == "unary" and part.head in ("+", "-"):
-                plus, part = plus == (part.head == "+"), part.args[0]
+                plus = plus == (part.head == "+")
+                part = part.args[0]
             found = self._summand(part, added == plus, outermost)
             terms = _distinct(terms + found) if plus else _without(terms, set(found))
         return terms
 
-    def _summand(self, node: Node, added: bool, outermost: bool) -> list[Term]:
+    def _summand(self, node: Node, added: bool, outermost: bool) -> list[Product]:
         if not outermost:
             return self._product(node)
         if node.kind == "number" and float(node.head) in (0, 1):
@@ -59,7 +60,7 @@ class ExpandedTerms:
             return self._product(node)
         return []
 
-    def _product(self, node: Node) -> list[Term]:
+    def _product(self, node: Node) -> list[Product]:
         if node.kind == "name" and node.head == ".":
             raise InputError("'.' for all columns is not supported. Name the covariates.")
         if node.kind == "call" and node.head == "offset":
@@ -81,13 +82,14 @@ class ExpandedTerms:
             raise InputError(f"{node.label} is not a term. To compute it, write I({node.label}).")
         left, right = self._product(node.args[0]), self._product(node.args[1])
         if node.head == "/":
-            return _distinct(left + self._crossed([Term().union(*left)], right))
+            return _distinct(left + self._crossed([Product().union(*left)], right))
         if node.head == "%in%":
-            return self._crossed(left, [Term().union(*right)])
+            return self._crossed(left, [Product().union(*right)])
         return self._crossed(left, right) if node.head == ":" else _distinct(left + right + self._crossed(left, right))
 
-    def _power(self, node: Node) -> list[Term]:
-        base, exponent = self._product(node.args[0]), node.args[1]
+    def _power(self, node: Node) -> list[Product]:
+        base = self._product(node.args[0])
+        exponent = node.args[1]
         order = float(exponent.head) if exponent.kind == "number" else 0.0
         # R reads a bare x^2 as x, which is never what was meant.
         if len(base) < 2 or order < 1 or not order.is_integer():
@@ -97,7 +99,7 @@ class ExpandedTerms:
             terms = self._crossed(base, terms)
         return terms
 
-    def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+    def _crossed(self, left: list[Product], right: list[Product]) -> list[Product]:
         self._products += len(left) * len(right)
         if self._products > _MAX_PRODUCTS:
             raise InputError("It has too many interactions to write out.")
@@ -115,14 +117,12 @@ def _is_bar(node: Node) -> bool:
     return node.kind == "binary" and node.head in ("|", "||")
 
 
-def _without(terms: list[Term], removed: set[Term]) -> list[Term]:
+def _without(terms: list[Product], removed: set[Product]) -> list[Product]:
     return [term for term in terms if term not in removed]
 
 
-def _distinct(terms: Iterable[Term]) -> list[Term]:
-    found: dict[Term, None] = {}
-    for term in terms:
-        found[term] = None
-        if len(found) > MAX_TERMS:
-            raise InputError(f"It expands to more than {MAX_TERMS:,} terms.")
-    return list(found)
+def _distinct(terms: Iterable[Product]) -> list[Product]:
+    found = list(dict.fromkeys(terms))
+    if len(found) > MAX_TERMS:
+        raise InputError(f"It expands to more than {MAX_TERMS:,} terms.")
+    return found

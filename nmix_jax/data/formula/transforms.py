@@ -7,22 +7,22 @@ and only reads it afterwards, so that new data are transformed exactly as the fi
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from nmix_jax.data.formula import bases, factors
 from nmix_jax.data.formula.values import (
+    CallState,
     Value,
     as_factor,
     conform,
     flag,
+    floats,
     from_labels,
+    integer,
     labels_of,
     number,
-    numbers,
     require_finite,
-    whole,
 )
 from nmix_jax.errors import InputError
 
@@ -34,23 +34,23 @@ def identity(x: Value) -> Value:
 
 def offset(x: Value) -> Value:
     """`offset(x)`: x as numbers."""
-    return number(numbers(x))
+    return number(floats(x))
 
 
 def log(x: Value, base: Value | None = None) -> Value:
     """The logarithm, natural unless `base` is given."""
-    natural = np.log(numbers(x))
-    return number(natural if base is None else natural / np.log(numbers(base)))
+    natural = np.log(floats(x))
+    return number(natural if base is None else natural / np.log(floats(base)))
 
 
 def round_(x: Value, digits: Value | None = None) -> Value:
     """Round to `digits` decimals, halves to even."""
-    return number(np.round(numbers(x), 0 if digits is None else whole(digits, "digits", -15, 15)))
+    return number(np.round(floats(x), 0 if digits is None else integer(digits, "digits", -15, 15)))
 
 
-def scale(state: dict[str, Any], x: Value, center: Value | None = None, scale: Value | None = None) -> Value:
+def scale(state: CallState, x: Value, center: Value | None = None, scale: Value | None = None) -> Value:
     """Subtract the mean and divide by the n − 1 standard deviation. Either may be FALSE or a number."""
-    data = numbers(x)
+    data = floats(x)
     if not state:
         shift = _given(center, "center", 0.0)
         state["center"] = require_finite(data).mean() if shift is None else shift
@@ -69,25 +69,25 @@ def _given(value: Value | None, argument: str, neutral: float) -> float | None:
     return None if flag(value, argument, default=True) else neutral
 
 
-def center(state: dict[str, Any], x: Value) -> Value:
+def center(state: CallState, x: Value) -> Value:
     """Subtract the mean."""
     return scale(state, x, scale=number(1))
 
 
 def ifelse(test: Value, yes: Value, no: Value) -> Value:
     """`yes` where `test` holds and `no` elsewhere."""
-    condition = numbers(test)
-    if (yes.labelled or no.labelled) and not (yes.listed or no.listed):
+    condition = floats(test)
+    if (yes.labelled or no.labelled) and not (yes.is_list or no.is_list):
         yes, no = as_factor(yes), as_factor(no)
         codes = np.where(condition, yes.data, np.where(no.data < 0, -1, no.data + len(yes.levels)))
         return from_labels("text", np.where(np.isnan(condition), -1, codes), yes.levels + no.levels)
-    chosen = np.where(np.isnan(condition), np.nan, np.where(condition, numbers(yes), numbers(no)))
+    chosen = np.where(np.isnan(condition), np.nan, np.where(condition, floats(yes), floats(no)))
     return Value(yes.kind if yes.kind == no.kind else "number", chosen)
 
 
 def as_date(x: Value) -> Value:
     """The date that text such as `2020-05-01` spells, or that lies x days after the start of 1970."""
-    return conform(x, "date") if x.labelled else Value("date", np.floor(numbers(x)))
+    return conform(x, "date") if x.labelled else Value("date", np.floor(floats(x)))
 
 
 def yday(x: Value) -> Value:
@@ -100,33 +100,33 @@ def yday(x: Value) -> Value:
 
 def combine(*items: Value) -> Value:
     """`c(...)`: a list of constants, for knots, breaks and levels."""
-    if not items or any(item.data.ndim and not item.listed for item in items):
+    if not items or any(item.per_row for item in items):
         raise InputError("c() lists constants, such as c(1, 2). For a factor, write factor() or C().")
     if any(item.labelled for item in items):
         labels = [label for item in items for label in labels_of(item, "c()")]
-        return from_labels("text", np.arange(len(labels)), labels)._replace(listed=True)
-    return Value(items[0].kind, np.hstack([item.data for item in items]), listed=True)
+        return from_labels("text", np.arange(len(labels)), labels)._replace(is_list=True)
+    return Value(items[0].kind, np.hstack([item.data for item in items]), is_list=True)
 
 
 def _elementwise(function: Callable[[np.ndarray], np.ndarray]) -> Callable[..., Value]:
     def transform(x: Value) -> Value:
-        return number(function(numbers(x)))
+        return number(function(floats(x)))
 
     return transform
 
 
 def _parallel(function: np.ufunc) -> Callable[..., Value]:
     def transform(x: Value, *others: Value) -> Value:
-        return number(functools.reduce(function, map(numbers, others), numbers(x)))
+        return number(functools.reduce(function, map(floats, others), floats(x)))
 
     return transform
 
 
-def _summary(function: Callable[[np.ndarray], Any]) -> Callable[..., Value]:
-    def transform(state: dict[str, Any], x: Value, *, na_rm: Value | None = None) -> Value:
+def _summary(function: Callable[[np.ndarray], object]) -> Callable[..., Value]:
+    def transform(state: CallState, x: Value, *, na_rm: Value | None = None) -> Value:
         if not state:
             flag(na_rm, "na.rm")
-            state["value"] = function(require_finite(numbers(x)))
+            state["value"] = function(require_finite(floats(x)))
         return number(state["value"])
 
     return transform

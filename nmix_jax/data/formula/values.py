@@ -1,15 +1,19 @@
 """What a formula's expressions evaluate to, and how a table's columns become such values."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nmix_jax.errors import InputError, unknown
 
 Kind = Literal["number", "logical", "date", "matrix", "text", "factor"]
+
+CallState = dict[str, Any]
+"""The numbers, arrays and levels that one call, such as `scale(x)`, learnt from the fitted table."""
 
 _LOGICAL_LEVELS = ("FALSE", "TRUE")
 
@@ -23,25 +27,36 @@ class Value(NamedTuple):
             are indices into `levels`, with -1 for none.
         data: One entry per row, or a 0-d array for a constant.
         levels: The labels of text or a factor, in order.
-        listed: Whether this is a list such as `c(1, 2)`, whose entries are not rows.
+        is_list: Whether this is a list such as `c(1, 2)`, whose entries are not rows.
     """
 
     kind: Kind
     data: np.ndarray
     levels: tuple[str, ...] = ()
-    listed: bool = False
+    is_list: bool = False
 
     @property
     def labelled(self) -> bool:
         """Whether this is text or a factor."""
         return self.kind in ("text", "factor")
 
+    @property
+    def per_row(self) -> bool:
+        """Whether this is a column, and neither a constant nor a list of them."""
+        return self.data.ndim > 0 and not self.is_list
+
+    def lookup(self, by_level: Iterable[float], missing: float = np.nan) -> np.ndarray:
+        """For each entry of text or a factor, what `by_level` gives for its level."""
+        return np.asarray(np.array([*by_level, missing])[self.data])
+
 
 class NotFiniteError(Exception):
     """A value that is infinite or undefined, the position of its row, and the label of its term."""
 
     def __init__(self, row: int, value: float) -> None:
-        self.row, self.value, self.label = row, value, ""
+        self.row = row
+        self.value = value
+        self.label = ""
 
 
 def require_finite(data: np.ndarray) -> np.ndarray:
@@ -58,25 +73,25 @@ def number(data: object) -> Value:
     return Value("number", np.asarray(data, dtype=np.float64))
 
 
-def numbers(value: Value) -> np.ndarray:
+def floats(value: Value) -> np.ndarray:
     """The floats of a column or constant that is used in arithmetic."""
     if value.labelled:
-        example = next((level for level in value.levels if np.isnan(parse_number(level))), None)
+        example = next((level for level in value.levels if np.isnan(_parse_number(level))), None)
         found = "a factor" if example is None else f"text such as {example!r}"
         raise InputError(f"it needs numbers but was given {found}.")
-    if value.listed or value.kind == "matrix":
+    if value.is_list or value.kind == "matrix":
         raise InputError("it needs one number per row but was given several.")
     return value.data
 
 
 def constants(value: Value, argument: str) -> np.ndarray:
     """The floats of an `argument` that lists numbers."""
-    if value.labelled or (value.data.ndim and not value.listed) or np.isnan(value.data).any():
+    if value.labelled or value.per_row or np.isnan(value.data).any():
         raise InputError(f"{argument!r} must be numbers, such as c(1, 2).")
     return np.atleast_1d(value.data)
 
 
-def whole(value: Value, argument: str, low: int, high: int) -> int:
+def integer(value: Value, argument: str, low: int, high: int) -> int:
     """An `argument` that is one whole number from `low` to `high`."""
     if value.kind != "number" or value.data.ndim or not low <= value.data <= high or value.data % 1:
         raise InputError(f"{argument!r} must be a whole number from {low} to {high}.")
@@ -90,7 +105,14 @@ def flag(value: Value | None, argument: str, default: bool = False) -> bool:
     return default if value is None else bool(value.data)
 
 
-def parse_number(text: str) -> float:
+def spelt_numbers(text: Value) -> Value:
+    """The numbers that the labels of text or a factor spell. Any other label in use is an error."""
+    text = recode(text, used_levels(text))
+    parsed = [_parse_number(level) for level in text.levels]
+    return number(floats(text) if np.isnan(parsed).any() else text.lookup(parsed))
+
+
+def _parse_number(text: str) -> float:
     """The number that `text` spells, or NaN."""
     try:
         return float(text)
@@ -134,13 +156,13 @@ def as_factor(value: Value) -> Value:
         labels = [str(moment).removesuffix("T00:00:00") for moment in seconds]
     else:
         labels = [level_label(x) for x in (distinct != 0 if value.kind == "logical" else distinct)]
-    return from_labels("factor", codes.reshape(data.shape), labels)._replace(listed=value.listed)
+    return from_labels("factor", codes.reshape(data.shape), labels)._replace(is_list=value.is_list)
 
 
 def labels_of(value: Value, argument: str) -> list[str]:
     """The entries of an `argument` that lists levels."""
     factor = as_factor(value)
-    if (value.data.ndim and not value.listed) or (factor.data < 0).any():
+    if value.per_row or (factor.data < 0).any():
         raise InputError(f'{argument!r} must name levels, such as "wet" or c("wet", "dry").')
     return [factor.levels[code] for code in np.atleast_1d(factor.data)]
 
@@ -159,11 +181,10 @@ def recode(factor: Value, levels: tuple[str, ...]) -> Value:
     for level in used_levels(factor):
         if level not in position:
             raise unknown("level", level, levels)
-    codes = np.array([*(position.get(level, -1) for level in factor.levels), -1])
-    return Value("factor", np.asarray(codes[factor.data]), levels)
+    return Value("factor", factor.lookup((position.get(level, -1) for level in factor.levels), missing=-1), levels)
 
 
-def days(dates: Any) -> np.ndarray:
+def _days(dates: ArrayLike) -> np.ndarray:
     """Days since 1970, by the local clock, of dates or of text such as `2020-05-01`."""
     try:
         moments = pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601")).tz_localize(None)
@@ -185,7 +206,7 @@ def read_column(column: pd.Series) -> Value:
     if holds in ("b", "boolean"):
         return Value("logical", column.to_numpy(dtype=np.float64))
     if holds in ("M", "date", "datetime", "datetime64"):
-        return Value("date", days(column.array))
+        return Value("date", _days(column.array))
     if holds in ("m", "timedelta", "timedelta64"):
         return number(pd.to_timedelta(column.to_numpy()).to_numpy() / np.timedelta64(1, "D"))
     if holds not in ("U", "string", "mixed", "mixed-integer", "empty"):
@@ -203,12 +224,11 @@ def conform(value: Value, kind: Kind) -> Value:
     if value.labelled:
         value = recode(value, used_levels(value))
         if kind == "date":
-            return Value(kind, days(list(value.levels))[value.data])
+            return Value(kind, _days(list(value.levels))[value.data])
         if kind == "logical":
             value = from_labels("text", value.data, [level.upper() for level in value.levels])
             return Value(kind, recode(value, _LOGICAL_LEVELS).data.astype(np.float64))
-        parsed = np.array([parse_number(level) for level in value.levels])
-        return number(numbers(value) if np.isnan(parsed).any() else parsed[value.data])
+        return spelt_numbers(value)
     if "date" in (kind, value.kind) or (kind == "logical" and not np.isin(value.data, (0, 1)).all()):
         raise InputError(f"it holds {value.kind} values, but the fitted data had {kind} values.")
     return Value(kind, value.data)
