@@ -20,7 +20,8 @@ def coordinates_in_degrees(names: Sequence[str], points: np.ndarray) -> list[str
     `points` has a row for each site and a column for each of `names`.
     """
     plane = points[:, :2]
-    reach, extent = np.abs(plane).max(0), np.ptp(plane, axis=0).max()
+    reach = np.abs(plane).max(0)
+    extent = np.ptp(plane, axis=0).max()
     if reach.max() > 360 or reach.min() > 90:
         return []
     words = [name_words(name) for name in names]

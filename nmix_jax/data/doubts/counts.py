@@ -1,28 +1,13 @@
 """Counts that are not counts, and zeros that were never written down."""
 
 import numpy as np
-import pandas as pd
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.data.doubts.zeros import ZERO_REMEDY, expected_zeros, partly_written_zeros
+from nmix_jax.data.doubts import zeros
 from nmix_jax.data.survey import Survey
-from nmix_jax.data.tables.source import show
 
-_CODES = np.array(
-    [
-        99,
-        *(10**digits - 1 - less for digits in range(3, 9) for less in (0, 1)),
-        88,
-        888,
-        8888,
-        777,
-        7777,
-        255,
-        32767,
-        65535,
-    ],
-    float,
-)
+_NINES = [10**digits - less for digits in range(3, 9) for less in (1, 2)]
+_CODES = [99, *_NINES, 88, 888, 8888, 777, 7777, 255, 32767, 65535]
 """What people write for a visit that was not made."""
 _LEAST_STRAY = 50
 _MOST_NAMED = 3
@@ -87,55 +72,5 @@ def _outliers(counts: np.ndarray, site: np.ndarray) -> np.ndarray:
 def unwritten_zeros(survey: Survey) -> list[str]:
     """Notice a survey, or a part of one, whose small counts show that it should have zeros that it lacks."""
     if not (survey.counts == 0).any():
-        return _no_zeros(survey)
-    return _too_few_zeros(survey) or _no_empty_sites(survey) or partly_written_zeros(survey)
-
-
-def _no_zeros(survey: Survey) -> list[str]:
-    counts = survey.counts[~np.isnan(survey.counts)]
-    fullest = np.bincount(survey.site_index).max()
-    gaps = len(survey.sites) * fullest - len(counts)
-    expected, ones = expected_zeros(counts)[0], (counts == 1).sum()
-    many_gaps = ones > 0 and gaps >= max(3, len(counts) / 3)
-    if not (min(gaps, expected) >= 3 or many_gaps or (fullest == 1 and expected >= 8)):
-        return []
-    unrecorded = f", and {gaps:,} more are empty or absent" if gaps else ""
-    return [f"None of the {len(counts):,} counts is zero, though {ones:,} are 1{unrecorded}. {ZERO_REMEDY}"]
-
-
-def _too_few_zeros(survey: Survey) -> list[str]:
-    counts = survey.counts
-    parts = {
-        "": (pd.Index([]), np.zeros(len(counts), np.intp)),
-        "season": (survey.seasons, survey.season_index),
-        "visit": (survey.visits, survey.visit_index),
-        "category": (survey.categories, survey.category_index),
-    }
-    # Where no count is above 1, as in records of presence, any share of zeros is possible except none.
-    shortfall = 5 if (counts > 1).any() else len(counts)
-    for role, (labels, part) in parts.items():
-        if role and len(labels) < 2:
-            continue
-        gaps = np.bincount(part).max() - np.bincount(part, ~np.isnan(counts))
-        zeros, ones = np.bincount(part, counts == 0), np.bincount(part, counts == 1)
-        suspect = np.min([gaps, ones, expected_zeros(counts, part)], axis=0) >= 8 + shortfall * zeros
-        if suspect.any():
-            at = suspect.argmax()
-            subject = f"{role.capitalize()} {show(labels[at])}" if role else "The survey"
-            return [
-                f"{subject} has too few zeros: {zeros[at]:,.0f}, beside {ones[at]:,.0f} counts of 1 and "
-                f"{gaps[at]:,.0f} that are empty or absent. {ZERO_REMEDY}"
-            ]
-    return []
-
-
-def _no_empty_sites(survey: Survey) -> list[str]:
-    made = ~np.isnan(survey.counts)
-    site = survey.site_index[made]
-    totals = np.bincount(site, survey.counts[made])[np.bincount(site) > 0]
-    if not totals.all() or expected_zeros(totals)[0] < 10:
-        return []
-    return [
-        f"No site has only zeros, though {(totals == 1).sum():,} of {len(totals):,} have just one animal in all. "
-        "If the sites where nothing was found were left out, the estimates are inflated: add them with counts of 0."
-    ]
+        return zeros.none_written(survey)
+    return zeros.too_few(survey) or zeros.no_empty_sites(survey) or zeros.partly_written(survey)

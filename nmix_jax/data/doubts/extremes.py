@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.predictor import Predictor
+from nmix_jax.data.tables.cells import is_number
 from nmix_jax.data.tables.source import KEYS
 
 _NO_DATA = [255, 32767, -32767, -32768, 65535, *(sign * (10**digits - 1) for sign in (1, -1) for digits in range(2, 8))]
@@ -22,7 +23,7 @@ def absurd_values(predictors: Iterable[Predictor], newdata: pd.DataFrame) -> lis
             if name in KEYS or name not in newdata.columns or newdata[name].ndim > 1:
                 continue
             fitted = predictor.frame[name].take(predictor.used)
-            if fitted.dtype.kind not in "iuf" or newdata[name].dtype.kind not in "iuf":
+            if not (is_number(fitted) and is_number(newdata[name])):
                 continue
             low, high = float(fitted.min()), float(fitted.max())
             values = newdata[name].to_numpy(float, na_value=np.nan)

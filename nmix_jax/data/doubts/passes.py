@@ -26,7 +26,8 @@ def _reordered(survey: Survey) -> list[str]:
     positions = sorted(survey.listing)
     if list(survey.listing) == positions:
         return []
-    as_listed, taken = survey.visits[list(survey.listing)], survey.visits[positions]
+    as_listed = survey.visits[list(survey.listing)]
+    taken = survey.visits[positions]
     names = [show(label).strip("'") for label in as_listed]
     if states_order(names):
         return []

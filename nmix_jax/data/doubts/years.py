@@ -35,9 +35,8 @@ def calendars(design: Design) -> Iterator[Calendar]:
     for name, example in zip(frame.columns, frame.iloc[design.rows[0]].tolist(), strict=True):
         if name in ("site", "category", "count") or not _may_tell_year(name, example):
             continue
-        if (
-            calendar := _calendar(name, frame[name], design.survey.season_index, design.rows_per_site.max())
-        ) is not None:
+        calendar = _calendar(name, frame[name], design.survey.season_index, design.rows_per_site.max())
+        if calendar is not None:
             yield calendar._replace(years=calendar.years[design.rows])
 
 
