@@ -99,9 +99,7 @@ def _factor(value: np.ndarray, attrs: Attributes, *, ordered: bool) -> pd.Catego
 
 def _moments(value: np.ndarray, seconds: int) -> pd.DatetimeIndex:
     ticks = np.round(_floats(value) * seconds * 1e6)
-    known = np.isfinite(ticks)
-    moments = np.where(known, ticks, 0).astype(np.int64).astype("datetime64[us]")
-    return pd.DatetimeIndex(np.where(known, moments, np.datetime64("NaT", "us")))
+    return pd.DatetimeIndex(np.where(np.isfinite(ticks), ticks, np.nan).astype("datetime64[us]"))
 
 
 def _local_time(value: np.ndarray, attrs: Attributes) -> pd.DatetimeIndex:

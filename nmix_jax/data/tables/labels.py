@@ -35,7 +35,7 @@ class Labels(NamedTuple):
         """A row's label as a message quotes it."""
         return show(self.labels[self.codes[row]])
 
-    def take(self, rows: NDArray[np.intp]) -> "Labels":
+    def take(self, rows: NDArray[np.integer]) -> "Labels":
         """The same labels, for these rows."""
         return self._replace(codes=self.codes[rows])
 
