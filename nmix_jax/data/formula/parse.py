@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from nmix_jax.data.formula.evaluate import CONSTANTS, check_calls
 from nmix_jax.data.formula.syntax import Node, parse, quote
-from nmix_jax.data.formula.terms import Expansion, grouping_columns
+from nmix_jax.data.formula.terms import ExpandedTerms, grouping_columns
 from nmix_jax.errors import InputError, unknown
 
 
@@ -37,7 +37,7 @@ class Formula:
     @functools.cached_property
     def term_labels(self) -> tuple[str, ...]:
         """The fixed terms, without intercept and offsets. Each is valid formula text."""
-        return tuple(":".join(variable.label for variable in term) for term in self.terms)
+        return tuple(map(_term_label, self.terms))
 
     @property
     def offset_labels(self) -> tuple[str, ...]:
@@ -112,7 +112,7 @@ def _parse(text: str, parameter: str) -> Formula:
     try:
         tree = parse(text)
         check_calls(tree)
-        found = Expansion(tree)
+        found = ExpandedTerms(tree)
         random = dict.fromkeys(term for bar in found.bars for term in _random_terms(bar, parameter))
     except InputError as problem:
         raise _located(text, parameter, problem) from None
@@ -123,19 +123,24 @@ def _parse(text: str, parameter: str) -> Formula:
 
 def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
     """The terms that one `effects | groups` stands for, once `||` and nesting are written out."""
-    found = Expansion(bar.args[0])
+    found = ExpandedTerms(bar.args[0])
     if found.bars or found.offsets:
         raise InputError(f"The random term ({bar.label}) cannot hold an offset or another random term.")
-    labels = [":".join(variable.label for variable in term) for term in found.terms]
+    labels = [_term_label(term) for term in found.terms]
     if not labels and not found.intercept:
         raise InputError(f"The random term ({bar.label}) has no effects.")
     if bar.head == "||":
-        texts = ["1"] * found.intercept + [f"0 + {label}" for label in labels]
+        slopes = [f"0 + {label}" for label in labels]
+        texts = ["1", *slopes] if found.intercept else slopes
     else:
         texts = [" + ".join(["1" if found.intercept else "0", *labels])]
     return [
         RandomTerm(_parse(f"~ {text}", parameter), groups) for groups in grouping_columns(bar.args[1]) for text in texts
     ]
+
+
+def _term_label(term: tuple[Node, ...]) -> str:
+    return ":".join(variable.label for variable in term)
 
 
 def _located(text: str, parameter: str, problem: object) -> InputError:
