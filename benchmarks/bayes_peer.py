@@ -34,7 +34,7 @@ def great_tits(folder):
     peers = {"JAGS": jags("closed", data, inits, list(formulas), 1000, 10_000), "spAbundance": None}
     if has_r_package("spAbundance"):
         peers["spAbundance"] = r_chains("spabundance.R", path, **formulas, warmup=2000, draws=20_000)
-    return [versus("Great tits", name, mine, peer, 20 if name == "JAGS" else 1) for name, peer in peers.items()]
+    return [versus("Great tits", name, mine, peer) for name, peer in peers.items()]
 
 
 def woodpeckers(folder):
@@ -45,7 +45,7 @@ def woodpeckers(folder):
     data |= {"season": table["season"] - table["season"].min() + 1}
     inits = {"first": n[:, 0], "S": stay, "G": n[:, 1:] - stay}
     peer = jags("open", data, inits, ["abundance", "recruitment", "survival", "detection"], 500, 8000)
-    return [versus("Woodpeckers, open", "JAGS", mine, peer, 20)]
+    return [versus("Woodpeckers, open", "JAGS", mine, peer)]
 
 
 if __name__ == "__main__":

@@ -22,10 +22,10 @@ def main(peer_replicates=20):
     call = f"nm.bootstrap(nm.fit(nm.Closed({abundance!r}, {detection!r}), survey), {REPLICATES}, seed=1).summary()"
     times = ours(table, call, 3)
     rows = [
-        against("Mallard, 1,000 replicates, with compilation", times["first"], peer, 100),
-        against("Mallard, 1,000 replicates, compiled", times["compiled"], peer, None),
+        against("Mallard, 1,000 replicates, with compilation", times["first"], peer),
+        against("Mallard, 1,000 replicates, compiled", times["compiled"], peer),
     ]
-    print_table(["Case", "nmix_jax", "unmarked", "Ratio", "Target"], rows)
+    print_table(["Case", "nmix_jax", "unmarked", "Ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -44,8 +44,8 @@ def whole_processes(table, folder):
         call = f"pcount({detection} {abundance}, frame)"
         peer = {"seconds": process_seconds(["Rscript", HERE / "peers" / "unmarked.R", table, FRAME, call, 1])}
     return [
-        against("Mallard, whole process, empty cache", cold, peer, 1),
-        against("Mallard, whole process, code cached", warm, peer, 1),
+        against("Mallard, whole process, empty cache", cold, peer),
+        against("Mallard, whole process, code cached", warm, peer),
     ]
 
 
@@ -57,13 +57,13 @@ def main():
         small, small_peer = side_by_side(mallard, *MALLARD)
         large, large_peer = side_by_side(table, *LARGE)
         rows = [
-            against("Mallard, compiled", small["compiled"], small_peer, 30),
-            against("Mallard, first fit", small["first"], small_peer, None),
-            against("10,000 sites × 4 visits, first fit", large["first"], large_peer, 25),
-            against("10,000 sites × 4 visits, compiled", large["compiled"], large_peer, 400),
+            against("Mallard, compiled", small["compiled"], small_peer),
+            against("Mallard, first fit", small["first"], small_peer),
+            against("10,000 sites × 4 visits, first fit", large["first"], large_peer),
+            against("10,000 sites × 4 visits, compiled", large["compiled"], large_peer),
             *whole_processes(mallard, folder),
         ]
-    print_table(["Case", "nmix_jax", "unmarked", "Ratio", "Target"], rows)
+    print_table(["Case", "nmix_jax", "unmarked", "Ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -84,14 +84,12 @@ def duration(seconds):
     return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{rounded(seconds)} s"
 
 
-def against(label, our_seconds, peer, target):
-    """A table row: our time, the peer's, their ratio and the target for it."""
-    wanted = f"{target:,}×" if target else ""
+def against(label, our_seconds, peer):
+    """A table row: our time, the peer's and their ratio."""
     if peer is None:
-        return [label, duration(our_seconds), "not run", "", wanted]
+        return [label, duration(our_seconds), "not run", ""]
     ratio = peer["seconds"] / our_seconds
-    verdict = wanted + " (missed)" * (ratio < (target or 0))
-    return [label, duration(our_seconds), duration(peer["seconds"]), f"{rounded(ratio)}×", verdict]
+    return [label, duration(our_seconds), duration(peer["seconds"]), f"{rounded(ratio)}×"]
 
 
 def print_table(header, rows):

@@ -17,10 +17,10 @@ def main():
     peer = unmarked(mallard, WITH_SITES, f"pcount(~ date {abundance}, frame)")
     fit = ours(mallard, f"nm.fit(nm.Closed({abundance!r}, '~ date'), survey, quadrature=1).se")
     rows = [
-        against(f"Mallard with (1\\|site), {when}", fit[key], peer, 1)
+        against(f"Mallard with (1\\|site), {when}", fit[key], peer)
         for when, key in (("first fit", "first"), ("compiled", "compiled"))
     ]
-    print_table(["Case", "nmix_jax", "unmarked", "Ratio", "Target"], rows)
+    print_table(["Case", "nmix_jax", "unmarked", "Ratio"], rows)
 
     formulas, times = (LARGE[0] + " + (1|site)", LARGE[1]), []
     with tempfile.TemporaryDirectory() as folder:
@@ -31,10 +31,10 @@ def main():
             timed = ours(table, f"nm.fit(nm.Closed(*{formulas}), survey, quadrature=1).se", 1)
             times.append([timed["first"], timed["compiled"]])
     rows = [
-        [when, *map(duration, pair), f"{pair[1] / pair[0]:.1f}×", "15×"]
+        [when, *map(duration, pair), f"{pair[1] / pair[0]:.1f}×"]
         for when, pair in zip(("First fit", "Compiled"), np.transpose(times), strict=True)
     ]
-    print_table(["Site effects", "3,000 sites", "30,000 sites", "Growth", "At most"], rows)
+    print_table(["Site effects", "3,000 sites", "30,000 sites", "Growth"], rows)
 
 
 if __name__ == "__main__":

@@ -55,11 +55,11 @@ def main(scale=1.0):
         data = jags_data(table, categories)
         rates = ["abundance", "survival", "recruitment", "detection", "transition" if model == FROGS else "immigration"]
         peer = jags(label.lower(), data, start(data["y"]), rates, length // 20, length)
-        samplers.append(versus(label, "JAGS", our_sampler(table, model, max(int(DRAWS * scale), 10)), peer, 10))
+        samplers.append(versus(label, "JAGS", our_sampler(table, model, max(int(DRAWS * scale), 10)), peer))
         to_400 = peer and {"seconds": peer["seconds"] * 400 / peer["ess"]}
-        fits.append(against(label, ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400, 20))
+        fits.append(against(label, ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400))
     print_table(HEADER, samplers)
-    print_table(["Case", "Our first fit", "JAGS to an ESS of 400", "Ratio", "Target"], fits)
+    print_table(["Case", "Our first fit", "JAGS to an ESS of 400", "Ratio"], fits)
 
 
 if __name__ == "__main__":

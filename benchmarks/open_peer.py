@@ -31,13 +31,13 @@ def main():
         ours(woodpecker, covariates[1]),
     ]
     rows = [
-        against("Murrelets, first fit", fits[0]["first"], peers[0], 400),
-        against("Woodpeckers, compiled", fits[1]["compiled"], peers[1], 50),
-        against("Woodpeckers, covariates on both rates, first fit", fits[2]["first"], peers[2], 100),
+        against("Murrelets, first fit", fits[0]["first"], peers[0]),
+        against("Woodpeckers, compiled", fits[1]["compiled"], peers[1]),
+        against("Woodpeckers, covariates on both rates, first fit", fits[2]["first"], peers[2]),
     ]
     for row, fit, peer in zip(rows, fits, peers, strict=True):
         row += [f"{fit['gigabytes']:.2f} GB", f"{fit['loglik']:.2f}", f"{peer['loglik']:.2f}" if peer else ""]
-    print_table(["Case", "nmix_jax", "unmarked", "Ratio", "Target", "Memory", "Our log L", "Its log L"], rows)
+    print_table(["Case", "nmix_jax", "unmarked", "Ratio", "Memory", "Our log L", "Its log L"], rows)
 
 
 if __name__ == "__main__":

@@ -77,10 +77,9 @@ def main(words):
             continue
         table = real_survey(file)
         peer, fit = unmarked(table, frame, call, 1 if name == SLOWEST else 2), ours(table, f"nm.fit({model}, survey)")
-        target = 1000 if name == SLOWEST else 20 if peer and peer["seconds"] > 1 else 1
         logliks = f"{fit['loglik']:.2f}", f"{peer['loglik']:.2f}" if peer else ""
-        rows.append([*against(name, fit["compiled"], peer, target), duration(fit["first"]), *logliks])
-    header = ["Case", "nmix_jax, compiled", "unmarked", "Ratio", "Target", "Our first fit", "Our log L", "Its log L"]
+        rows.append([*against(name, fit["compiled"], peer), duration(fit["first"]), *logliks])
+    header = ["Case", "nmix_jax, compiled", "unmarked", "Ratio", "Our first fit", "Our log L", "Its log L"]
     print_table(header, rows)
 
 

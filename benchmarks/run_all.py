@@ -1,4 +1,4 @@
-"""Run the timings one after another and write their tables into docs/benchmarks.md.
+"""Run the timings one after another and write their tables into docs/reference/benchmarks.md.
 
     python benchmarks/run_all.py [--long] [NAME ...]
 
@@ -15,7 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-PAGE = HERE.parent / "docs" / "benchmarks.md"
+PAGE = HERE.parent / "docs" / "reference" / "benchmarks.md"
 SLOT = re.compile(r"<!-- (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 
 

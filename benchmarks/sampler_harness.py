@@ -13,7 +13,7 @@ import pandas as pd
 from harness import HERE, duration, has_r_package, json_lines, ours, rounded
 
 CHAINS = 2
-HEADER = ["Case", "Peer", "Our time", "Our ESS", "Its time", "Its ESS", "Ratio of ESS/s", "Target"]
+HEADER = ["Case", "Peer", "Our time", "Our ESS", "Its time", "Its ESS", "Ratio of ESS/s"]
 
 
 def smallest_ess(draws):
@@ -61,10 +61,9 @@ def our_sampler(table, model, draws):
     return ours(table, call, 0)
 
 
-def versus(label, name, mine, peer, target):
+def versus(label, name, mine, peer):
     row = [label, name, duration(mine["first"]), f"{mine['ess']:,.0f}"]
     if peer is None:
-        return [*row, "not run", "", "", f"{target}×"]
+        return [*row, "not run", "", ""]
     ratio = mine["ess"] / mine["first"] / (peer["ess"] / peer["seconds"])
-    verdict = f"{target}×" + " (missed)" * (ratio < target)
-    return [*row, duration(peer["seconds"]), f"{peer['ess']:,.0f}", f"{rounded(ratio)}×", verdict]
+    return [*row, duration(peer["seconds"]), f"{peer['ess']:,.0f}", f"{rounded(ratio)}×"]

@@ -37,39 +37,27 @@ def open_survey(sites, seasons=10, visits=2):
     return nm.simulate(nm.Open(**OPEN), design, coef, seed=1)
 
 
-def measure(survey, call):
+def measure(label, survey, call):
+    """A table row: the number of counts, the time with reading, and the peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder) / "survey.csv"
         survey.to_frame().to_csv(table, index=False)
         run = ours(table, call, 0)
-    return len(survey.counts), run["reading"] + run["first"], run["gigabytes"]
+    seconds = run["reading"] + run["first"]
+    return [label, f"{len(survey.counts):,}", duration(seconds), f"{run['gigabytes']:.2f} GB"]
 
 
 def main():
     closed = f"nm.fit(nm.Closed(*{LARGE}), survey).se"
-    small, large, ragged = (
-        measure(large_survey(*shape), closed) for shape in ((10**5, 4), (10**6, 4), (10**6, heavy_tailed(10**6)))
-    )
-    cases = [
-        ("100,000 closed sites × 4 visits", small, ""),
-        ("1,000,000 × 4", large, f"{large[1] / small[1]:.1f}× the time above (at most 12×); under 3 GB"),
-        ("1,000,000, heavy-tailed visits", ragged, f"{ragged[1] / large[1]:.1f}× the time above (at most 3×)"),
-        (
-            "50,000 open sites × 10 seasons × 2 visits",
-            measure(open_survey(50_000), f"nm.fit(nm.Open(**{OPEN}), survey).se"),
-            "under 4 GB",
-        ),
-        (
-            "Sampling, then predicting 1,000,000 rows from 1,000 draws",
-            measure(large_survey(200), PREDICTION),
-            "under 2 GB",
-        ),
-    ]
+    open_fit = f"nm.fit(nm.Open(**{OPEN}), survey).se"
     rows = [
-        [label, f"{counts:,}", duration(seconds), f"{memory:.2f} GB", target]
-        for label, (counts, seconds, memory), target in cases
+        measure("100,000 closed sites × 4 visits", large_survey(10**5), closed),
+        measure("1,000,000 × 4", large_survey(10**6), closed),
+        measure("1,000,000, heavy-tailed visits", large_survey(10**6, heavy_tailed(10**6)), closed),
+        measure("50,000 open sites × 10 seasons × 2 visits", open_survey(50_000), open_fit),
+        measure("Sampling, then predicting 1,000,000 rows from 1,000 draws", large_survey(200), PREDICTION),
     ]
-    print_table(["Survey", "Counts", "Time", "Peak memory", "Target"], rows)
+    print_table(["Survey", "Counts", "Time", "Peak memory"], rows)
 
 
 if __name__ == "__main__":

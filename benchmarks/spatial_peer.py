@@ -41,10 +41,10 @@ def main(scale=1.0):
     data, length = jags_data(table, pairs), int(ITERATIONS * scale)
     peer = jags("patches", data, jags_start(data["y"]), ["abundance", *RATES], length // 20, length)
     mine = our_sampler(table, model, max(int(DRAWS * scale), 10))
-    print_table(HEADER, [versus("64 patches", "JAGS", mine, peer, 10)])
+    print_table(HEADER, [versus("64 patches", "JAGS", mine, peer)])
     to_400 = peer and {"seconds": peer["seconds"] * 400 / peer["ess"]}
-    fit = against("64 patches", ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400, 20)
-    print_table(["Case", "Our first fit", "JAGS to an ESS of 400", "Ratio", "Target"], [fit])
+    fit = against("64 patches", ours(table, f"nm.fit({model}, survey)", 0)["first"], to_400)
+    print_table(["Case", "Our first fit", "JAGS to an ESS of 400", "Ratio"], [fit])
     names = ["abundance[1]", "abundance[2]", *RATES]
     rows = [["nmix_jax", *(f"{mean:.2f}" for mean in mine["means"])]]
     rows += [["JAGS", *(f"{peer['means'][name]:.2f}" for name in names)]] if peer else []

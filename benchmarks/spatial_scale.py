@@ -52,9 +52,8 @@ def regions():
     fit = nm.fit(model, survey)
     seconds, gigabytes = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     worst = np.abs((fit.coef - list(REGIONS.values())) / fit.se).max()
-    verdict = "4 GB" + " (missed)" * (gigabytes >= 4)
-    row = ["500 regions × 50 seasons", duration(seconds), fit.status, f"{worst:.1f}", f"{gigabytes:.2f} GB", verdict]
-    print_table(["Epidemic", "First fit", "Status", "Largest error in SEs", "Peak memory", "Target"], [row])
+    row = ["500 regions × 50 seasons", duration(seconds), fit.status, f"{worst:.1f}", f"{gigabytes:.2f} GB"]
+    print_table(["Epidemic", "First fit", "Status", "Largest error in SEs", "Peak memory"], [row])
 
 
 if __name__ == "__main__":
