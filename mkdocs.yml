@@ -19,12 +19,54 @@ plugins:
 validation:
   omitted_files: warn
   anchors: warn
+not_in_nav: /protocols.md
 nav:
   - index.md
-  - Getting started: [choosing.md, data.md, formulas.md, fitting.md, command-line.md, unmarked.md]
-  - Models: [closed.md, protocols.md, open.md, multistate.md, spatial.md, random-effects.md]
-  - Inference and checks:
-      [bayes.md, diagnostics.md, uncertainty.md, goodness-of-fit.md, model-choice.md, study-design.md, validation-dennis.md]
-  - Results: [plots-and-reports.md, saving.md]
-  - Speed: [large-surveys.md, benchmarks.md]
-  - Building on it: [kernels.md, research.md, extending.md, architecture.md, api.md]
+  - Guide:
+      - guide/choosing.md
+      - guide/data.md
+      - guide/abundance.md
+      - guide/density.md
+      - guide/trends.md
+      - guide/states.md
+      - guide/movement.md
+      - guide/epidemics.md
+      - guide/random-effects.md
+      - guide/diagnostics.md
+      - guide/goodness-of-fit.md
+      - guide/uncertainty.md
+      - guide/model-choice.md
+      - guide/bayes.md
+      - guide/study-design.md
+      - guide/plots-and-reports.md
+  - Reference, models:
+      - reference/closed.md
+      - reference/protocols.md
+      - reference/open.md
+      - reference/multistate.md
+      - reference/spatial.md
+      - reference/formulas.md
+      - reference/random-effects.md
+  - Reference, methods:
+      - reference/likelihoods.md
+      - reference/fitting.md
+      - reference/sampling.md
+      - reference/diagnostics.md
+      - reference/goodness-of-fit.md
+      - reference/intervals.md
+      - reference/comparison.md
+      - reference/simulation.md
+      - reference/large-surveys.md
+  - Reference, interfaces:
+      - reference/data.md
+      - reference/command-line.md
+      - reference/plots.md
+      - reference/saved-files.md
+      - reference/unmarked.md
+      - reference/research.md
+      - reference/api.md
+  - Reference, evidence:
+      - reference/validation.md
+      - reference/benchmarks.md
+      - reference/sources.md
+  - Contributing: [architecture.md, extending.md]

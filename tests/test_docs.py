@@ -1,28 +1,70 @@
 """The manual's examples run, each page from top to bottom in an empty folder."""
 
+import ast
 import re
+import textwrap
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
+BLOCK = re.compile(
+    r"^[ \t]*(?P<fence>`{3,}|~{3,})(?P<language>[^\n]*)\n(?P<code>.*?)^[ \t]*(?P=fence)[ \t]*$", re.M | re.S
+)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+def blocks(page):
+    """Each fenced block's language, and its code after enough blank lines to keep the page's line numbers."""
+    text = page.read_text("utf-8")
+    for block in BLOCK.finditer(text):
+        lines_above = "\n" * text.count("\n", 0, block.start("code"))
+        yield block["language"].strip(), lines_above + textwrap.dedent(block["code"])
+
+
+def examples(page):
+    return [code for language, code in blocks(page) if language == "python"]
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def is_python(code):
+    try:
+        ast.parse(code)
+    except SyntaxError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
+    names = {"__name__": "__main__"}
     try:
-        for block in BLOCK.finditer(text):
-            lines_above = "\n" * text.count("\n", 0, block.start(1))
-            exec(compile(lines_above + block[1], str(page), "exec"), names)
+        for code in examples(page):
+            exec(compile(code, str(page), "exec"), names)
     finally:
         jax.config.update("jax_enable_x64", False)
+        plt.close("all")
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_no_python_is_fenced_as_something_else():
+    skipped = [
+        (name(page), language)
+        for page in PAGES
+        for language, code in blocks(page)
+        if language != "python" and (language not in ("sh", "text") or is_python(code))
+    ]
+    assert skipped == []
+
+
+def test_the_readme_links_to_every_page_of_the_site():
+    navigation = (ROOT / "mkdocs.yml").read_text("utf-8").partition("\nnav:")[2]
+    listed = set(re.findall(r"[\w/-]+\.md", navigation))
+    linked = set(re.findall(r"\(docs/([\w/-]+\.md)", README.read_text("utf-8")))
+    assert linked == listed
