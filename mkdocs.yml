@@ -19,7 +19,6 @@ plugins:
 validation:
   omitted_files: warn
   anchors: warn
-not_in_nav: /protocols.md
 nav:
   - index.md
   - Guide:
@@ -45,6 +44,7 @@ nav:
       - reference/open.md
       - reference/multistate.md
       - reference/spatial.md
+      - reference/combinations.md
       - reference/formulas.md
       - reference/random-effects.md
   - Reference, methods:

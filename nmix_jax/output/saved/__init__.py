@@ -1,1 +1,1 @@
-"""The parts of a saved file. `docs/saving.md` defines the format; a field's meaning never changes within a version."""
+"""The parts of a saved file. `docs/reference/saved-files.md` defines the format; a field's meaning never changes within a version."""
