@@ -13,27 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import Level
-from nmix_jax.errors import InputError
 from nmix_jax.kernels.reuse import already_known, kept
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.parameter import Eta, Values
+from nmix_jax.models.truncation import NEGLIGIBLE as NEGLIGIBLE
+from nmix_jax.models.truncation import TooWideError as TooWideError
 
-NEGLIGIBLE = 1e-10
-"""The share of any site's likelihood that an automatic range of N may leave out."""
+Capacity = tuple[int, int]
+"""The sites and the rows that a block holds."""
 
-_COSTLY = 3e6
-
-
-class TooWideError(InputError):
-    """The range of N that the parameters call for does not fit in memory."""
-
-
-NO_RESERVE = "No wider range of N can be set aside for unknown parameters."
-"""What a model says in a `TooWideError` when blocks planned with no values come back and it has none wider."""
+_COSTLY = 3e6  # In the units of `Likelihood.work`.
 
 
 class Distribution(NamedTuple):
@@ -46,8 +39,10 @@ class Distribution(NamedTuple):
 
 def normal_table(mean: np.ndarray, variance: np.ndarray) -> Distribution:
     """A normal distribution rounded to whole numbers of at least 0."""
-    z, sd = np.linspace(-5, 5, 401), np.sqrt(np.maximum(variance, 0))
-    n, density = np.maximum(np.round(mean[..., None] + sd[..., None] * z), 0), np.exp(-0.5 * z**2)
+    z = np.linspace(-5, 5, 401)
+    sd = np.sqrt(np.maximum(variance, 0))
+    n = np.maximum(np.round(mean[..., None] + sd[..., None] * z), 0)
+    density = np.exp(-0.5 * z**2)
     return Distribution(n, np.broadcast_to(density / density.sum(), n.shape))
 
 
@@ -61,7 +56,7 @@ class Likelihood(eqx.Module):
     reach: ClassVar[float] = 1e5
     """How many times the mean count the mean abundance can be, before the search calls it infinite."""
     bounded: ClassVar[bool] = False
-    """Whether room for N is set aside in advance, and so has to be checked through `probe`."""
+    """Whether the range of N is fixed in advance, and so may miss part of the likelihood."""
     sparing: ClassVar[bool] = True
     """Whether much `work` is a reason to take fewer gradients. It is not where exact Hessians save more."""
 
@@ -85,15 +80,19 @@ class Likelihood(eqx.Module):
         """Each site's log-likelihood.
 
         `probe` is always zero. A likelihood whose range of N was fixed in advance makes the derivative with
-        respect to it the share of each site's likelihood that the range leaves out. The check on the range
-        then comes free with the gradient.
+        respect to it the share of each site's likelihood that the range leaves out. A search thus gets its
+        check free with the gradient. Every other caller uses `checked`.
         """
 
     def checked(self, eta: Eta, sites: int) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
-        """Each site's log-likelihood, and the share of it left out. One that fails spoils no other's derivatives."""
-        fixed, zeros = jax.lax.stop_gradient(eta), jnp.zeros(sites, eta["abundance"].dtype)
-        loglik, pull_back = jax.vjp(lambda probe: self(fixed, probe), zeros)
-        loglik, missed = kept((loglik, *pull_back(jnp.ones_like(loglik))))
+        """Each site's log-likelihood, and the share of it missed. A site that fails spoils no other's derivatives."""
+        if not self.bounded:
+            loglik = self(eta)
+            return loglik, jnp.zeros_like(loglik)
+        fixed = jax.lax.stop_gradient(eta)
+        loglik, pull_back = jax.vjp(lambda probe: self(fixed, probe), jnp.zeros(sites, eta["abundance"].dtype))
+        (missed,) = pull_back(jnp.ones_like(loglik))
+        loglik, missed = kept((loglik, missed))
         return already_known(loglik, self(self._usable(eta, missed))), missed
 
     def _usable(self, eta: Eta, missed: Float[Array, " sites"]) -> Eta:
@@ -104,7 +103,7 @@ class Likelihood(eqx.Module):
     def moments(self, eta: Eta) -> tuple[Float[Array, "sites ..."], Float[Array, "sites ..."]]:
         """The mean and variance of N given the counts. Pure."""
 
-    def total_variance(self, eta: Eta, real: Array) -> Array:
+    def total_variance(self, eta: Eta, real: Bool[Array, " sites"]) -> Array:
         """The variance of the sum of N over the sites that are `real`, given the counts. Pure."""
         return jnp.where(real, self.moments(eta)[1].T, 0).sum(-1).T
 
@@ -126,6 +125,11 @@ class Block(NamedTuple):
     sites: np.ndarray
     rows: np.ndarray
 
+    @property
+    def real(self) -> np.ndarray:
+        """Which of its sites are not padding."""
+        return self.sites >= 0
+
     def eta(self, design: Design, values: Values) -> dict[str, Any]:
         """This block's part of every parameter's values."""
         return {name: self.gather(design, name, values[name]) for name in design.predictors}
@@ -134,7 +138,7 @@ class Block(NamedTuple):
         """The unit of `level` behind each entry of `eta`. Padding repeats a real one."""
         if level == "visit":
             return design.rows[self.rows]
-        sites = np.where(self.sites < 0, self.sites[0], self.sites)
+        sites = np.where(self.real, self.sites, self.sites[0])
         if level in ("site", "start"):
             return sites
         seasons = len(design.survey.seasons)
@@ -151,6 +155,11 @@ class Block(NamedTuple):
         return part
 
 
+def bounded(blocks: Sequence[Block]) -> bool:
+    """Whether any has a range of N that needs checking."""
+    return any(block.likelihood.bounded for block in blocks)
+
+
 def costly(blocks: Sequence[Block]) -> bool:
     """Whether a gradient takes milliseconds, so that it pays to go to some trouble to take fewer."""
     return sum(block.likelihood.work for block in blocks if block.likelihood.sparing) > _COSTLY
@@ -161,22 +170,23 @@ def power_of_two(n: float, least: int = 1) -> int:
     return 1 << (max(int(np.ceil(n)), least) - 1).bit_length()
 
 
-def capacity(design: Design, most_rows: int = 8192) -> tuple[int, int]:
-    """The sites and rows that a block holds. They depend on the survey's shape, not on its counts."""
+def capacity(design: Design, most_rows: int = 8192) -> Capacity:
+    """The capacity of a block, which depends on the survey's shape, not on its counts."""
     sizes = np.bincount(design.survey.site_index)
     rows = min(power_of_two(int(sizes.sum()), 256), most_rows)
     sites = min(power_of_two(len(sizes), 64), power_of_two(most_rows / sizes.mean()))
     return sites, max(rows, power_of_two(int(sizes.max())))
 
 
-def pack(sites: np.ndarray, needs: Sequence[tuple[np.ndarray, int]]) -> Iterator[slice]:
-    """Split `sites` into runs that fit in a block, given what each site needs of each kind of room."""
-    filled = [(np.concatenate([[0], np.cumsum(need)]), room) for need, room in needs]
+def _pack(sites: int, demands: Sequence[tuple[np.ndarray, int]]) -> Iterator[slice]:
+    """Split the sites into runs that fit in a block. A demand is what each site takes, and what a block holds."""
+    totals = [(np.concatenate([[0], np.cumsum(taken)]), held) for taken, held in demands]
     start = 0
-    while start < len(sites):
-        stop = min(int(np.searchsorted(used, used[start] + room, "right")) - 1 for used, room in filled)
-        yield slice(start, max(stop, start + 1))
-        start = max(stop, start + 1)
+    while start < sites:
+        fitting = min(int(np.searchsorted(total, total[start] + held, "right")) - 1 for total, held in totals)
+        stop = max(fitting, start + 1)
+        yield slice(start, stop)
+        start = stop
 
 
 def rows_of(design: Design, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -194,24 +204,35 @@ def pad(values: np.ndarray, size: int, fill: float = -1) -> np.ndarray:
     return padded
 
 
-def runs(
-    design: Design,
-    records: Records,
-    sites: np.ndarray,
-    room: tuple[int, int] | None,
-    *needs: tuple[np.ndarray, int],
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, Records]]:
-    """Runs of `sites` that fit the `room` for sites and rows, with their padded sites, rows and records.
+class Run(NamedTuple):
+    """The contents of one block: its `span` of the sites that were split, and its padded sites, rows and records."""
 
-    With no `room` there is one run, unpadded.
+    span: slice
+    sites: np.ndarray
+    rows: np.ndarray
+    records: Records
+
+    def block(self, likelihood: Likelihood) -> Block:
+        return Block(likelihood, self.sites, self.rows)
+
+
+def runs(
+    design: Design, records: Records, sites: np.ndarray, held: Capacity | None, *demands: tuple[np.ndarray, int]
+) -> Iterator[Run]:
+    """Split `sites` between blocks of the capacity `held`, or with None put them all in one, unpadded.
+
+    Each of the `demands` is a further limit: how much of something each site takes, and how much a block holds.
     """
-    per_site = records.units // len(design.survey.sites)
-    parts = [slice(0, len(sites))]
-    if room:
-        parts = list(pack(sites, [(np.ones(len(sites)), room[0]), (design.rows_per_site[sites], room[1]), *needs]))
-    for part in parts:
-        rows, position = rows_of(design, sites[part])
-        site_room, row_room = room or (len(sites), max(len(rows), 1))
-        unit = pad(position * per_site + records.unit[rows] % per_site, row_room)
-        rows = pad(rows, row_room)
-        yield part, pad(sites[part], site_room), rows, records.take(rows, unit, site_room * per_site)
+    units_per_site = records.units // len(design.survey.sites)
+    if held is None:
+        held = len(sites), max(int(design.rows_per_site[sites].sum()), 1)
+        spans = [slice(0, len(sites))]
+    else:
+        own = zip((np.ones(len(sites)), design.rows_per_site[sites]), held, strict=True)
+        spans = list(_pack(len(sites), [*own, *demands]))
+    most_sites, most_rows = held
+    for span in spans:
+        rows, position = rows_of(design, sites[span])
+        unit = pad(position * units_per_site + records.unit[rows] % units_per_site, most_rows)
+        rows = pad(rows, most_rows)
+        yield Run(span, pad(sites[span], most_sites), rows, records.take(rows, unit, most_sites * units_per_site))

@@ -25,15 +25,18 @@ def mixed_table(
     below = np.zeros(edges.shape)
     for weight, table in parts:
         below += np.where(weight[..., None] > 0, weight[..., None] * _cumulative(table, edges), 0)
-    below[..., 0], below[..., -1] = 0, 1  # The first and last cells take the tails.
+    # The first and last cells take the tails.
+    below[..., 0] = 0
+    below[..., -1] = 1
     return Distribution((edges[..., :-1] + edges[..., 1:]) / 2, np.maximum(np.diff(below), 0), np.diff(edges))
 
 
 def _cumulative(table: Distribution, points: np.ndarray) -> np.ndarray:
     """P(N < point), with each value's probability spread evenly over its width."""
     n, probability = np.broadcast_arrays(table.n, np.nan_to_num(table.probability))
-    through, shape = probability.cumsum(-1), (-1, 2 * n.shape[-1])
+    cumulative = probability.cumsum(-1)
+    shape = (-1, 2 * n.shape[-1])
     knots = np.stack([n - table.width / 2, n + table.width / 2], -1).reshape(shape)
-    heights = np.stack([through - probability, through], -1).reshape(shape)
+    heights = np.stack([cumulative - probability, cumulative], -1).reshape(shape)
     rows = zip(points.reshape(len(knots), -1), np.maximum.accumulate(knots, -1), heights, strict=True)
     return np.reshape([np.interp(*row) for row in rows], points.shape)

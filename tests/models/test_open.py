@@ -9,7 +9,7 @@ import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.optimise.search import accurate
-from nmix_jax.models.open.layout import Layout
+from nmix_jax.models.open.layout import OpenLayout
 from nmix_jax.models.open.window import Window
 from tests import direct_open as direct
 
@@ -64,7 +64,7 @@ def test_forward_pass_equals_enumeration(case, route, monkeypatch):
     link, varied = {**BASE, **rates}, next(iter(rates))
     slope = 0.0 if route == "shared" else 0.3
     if route == "windows":
-        monkeypatch.setattr(Layout, "_largest_grid", lambda self: 0)
+        monkeypatch.setattr(OpenLayout, "_largest_grid", lambda self: 0)
     formulas = dict.fromkeys(rates, "~ 1") | ({varied: "~ x"} if slope else {})
     coef = link | ({varied: [link[varied], slope]} if slope else {})
     got, gradient, used = evaluate(
@@ -91,7 +91,7 @@ def test_forward_pass_equals_enumeration(case, route, monkeypatch):
     ],
 )
 def test_windows_that_skip_values_equal_a_dense_sum(dynamics, rates, monkeypatch):
-    monkeypatch.setattr(Layout, "_largest_grid", lambda self: 0)
+    monkeypatch.setattr(OpenLayout, "_largest_grid", lambda self: 0)
     counts, link = np.array([[[190], [230], [NA], [170]]]), {"abundance": 6.0, "detection": -0.2, **rates}
     got, _, (window,) = evaluate(nm.Open(dynamics=dynamics), direct.survey_of(counts), link)
     assert window.size < 200  # N's posterior spans more whole numbers than that.
@@ -159,7 +159,7 @@ def test_max_abundance_cuts_the_sum_without_renormalising():
 @pytest.mark.parametrize("route", ["grid", "windows"])
 def test_latent_and_joint_draws_equal_enumeration(route, monkeypatch):
     if route == "windows":
-        monkeypatch.setattr(Layout, "_largest_grid", lambda self: 0)
+        monkeypatch.setattr(OpenLayout, "_largest_grid", lambda self: 0)
     fixed = {"abundance": 3.0, "recruitment": 1.0, "survival": 0.7, "detection": 0.4, "zero_inflation": 0.3}
     link = {name: (np.log if name in ("abundance", "recruitment") else special.logit)(x) for name, x in fixed.items()}
     fit, n = nm.fit(nm.Open(mixture="zip"), direct.survey_of(COUNTS), fixed=fixed), np.arange(41)

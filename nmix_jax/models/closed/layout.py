@@ -50,9 +50,9 @@ def closed_blocks(
     if len(sites) and bound is None and isinstance(observation, Thinning):
         blocks += _tallied_blocks(design, mixture, observation, records, sites, tight)
     elif len(sites):
-        room = None if tight else capacity(design, power_of_two(_TERMS / nodes))
-        for _, members, rows, part in runs(design, records, sites, room):
-            blocks.append(Block(Summed(mixture, observation, part, bound), members, rows))
+        held = None if tight else capacity(design, power_of_two(_TERMS / nodes))
+        for run in runs(design, records, sites, held):
+            blocks.append(run.block(Summed(mixture, observation, run.records, bound)))
     return blocks
 
 
@@ -61,30 +61,39 @@ def _k_free_blocks(
 ) -> Iterator[Block]:
     rows, position = rows_of(design, sites)
     owner, first, log_coefficient = map(np.asarray, k_free.expand(records.total[rows], position, len(sites)))
-    room = None if tight else capacity(design, _ROWS)
-    tiles = max(2 * room[0], room[1] // 2, _WIDEST // k_free.TILE) if room else len(owner)
-    for part, members, rows, chosen in runs(design, records, sites, room, (np.bincount(owner), tiles)):
-        own = slice(*np.searchsorted(owner, [part.start, part.stop]))
+    held = None
+    tiles = len(owner)
+    if not tight:
+        held = capacity(design, _ROWS)
+        most_sites, most_rows = held
+        tiles = max(2 * most_sites, most_rows // 2, _WIDEST // k_free.TILE)
+    for run in runs(design, records, sites, held, (np.bincount(owner), tiles)):
+        own = slice(*np.searchsorted(owner, [run.span.start, run.span.stop]))
         expansion = k_free.Expansion(
-            pad(owner[own] - np.int32(part.start), tiles, len(members)),
+            pad(owner[own] - np.int32(run.span.start), tiles, len(run.sites)),
             pad(first[own], tiles, 0),
             np.ascontiguousarray(pad(log_coefficient.T[own], tiles, IMPOSSIBLE).T),
         )
-        yield Block(KFree(mixture, observation, chosen, None, expansion), members, rows)
+        yield run.block(KFree(mixture, observation, run.records, None, expansion))
 
 
 def _tallied_blocks(
     design: Design, mixture: Mixture, observation: Thinning, records: Records, sites: np.ndarray, tight: bool
 ) -> Iterator[Block]:
     rows, position = rows_of(design, sites)
-    span = int(records.total[rows].max()) + 1
-    distinct, repeats = np.unique(position * span + records.total[rows].astype(np.int64), return_counts=True)
-    owner, total = np.divmod(distinct, span)
-    tallies, needs = Records(repeats * 1.0, total * 1.0, owner, {}, len(sites)), np.bincount(owner)
-    most_sites, most_rows = capacity(design, _ROWS)
-    room = None if tight else (min(most_sites, _TALLIED_SITES), most_rows)
-    size = power_of_two(int(needs.max()), 4 * room[0]) if room else len(owner)
-    for part, members, rows, chosen in runs(design, records, sites, room, (needs, size)):
-        own = pad(np.arange(*np.searchsorted(owner, [part.start, part.stop])), size)
-        part_tallies = tallies.take(own, owner[own] - part.start, len(members))
-        yield Block(Tallied(mixture, observation, chosen, None, part_tallies), members, rows)
+    radix = int(records.total[rows].max()) + 1
+    distinct, repeats = np.unique(position * radix + records.total[rows].astype(np.int64), return_counts=True)
+    owner, total = np.divmod(distinct, radix)
+    tallies = Records(repeats.astype(float), total.astype(float), owner, {}, len(sites))
+    per_site = np.bincount(owner)
+    held = None
+    most_tallies = len(owner)
+    if not tight:
+        most_sites, most_rows = capacity(design, _ROWS)
+        most_sites = min(most_sites, _TALLIED_SITES)
+        held = most_sites, most_rows
+        most_tallies = power_of_two(int(per_site.max()), 4 * most_sites)
+    for run in runs(design, records, sites, held, (per_site, most_tallies)):
+        own = pad(np.arange(*np.searchsorted(owner, [run.span.start, run.span.stop])), most_tallies)
+        own_tallies = tallies.take(own, owner[own] - run.span.start, len(run.sites))
+        yield run.block(Tallied(mixture, observation, run.records, None, own_tallies))

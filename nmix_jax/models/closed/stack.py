@@ -22,31 +22,36 @@ def stackable_block(model: Model, design: Design) -> Block | None:
 
 
 def stack(model: Model, block: Block, tiled: Design) -> tuple[Block, np.ndarray]:
-    """`block` with a leading axis on all that depends on the counts, and which sets of counts had room in it.
+    """`block` with a leading axis on all that depends on the counts, and which sets of counts fit in it.
 
     `tiled` is the block's design several times over, each time with one set of counts.
     """
     single = block.likelihood
     assert isinstance(model, Closed)
     assert isinstance(single, KFree)
-    records, real = model.records(tiled), block.rows >= 0
-    rows, sites, room = int(real.sum()), int((block.sites >= 0).sum()), len(single.expansion.site)
-    copy = np.arange(len(tiled.rows) // rows)[:, None]
+    records = model.records(tiled)
+    real_rows = block.rows >= 0
+    rows = int(real_rows.sum())
+    sites = int(block.real.sum())
+    tiles = len(single.expansion.site)
+    copies = len(tiled.rows) // rows
+    copy = np.arange(copies)[:, None]
 
-    site = (copy * sites + single.records.unit[real]).ravel()
-    width = k_free.expansion_width(records.total, site, copy.size * sites).reshape(-1, sites)
-    held = (width.max(1) <= _WIDEST) & (np.ceil(width / k_free.TILE).sum(1) <= room)
-    terms = k_free.expand(records.total * held.repeat(rows), site, copy.size * sites)
+    site = (copy * sites + single.records.unit[real_rows]).ravel()
+    width = k_free.expansion_width(records.total, site, copies * sites).reshape(-1, sites)
+    fits = (width.max(1) <= _WIDEST) & (np.ceil(width / k_free.TILE).sum(1) <= tiles)
+    terms = k_free.expand(records.total * fits.repeat(rows), site, copies * sites)
 
     member, owner = np.divmod(np.asarray(terms.site), sites)
     place = np.arange(len(member)) - np.searchsorted(member, member)
-    owners, first = np.full((copy.size, room), len(block.sites), np.int32), np.zeros((copy.size, room))
-    log_coefficient = np.full((copy.size, k_free.TILE, room), IMPOSSIBLE)
-    owners[member, place], first[member, place] = owner, terms.first
+    owners = np.full((copies, tiles), len(block.sites), np.int32)
+    owners[member, place] = owner
+    first = np.zeros((copies, tiles))
+    first[member, place] = terms.first
+    log_coefficient = np.full((copies, k_free.TILE, tiles), IMPOSSIBLE)
     log_coefficient[member, :, place] = terms.log_coefficient.T
 
-    chosen = records.take(
-        np.where(real, copy * rows + block.rows, -1), np.tile(single.records.unit, (copy.size, 1)), single.records.units
-    )
+    stacked_rows = np.where(real_rows, copy * rows + block.rows, -1)
+    stacked = records.take(stacked_rows, np.tile(single.records.unit, (copies, 1)), single.records.units)
     expansion = k_free.Expansion(owners, first, log_coefficient)
-    return block._replace(likelihood=KFree(single.mixture, single.observation, chosen, None, expansion)), held
+    return block._replace(likelihood=KFree(single.mixture, single.observation, stacked, None, expansion)), fits

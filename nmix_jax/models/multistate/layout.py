@@ -1,7 +1,4 @@
-"""Which joint grid each site gets, and in which block.
-
-The first choice is a guess. Every evaluation reports what it missed, and sites that missed too much come back here.
-"""
+"""Which joint grid each site gets, and in which block."""
 
 import math
 from collections.abc import Iterator
@@ -10,14 +7,15 @@ import numpy as np
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.joint_grid import Sizes
-from nmix_jax.models.blocks import NEGLIGIBLE, NO_RESERVE, Block, TooWideError, pad, power_of_two
+from nmix_jax.models.blocks import Block, pad, power_of_two
 from nmix_jax.models.model import Plan
 from nmix_jax.models.multistate.grid import JointGrid
 from nmix_jax.models.multistate.processes import Process
-from nmix_jax.models.multistate.ranges import blind_room, guessed_room, least_room, measured_room
+from nmix_jax.models.multistate.ranges import blind_ranges, guessed_ranges, least_ranges, measured_ranges
 from nmix_jax.models.multistate.tally import Sheet, seasonal
 from nmix_jax.models.multistate.weights import log_ways
 from nmix_jax.models.parameter import Values
+from nmix_jax.models.truncation import NEGLIGIBLE, Tolerance, next_multiple, next_reserve, too_wide
 
 MOST_NODES = 2**24
 """The most nodes that one site's grid may have over all its seasons."""
@@ -27,56 +25,73 @@ MOST_ENTRIES = 2**25
 _CHUNK = 2**16  # The nodes that are taken at once.
 _AFFORDABLE = 2**23  # The nodes in all that are cheap enough to keep in reserve for unknown parameters.
 # The nodes, over all seasons, that one more grid must save to repay its compilation, by how often it will be used.
-_SAMPLER, _SEARCH, _ONCE = 1.2e5, 1e6, 1e8
+_SAMPLER = 1.2e5
+_SEARCH = 1e6
+_ONCE = 1e8
 
 
 class GridLayout:
     """Lays out one design. `reached` says, for each site and season, whether its chain goes that far."""
 
     def __init__(self, process: Process, design: Design, sheet: Sheet, reached: np.ndarray, plan: Plan) -> None:
-        self.process, self.design, self.sheet, self.reached, self.plan = process, design, sheet, reached, plan
-        self.sites, self.seasons = design.described if plan.latent else design.surveyed, reached.shape[1]
-        self.by_site, self.by_season = (frozenset(_varying(design, axis)) for axis in (0, 1))
+        self.process = process
+        self.design = design
+        self.sheet = sheet
+        self.reached = reached
+        self.plan = plan
+        self.sites = design.described if plan.latent else design.surveyed
+        self.seasons = reached.shape[1]
+        self.by_site = frozenset(_varying(design, 0))
+        self.by_season = frozenset(_varying(design, 1))
         changing = (self.by_site | self.by_season) - {"recruitment"}
         self.rebuilt = bool(changing if process.site_by_site else changing - {"survival"})
 
     def blocks(self) -> list[Block]:
-        values, tally = self.plan.values, self.sheet.tally
+        values = self.plan.values
         if values is None:
             return list(self._blocks(self.sites, self._blind()))
         if self.plan.previous:
             need = self._widened(values)
         else:
-            need = guessed_room(self.process, tally, self.sheet.arranged(self.design, values), self.reached)
+            eta = self.sheet.arranged(self.design, values)
+            need = guessed_ranges(self.process, self.sheet.tally, eta, self.reached)
             if self.plan.tight:
                 need = self._trimmed(need, values)
         return self._grouped(need, _SAMPLER if self.plan.tight else _SEARCH)
 
     def _trimmed(self, guess: np.ndarray, values: Values) -> np.ndarray:
         """A sampler repays the cost of measuring. Few counts mean a wide posterior, and so a wide margin."""
-        need, allowed = guess.copy(), 10 ** -min(8 + 130 / np.sqrt(self.design.counts.sum() + 1), 16)
+        need = guess.copy()
+        allowed = 10 ** -min(8 + 130 / np.sqrt(self.design.counts.sum() + 1), 16)
         for block in self._grouped(guess, _ONCE):
-            need[block.sites[block.sites >= 0]] = self._measured(block, values, None, allowed)
+            need[block.sites[block.real]] = self._measured(block, values, None, allowed)
         return need
 
     def _widened(self, values: Values) -> np.ndarray:
         """At least what each site had, and more for those that missed too much."""
-        need, allowed = least_room(self.sheet.tally), NEGLIGIBLE * (100 if self.plan.tight else 1)
-        for block, missed in self.plan.previous:
+        need = least_ranges(self.sheet.tally)
+        allowed = Tolerance.DRAWS / 100 if self.plan.tight else NEGLIGIBLE
+        for block, shares in self.plan.previous:
             assert isinstance(block.likelihood, JointGrid)
-            real, sizes = block.sites >= 0, np.array(block.likelihood.sizes)
-            if not (missed[real] <= allowed).all():
-                sizes = np.maximum(sizes, self._measured(block, values, np.where(real, missed, 0), allowed / 30))
-            need[block.sites[real]] = sizes
+            sizes = np.array(block.likelihood.sizes)
+            missed = np.where(block.real, shares, 0)
+            if not (missed <= allowed).all():
+                sizes = np.maximum(sizes, self._measured(block, values, missed, allowed / 30))
+            need[block.sites[block.real]] = sizes
         return need
 
     def _measured(self, block: Block, values: Values, missed: np.ndarray | None, allowed: float) -> np.ndarray:
+        """A joint grid costs the product of its ranges, so each is grown by its own tail and not by a rule of thumb."""
         assert isinstance(block.likelihood, JointGrid)
-        return measured_room(block.likelihood, block.eta(self.design, values), missed, allowed)[block.sites >= 0]
+        need = measured_ranges(block.likelihood, block.eta(self.design, values), missed, allowed)
+        if (lost := np.isnan(need).any(1)).any():
+            site = np.where(block.real, block.sites, block.sites[0])[lost.argmax()]
+            problem = "The counts are impossible, or N is out of all reach, at these parameter values."
+            raise too_wide(self.design, site, problem, "Check any parameters that are fixed.")
+        return need[block.real]
 
     def _grouped(self, need: np.ndarray, worth: float) -> list[Block]:
-        step = 1 if self.plan.tight else 4
-        need = np.ceil(need[self.sites] / step) * step
+        need = next_multiple(need[self.sites], 1 if self.plan.tight else 4)
         order = np.argsort(np.log(need).sum(1), kind="stable")
         self._require_fit(self.sites[order[-1]], need[order[-1]])
         groups = self._split(order, need, worth)
@@ -96,7 +111,7 @@ class GridLayout:
 
     def _blind(self) -> Sizes:
         """For unknown parameters, the next of three grids: for ordinary values, a generous one, and one between."""
-        least, ordinary, generous = (blind_room(self.sheet.tally, p)[self.sites] for p in (0.95, 0.5, 0.15))
+        least, ordinary, generous = (blind_ranges(self.sheet.tally, p)[self.sites] for p in (0.95, 0.5, 0.15))
         self._require_fit(self.sites[least.prod(1).argmax()], least.max(0))
         affordable = (_AFFORDABLE / len(self.sites) / self.seasons) ** (1 / self.process.states)
         top = np.maximum(generous.max(0), np.clip(affordable, 96, 512))
@@ -109,22 +124,21 @@ class GridLayout:
             last = self.plan.previous[0][0].likelihood
             assert isinstance(last, JointGrid)
             grids = [sizes for sizes in grids if math.prod(sizes) > math.prod(last.sizes)]
-        if not grids:
-            raise TooWideError(NO_RESERVE)
-        return grids[0]
+        return next_reserve(grids)
 
     def _blocks(self, sites: np.ndarray, sizes: Sizes) -> Iterator[Block]:
         """One block if the plan is tight, and otherwise one for each chunk, so that other data reuse its shape."""
-        each = math.prod(sizes) + self.rebuilt * self.process.largest_matrix(sizes) / 16
+        each = math.prod(sizes) + (self.process.largest_matrix(sizes) / 16 if self.rebuilt else 0)
         most = 1 if self.process.site_by_site else max(min(_CHUNK / each, MOST_NODES / self._nodes(sizes)), 1)
         if self.plan.tight:
             chunks = math.ceil(len(sites) / int(most))
             chunk = math.ceil(len(sites) / chunks)
-            room = chunk * chunks
+            capacity = chunk * chunks
         else:
-            chunk = room = power_of_two(min(len(sites), (most + 1) / 2))
-        for start in range(0, len(sites), room):
-            members = pad(sites[start : start + room], room)
+            chunk = power_of_two(min(len(sites), (most + 1) / 2))
+            capacity = chunk
+        for start in range(0, len(sites), capacity):
+            members = pad(sites[start : start + capacity], capacity)
             tally, rows = self.sheet.take(members)
             reached = None if self.reached[self.sites].all() else self.reached[members]
             ways = log_ways(tally, sizes)
@@ -139,13 +153,12 @@ class GridLayout:
         entries = self.process.largest_matrix(tuple(map(math.ceil, sizes))) * (self.seasons if self.rebuilt else 1)
         return self._nodes(np.ceil(sizes)) <= MOST_NODES and entries <= MOST_ENTRIES
 
-    def _require_fit(self, site: int, sizes: np.ndarray) -> None:
+    def _require_fit(self, site: np.integer, sizes: np.ndarray) -> None:
         if not self._fits(sizes):
-            raise TooWideError(
-                f"The exact likelihood needs a grid of {' × '.join(f'{size:,.0f}' for size in sizes)} values of N at "
-                f"site {self.design.survey.sites[site]}, which would not fit in memory. Use likelihood='gaussian', "
-                "whose cost does not depend on the counts."
-            )
+            shape = " × ".join(f"{size:,.0f}" for size in sizes)
+            problem = f"The exact likelihood needs a grid of {shape} values of N, which would not fit in memory."
+            remedy = "Use likelihood='gaussian', whose cost does not depend on the counts."
+            raise too_wide(self.design, site, problem, remedy)
 
 
 def _sizes(need: np.ndarray) -> Sizes:

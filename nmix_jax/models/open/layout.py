@@ -1,8 +1,4 @@
-"""Which open likelihood each site gets, with how many nodes, and in which block.
-
-The first choice is a guess from the counts and the parameters. Every evaluation reports what it missed, and
-sites that missed too much come back here for more room.
-"""
+"""Which open likelihood each site gets, with how many nodes, and in which block."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,21 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.models.blocks import NO_RESERVE, Block, TooWideError, power_of_two, runs
+from nmix_jax.models.blocks import Block, Capacity, power_of_two, runs
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.model import Plan
 from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.open.grid import Grid, Sharing, log_ways
-from nmix_jax.models.open.ranges import Room, first_room, more_room
+from nmix_jax.models.open.ranges import Ranges, guessed_ranges, widened_ranges
 from nmix_jax.models.open.window import Window
+from nmix_jax.models.truncation import SIZES, compiled_size, next_multiple, next_reserve, require_bound_within, too_wide
 
 MOST_WINDOW_TERMS = 2**27
 """The most seasons × nodes² that one site's windows may have."""
 MOST_NORMAL_NODES = 3072
 
-_SIZES = np.array([16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192])
-_BLOCK_TERMS = {"shared": 2**19, "own": 2**23}
+_SHARED_BLOCK_TERMS = 2**19  # Of sites × seasons × nodes, in a block whose sites share a transition matrix.
+_OWN_BLOCK_TERMS = 2**23  # Of sites × seasons × nodes², in any other.
 _RESERVE_TERMS = 2**33  # Of sites × seasons × nodes², in the windows kept for unknown parameters.
 _COMPILATION = 1e8  # As many nanoseconds of one evaluation as it is worth to compile for one more size.
 
@@ -36,137 +33,139 @@ class Kind(NamedTuple):
     size: int
 
 
-class Layout:
-    """Lays out one design for one open model."""
+class OpenLayout:
+    """Lays out one design for one open model. `normal` is whether its transitions are approximated as normal."""
 
     def __init__(self, model: CountedPopulation, dynamics: Dynamics, normal: bool, design: Design, plan: Plan) -> None:
-        self.model, self.dynamics, self.normal, self.design, self.plan = model, dynamics, normal, design, plan
-        self.records, self.sharing = model.records(design), sharing_of(dynamics, design)
+        self.model = model
+        self.dynamics = dynamics
+        self.normal = normal
+        self.design = design
+        self.plan = plan
+        self.records = model.records(design)
+        self.sharing = sharing_of(dynamics, design)
         self.shares_matrix = self.sharing != "none" or (dynamics.staged and not normal)
+        self.cubic = dynamics.has_survivors and not dynamics.staged
         self.reached = steps_known(dynamics, design) if plan.latent else _until_last_count(design)
         self.sites = design.described if plan.latent else design.surveyed
+        self.seasons = len(design.survey.seasons)
+        self.widest_window = int(SIZES[SIZES**2 * self.seasons <= MOST_WINDOW_TERMS].max())
 
     def blocks(self) -> list[Block]:
-        room = first_room(self.model, self.dynamics, self.design, self.plan.values)
+        ranges = guessed_ranges(self.model, self.dynamics, self.design, self.plan.values)
         if self.plan.values is None:
-            return list(self._blind(room))
-        if self.plan.previous:
-            room = more_room(room, self.plan.previous)
-        window = (room.windowed | (room.grid > self._largest_grid()))[self.sites] & (not self.normal)
-        blocks = []
-        for windowed, need in ((False, room.grid), (True, room.window)):
-            sites = self.sites[window == windowed]
-            sizes = self._merged(windowed, self._sizes(windowed, need[sites]))
+            return list(self._blocks(self._next_blind_kind(ranges), self.sites))
+        ranges = widened_ranges(ranges, self.plan.previous)
+        windowed = (ranges.windowed | (ranges.grid > self._largest_grid()))[self.sites] & (not self.normal)
+        blocks: list[Block] = []
+        for window, need in ((False, ranges.grid), (True, ranges.window)):
+            sites = self.sites[windowed == window]
+            self._require_fit(sites, need[sites], self.widest_window if window else MOST_NORMAL_NODES)
+            sizes = self._merged(window, self._rounded(window, need[sites]))
             for size in np.unique(sizes):
-                kind = Kind(windowed, int(size))
-                blocks += [Block(self._chain(kind, s), *rest) for s, *rest in self._runs(kind, sites[sizes == size])]
+                blocks += self._blocks(Kind(window, int(size)), sites[sizes == size])
         return blocks
 
     def _largest_grid(self) -> int:
         """Beyond this, windows are the cheaper."""
         if not self.shares_matrix:
             return 192
-        return (
-            384
-            if self.dynamics.has_survivors and not self.dynamics.staged
-            else 1024
-            if self.model.max_abundance
-            else 768
-        )
+        if self.cubic:
+            return 384
+        return 1024 if self.model.max_abundance else 768
 
-    def _sizes(self, window: bool, need: np.ndarray) -> np.ndarray:
-        most = self._widest() if window else MOST_NORMAL_NODES
-        if need.max(initial=0) > most:
-            other = "the exact likelihood" if self.normal else "likelihood='gaussian'"
-            raise TooWideError(
-                f"These counts are too large for this likelihood: a site needs {need.max():,.0f} values of N in each "
-                f"season, and the limit here is {most:,}. Use {other}, which suits large counts."
-            )
-        if self.model.max_abundance and not window:
-            return (need // 8 + (need % 8 > 0)).astype(int) * 8
-        return _SIZES[np.searchsorted(_SIZES, need)]
+    def _require_fit(self, sites: np.ndarray, need: np.ndarray, limit: int) -> None:
+        if need.max(initial=0) <= limit:
+            return
+        if self.normal and self.model.max_abundance:
+            require_bound_within(self.model.max_abundance, limit)
+        problem = f"This likelihood can sum over {limit:,} values of N in each season, and needs {need.max():,.0f}."
+        other = "the exact likelihood" if self.normal else "likelihood='gaussian'"
+        raise too_wide(self.design, sites[need.argmax()], problem, f"Use {other}, which suits large counts.")
+
+    def _rounded(self, window: bool, need: np.ndarray) -> np.ndarray:
+        return next_multiple(need, 8) if self.model.max_abundance and not window else compiled_size(need)
 
     def _merged(self, window: bool, sizes: np.ndarray) -> np.ndarray:
         """Move sites up to the next size in use, wherever that costs less than compiling for their own."""
 
         def cost(size: float) -> float:
             cell = size * (100 + size) if self.shares_matrix and not window else 40 * size**2
-            return cell * len(self.design.survey.seasons) * (100 if self.plan.tight else 1)
+            return cell * self.seasons * (100 if self.plan.tight else 1)
 
-        sizes, used = sizes.copy(), np.unique(sizes)[::-1]
-        larger = used[0] if len(used) else 0
-        for size in used[1:]:
+        sizes = sizes.copy()
+        larger = sizes.max(initial=0)
+        for size in np.unique(sizes)[-2::-1]:
             if (sizes == size).sum() * (cost(larger) - cost(size)) < _COMPILATION:
                 sizes[sizes == size] = larger
             else:
                 larger = size
         return sizes
 
-    def _runs(self, kind: Kind, sites: np.ndarray) -> Iterator[tuple[Seasons, np.ndarray, np.ndarray]]:
-        seasons, rows = len(self.design.survey.seasons), self.design.rows_per_site[sites]
+    def _capacity(self, kind: Kind, sites: np.ndarray) -> Capacity | None:
         shared = self.shares_matrix and not kind.window
-        most = _BLOCK_TERMS["shared"] / kind.size if shared else _BLOCK_TERMS["own"] / kind.size**2
-        count = power_of_two(min(len(sites), max(most / seasons / 2, 1)))
-        whole = len(sites) <= count and (self.plan.tight or not shared)
-        room = None if whole else (count, power_of_two(max(count * rows.mean(), rows.max())))
-        for _, members, chosen, records in runs(self.design, self.records, sites, room):
-            reached = (self.reached[members] & (members >= 0)[:, None]).T.copy()
-            reached[0] = True
-            model = self.model
-            yield (
-                Seasons(model.mixture, model.observation, self.dynamics, records, reached, model.max_abundance),
-                members,
-                chosen,
-            )
+        cells = _SHARED_BLOCK_TERMS / kind.size if shared else _OWN_BLOCK_TERMS / kind.size**2
+        most_sites = power_of_two(min(len(sites), max(cells / self.seasons / 2, 1)))
+        if len(sites) <= most_sites and (self.plan.tight or not shared):
+            return None
+        rows = self.design.rows_per_site[sites]
+        return most_sites, power_of_two(max(most_sites * rows.mean(), rows.max()))
 
-    def _chain(self, kind: Kind, seasons: Seasons) -> Grid | Window:
-        if kind.window:
-            return Window(seasons, kind.size)
+    def _blocks(self, kind: Kind, sites: np.ndarray) -> Iterator[Block]:
+        model = self.model
+        for run in runs(self.design, self.records, sites, self._capacity(kind, sites)):
+            reached = (self.reached[run.sites] & (run.sites >= 0)[:, None]).T.copy()
+            reached[0] = True
+            seasons = Seasons(
+                model.mixture, model.observation, self.dynamics, run.records, reached, model.max_abundance
+            )
+            yield run.block(Window(seasons, kind.size) if kind.window else self._grid(seasons, kind.size))
+
+    def _grid(self, seasons: Seasons, size: int) -> Grid:
         in_reserve = self.plan.values is None and self.plan.previous  # Seldom used, so not worth a large table.
-        ways = None if in_reserve else log_ways(seasons, kind.size)
-        return Grid(seasons, ways, kind.size, self.sharing, self._exact_rows(kind.size) if self.normal else 0)
+        ways = None if in_reserve else log_ways(seasons, size)
+        return Grid(seasons, ways, size, self.sharing, self._exact_rows(size) if self.normal else 0)
 
     def _exact_rows(self, size: int) -> int:
         """Rows for Parker's triangle at gains several times those planned for."""
-        gains, values = float(size), self.plan.values
-        if values is not None:
-            rates = {
-                name: np.nan_to_num(values[name]).reshape(len(self.reached), -1, 1) for name in self.dynamics.reads
-            }
+        gains = float(size)
+        if (values := self.plan.values) is not None:
+            shape = len(self.reached), -1, 1
+            rates = {name: np.nan_to_num(values[name]).reshape(shape) for name in self.dynamics.reads}
             gains = self.dynamics.expected(rates, np.linspace(0, size, 9))[1].max()
         return min(power_of_two(gains, 16), 3 * size // 8 + 1)
 
-    def _blind(self, room: Room) -> Iterator[Block]:
+    def _next_blind_kind(self, ranges: Ranges) -> Kind:
         """For unknown parameters: the kind that comes after the previous one, for every site."""
-        kinds = self._blind_kinds(room)
-        if self.plan.previous:
-            last = self.plan.previous[0][0].likelihood
-            assert isinstance(last, Grid | Window)
-            kinds = [kind for kind in kinds if kind > Kind(isinstance(last, Window), last.size)]
-        if not kinds:
-            raise TooWideError(NO_RESERVE)
-        for seasons, members, rows in self._runs(kinds[0], self.sites):
-            yield Block(self._chain(kinds[0], seasons), members, rows)
+        kinds = self._blind_kinds(ranges)
+        for block, _ in self.plan.previous[:1]:
+            failed = block.likelihood
+            assert isinstance(failed, Grid | Window)
+            kinds = [kind for kind in kinds if kind > Kind(isinstance(failed, Window), failed.size)]
+        return next_reserve(kinds)
 
-    def _blind_kinds(self, room: Room) -> list[Kind]:
+    def _blind_kinds(self, ranges: Ranges) -> list[Kind]:
         """One that suits the counts at ordinary parameters, then the widest grid and windows that are affordable."""
-        bound, need = self.model.max_abundance, room.grid[self.sites].max(keepdims=True)
-        if self.normal or need[0] <= self._largest_grid():
-            kinds = [Kind(False, int(self._sizes(False, need if bound else 1.25 * need)[0]))]
+        bound = self.model.max_abundance
+        need = ranges.grid[self.sites]
+        if self.normal or need.max() <= self._largest_grid():
+            need = need if bound else 1.25 * need
+            self._require_fit(self.sites, need, MOST_NORMAL_NODES)
+            kinds = [Kind(False, int(self._rounded(False, need.max())))]
             if not bound and 1.5 * kinds[0].size <= self._largest_grid():
                 kinds.append(Kind(False, self._largest_grid()))
         else:
-            need = np.clip(1.5 * room.window[self.sites].max(keepdims=True), 96, min(768, self._widest()))
-            kinds = [Kind(True, int(self._sizes(True, need)[0]))]
-        cubic = self.dynamics.has_survivors and not self.dynamics.staged
-        affordable = np.sqrt(_RESERVE_TERMS / len(self.sites) / len(self.design.survey.seasons))
-        need = np.clip([affordable], 96, min(512 if cubic else 1024, self._widest(), (bound or np.inf) + 1))
-        widest = Kind(True, int(self._sizes(True, need)[0]))
+            kinds = [self._blind_window(1.5 * ranges.window[self.sites].max(), 768)]
+        affordable = np.sqrt(_RESERVE_TERMS / len(self.sites) / self.seasons)
+        widest = self._blind_window(affordable, min(512 if self.cubic else 1024, (bound or np.inf) + 1))
         worthwhile = not kinds[-1].window or 1.5 * kinds[-1].size <= widest.size
         return [*kinds, widest] if worthwhile and not self.normal else kinds
 
-    def _widest(self) -> int:
-        return int(_SIZES[_SIZES**2 * len(self.design.survey.seasons) <= MOST_WINDOW_TERMS].max())
+    def _blind_window(self, need: float, most: float) -> Kind:
+        return Kind(True, int(compiled_size(np.clip(need, 96, min(most, self.widest_window)))))
+
+
+Layout = OpenLayout
 
 
 def steps_known(dynamics: Dynamics, design: Design) -> np.ndarray:
@@ -183,6 +182,7 @@ def _until_last_count(design: Design) -> np.ndarray:
 
 
 def sharing_of(dynamics: Dynamics, design: Design) -> Sharing:
+    """Whether one transition matrix serves all steps, all sites within a season, or none but its own."""
     read = [design.predictors[name] for name in dynamics.reads]
     varying = [p for p in read if p.varies or np.ptp(np.nan_to_num(p.offset)) > 0]
     for predictor in varying:

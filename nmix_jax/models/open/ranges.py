@@ -6,18 +6,20 @@ import numpy as np
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.kernels.window_steps import safe_spacing
-from nmix_jax.models.blocks import NEGLIGIBLE, Block
+from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.open.grid import Grid
 from nmix_jax.models.open.window import Window
 from nmix_jax.models.parameter import Values
+from nmix_jax.models.truncation import NEGLIGIBLE, USUAL, first_range, nan_as_failure, wider_range
 
 _LOW_DETECTION = 0.25  # Assumed when the parameters are unknown.
 _SMALL = 128  # Up to this many nodes, a window's need is not worth estimating.
+_HEADROOM = 1.1  # A wider block is slow to compile, so it should seldom fail in its turn.
 
 
-class Room(NamedTuple):
+class Ranges(NamedTuple):
     """For each site: the nodes that a grid needs, those that windows need, and whether a grid has failed it."""
 
     grid: np.ndarray
@@ -25,27 +27,38 @@ class Room(NamedTuple):
     windowed: np.ndarray
 
 
-def first_room(model: CountedPopulation, dynamics: Dynamics, design: Design, values: Values | None) -> Room:
-    """A guess, which scales each season's mean count up by the first season's ratio of N to counts."""
-    sites, seasons = len(design.survey.sites), len(design.survey.seasons)
+def share_found(design: Design, start: np.ndarray) -> float:
+    """The ratio of the first season's counts to `start`, each site's expected N then."""
+    early = design.season == design.season.min()
+    return np.clip((design.counts[early].sum() + 1) / (start[design.site[early]].sum() + 1), 1e-12, 1)
+
+
+def peak_moments(count: np.ndarray, found: float, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A rough mean, of at least `least`, and variance for the N behind a count that found this share of it."""
+    scaled_up = count / found
+    # Counts say little about a site's own N when few of its animals are found.
+    mean = np.maximum(least, scaled_up - 2 * np.sqrt(scaled_up * (1 - found) / found))
+    return mean, mean * max(1 - found, 0.3)
+
+
+def guessed_ranges(model: CountedPopulation, dynamics: Dynamics, design: Design, values: Values | None) -> Ranges:
+    """Scales each season's mean count up by the first season's ratio of N to counts."""
+    sites = len(design.survey.sites)
+    seasons = len(design.survey.seasons)
     cell = design.site * seasons + design.season
     rows = np.bincount(cell, minlength=sites * seasons)
     counts = (np.bincount(cell, design.counts, sites * seasons) / np.maximum(rows, 1)).reshape(sites, seasons)
-    start, found = np.zeros(sites), _LOW_DETECTION
-    if values is not None:
-        start, early = np.exp(np.nan_to_num(values["abundance"])), design.season == design.season.min()
-        found = np.clip((design.counts[early].sum() + 1) / (start[design.site[early]].sum() + 1), 1e-12, 1)
+    start = np.zeros(sites) if values is None else np.exp(np.nan_to_num(values["abundance"]))
+    found = _LOW_DETECTION if values is None else share_found(design, start)
     proven = model.proven(design).reshape(sites, seasons).max(1)
-    # Counts say little about a site's own N when few of its animals are found.
-    by_counts = counts.max(1) / found
-    level = np.maximum(np.maximum(proven, start), by_counts - 2 * np.sqrt(by_counts * (1 - found) / found))
-    spread = np.sqrt(level * max(1 - found, 0.3))
-    grid, window = level + 6 * spread + 8, 11 * spread + 16
+    mean, variance = peak_moments(counts.max(1), found, np.maximum(proven, start))
+    grid = first_range(mean, variance, USUAL)
+    window = 11 * np.sqrt(variance) + 16  # Both tails, and none of the values below them.
     if model.max_abundance:
-        return Room(np.full(sites, model.max_abundance + 1.0), window, np.zeros(sites, bool))
-    if values is not None and window.max() > _SMALL:
+        grid = np.full(sites, model.max_abundance + 1.0)
+    elif values is not None and window.max() > _SMALL:
         window = np.maximum(window / _spacing(dynamics, values, counts / found, rows > 0, found), 48)
-    return Room(grid, window, np.zeros(sites, bool))
+    return Ranges(grid, window, np.zeros(sites, bool))
 
 
 def _spacing(dynamics: Dynamics, values: Values, n: np.ndarray, counted: np.ndarray, found: float) -> np.ndarray:
@@ -59,20 +72,23 @@ def _spacing(dynamics: Dynamics, values: Values, n: np.ndarray, counted: np.ndar
     return safe_spacing(variance, np)
 
 
-def more_room(guess: Room, previous: tuple[tuple[Block, np.ndarray], ...]) -> Room:
+def widened_ranges(guess: Ranges, previous: tuple[tuple[Block, np.ndarray], ...]) -> Ranges:
     """At least what each site had, and more for those that missed too much."""
     grid, window, windowed = (x.copy() for x in guess)
     for block, shares in previous:
-        chain, real = block.likelihood, block.sites >= 0
+        chain = block.likelihood
         assert isinstance(chain, Grid | Window)
-        sites, missed = block.sites[real], np.nan_to_num(shares[real], nan=np.inf)
-        # The log of a tail falls at least in proportion to the range. Those close to failing get more too.
-        shortfall = np.log(NEGLIGIBLE / 100) / np.log(np.clip(missed, 1e-300, 0.1))
-        need = chain.size * np.where(shortfall > 1, np.clip(1.1 * shortfall**0.6, 1.2, 2.5), 1)
+        sites = block.sites[block.real]
+        missed = nan_as_failure(shares[block.real])
+        need = wider_range(chain.size, missed, _HEADROOM)
         if isinstance(chain, Window):
-            window[sites], windowed[sites] = np.maximum(window[sites], need), True
+            window[sites] = np.maximum(window[sites], need)
+            windowed[sites] = True
+        elif chain.seasons.bound:
+            # With the user's bound, all that is missed is lost to underflow, which only windows avoid.
+            grid[sites] = np.maximum(grid[sites], chain.size)
+            windowed[sites] = missed > NEGLIGIBLE
         else:
-            # Only underflow reports more than the grid's size.
-            windowed[sites] = missed > (NEGLIGIBLE if chain.seasons.bound else chain.size)
-            grid[sites] = np.maximum(grid[sites], chain.size if chain.seasons.bound else need)
-    return Room(grid, window, windowed)
+            grid[sites] = np.maximum(grid[sites], need)
+            windowed[sites] = missed > chain.size  # Only underflow reports more than the grid's size.
+    return Ranges(grid, window, windowed)
