@@ -7,12 +7,11 @@ A draw then costs one exact value, where plain NUTS takes ten or more gradients.
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from nmix_jax.inference.bayes.emulator import Emulator, plausible_drop
 from nmix_jax.inference.bayes.narrowest import NarrowestRange
@@ -21,6 +20,7 @@ from nmix_jax.inference.bayes.target import Frame
 from nmix_jax.inference.objective.surface import Point
 from nmix_jax.inference.progress import Progress
 from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.truncation import Tolerance
 
 MOST_COORDINATES = 30
 
@@ -28,10 +28,10 @@ _TRANSITIONS = 6  # For each proposal.
 _SETTLING = 10  # The corrected draws that are discarded.
 _HEAT = 1.4  # Training points come from the posterior to the power of 1 over this, so as to cover its tails.
 _MOST_EQUATIONS = 3600
-_ROUGHLY = 1e-3  # The share of a site's likelihood that a training point may miss.
 _UNDERRATED = 5.0  # An error in the log-likelihood at a draw.
 _TRIALS = 20  # The new points that each emulator is tested on.
-_GOOD, _USABLE = 0.04, 0.8  # Its mean absolute error at them.
+_GOOD = 0.04  # A mean absolute error at them that ends the training.
+_USABLE = 0.8  # One that will do once there are enough points.
 
 
 class Emulated(eqx.Module):
@@ -39,7 +39,7 @@ class Emulated(eqx.Module):
 
     frame: Frame
     emulator: Emulator
-    heat: Any
+    heat: Float[np.ndarray | Array, ""]
 
     def potential(self, z: Array) -> Array:
         theta, _, _, log_prior = self.frame(z)
@@ -68,13 +68,14 @@ def train(
     The more `draws` it is to serve, the more points it repays.
     """
     size = frame.size
-    room = min(_MOST_EQUATIONS // (size + 1), 40 * size)
-    enough, floor = min(max(16 * size, draws // 10), room), -np.inf
+    most_points = min(_MOST_EQUATIONS // (size + 1), 40 * size)
+    enough = min(max(16 * size, draws // 10), most_points)
+    floor = -np.inf
 
     def evaluated(zs: np.ndarray) -> list[Point]:
         points = []
         for z in zs:
-            points.append(narrowest.point(np.asarray(_theta(frame, z)), _ROUGHLY, floor))
+            points.append(narrowest.point(np.asarray(_theta(frame, z)), Tolerance.TRAINING, floor))
             progress.advance()
         return points
 
@@ -82,18 +83,21 @@ def train(
         found = evaluated(np.zeros((1, size)))
         floor = -found[0].value - 2 * plausible_drop(size)
         found += evaluated(0.7 * rng.normal(size=(2 * size + 6, size)))
-        while len(finite := [point for point in found[:room] if point.finite]) > size + 1:
-            thetas, values, gradients = (np.array(part) for part in list(zip(*finite, strict=True))[:3])
+        while len(finite := [point for point in found[:most_points] if point.finite]) > size + 1:
+            thetas = np.array([point.theta for point in finite])
+            values = np.array([point.value for point in finite])
+            gradients = np.array([point.gradient for point in finite])
             try:
-                emulator = Emulator.through(thetas, -values, -gradients, room)
+                emulator = Emulator.through(thetas, -values, -gradients, most_points)
             except np.linalg.LinAlgError:  # The points do not span the coordinates.
                 break
             count = max(min(len(found) // 2, enough - len(found)), _TRIALS)
             zs = _wander(_nuts(frame, emulator, _HEAT, settings), count, rng)
-            error = _mean_error(emulator, trials := evaluated(zs[:_TRIALS]))
+            trials = evaluated(zs[:_TRIALS])
+            error = _mean_error(emulator, trials)
             if error < _GOOD or (len(found) >= enough and error < _USABLE):
                 return emulator
-            if len(found) >= room:
+            if len(found) >= most_points:
                 break
             found += trials + evaluated(zs[_TRIALS:])
     return None
@@ -101,7 +105,8 @@ def train(
 
 def _wander(nuts: Nuts, count: int, rng: np.random.Generator) -> np.ndarray:
     """Nearly independent draws of z."""
-    state, zs = nuts.tuned(np.zeros(nuts.size), rng.integers(0, 2**32, 2, np.uint32)), []
+    state = nuts.tuned(np.zeros(nuts.size), rng.integers(0, 2**32, 2, np.uint32))
+    zs = []
     for _ in range(count):
         state, rows = nuts.advance(state, _TRANSITIONS)
         zs.append(rows[-1, : nuts.size])
@@ -129,7 +134,9 @@ class Corrected:
         alone: bool,
     ) -> None:
         self.alone = alone
-        self.size, self._nuts, self._exact = frame.size, _nuts(frame, emulator, 1.0, settings), exact
+        self.size = frame.size
+        self._nuts = _nuts(frame, emulator, 1.0, settings)
+        self._exact = exact
         self._theta = functools.partial(_theta, jax.device_put(frame))
         self._predict = functools.partial(_predict, jax.device_put(emulator))
 
@@ -144,13 +151,15 @@ class Corrected:
         return [*state, np.append(rows[-1], self._error(rows[-1, : self.size]))]
 
     def advance(self, state: State, steps: int) -> tuple[State, np.ndarray]:
-        (*state, current), rows = state, []
+        *state, current = state
+        rows = []
         for _ in range(steps):
             moved, path = self._nuts.advance(state, _TRANSITIONS)
             error = self._error(path[-1, : self.size])
             # The last part of the state is its random key, which moves on whether the chain does or not.
             if error[0] <= current[-2] + np.random.default_rng(moved[-1]).exponential():
-                state, current = moved, np.append(path[-1], error)
+                state = moved
+                current = np.append(path[-1], error)
             else:
                 state = [*state[:-1], moved[-1]]
             rows.append(current)

@@ -1,7 +1,5 @@
 """A cheap stand-in for a log-likelihood: a Gaussian process through its values and gradients at some points."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -35,45 +33,52 @@ class Emulator(eqx.Module):
         top: The quadratic's highest value.
     """
 
-    centre: Any
-    bends: Any
-    metric: Any
-    points: Any
-    weights: Any
-    top: Any
+    centre: Float[np.ndarray | Array, " coordinates"]
+    bends: Float[np.ndarray | Array, " coordinates"]
+    metric: Float[np.ndarray | Array, "coordinates coordinates"]
+    points: Float[np.ndarray | Array, "points coordinates"]
+    weights: Float[np.ndarray | Array, "points terms"]
+    top: Float[np.ndarray | Array, ""]
 
     @classmethod
-    def through(cls, thetas: np.ndarray, values: np.ndarray, gradients: np.ndarray, room: int) -> "Emulator":
-        """Fit it to up to `room` points, of which there are more than coordinates. Cost: (points × coordinates)³."""
-        (count, size), drops = thetas.shape, values.max() - values
+    def through(cls, thetas: np.ndarray, values: np.ndarray, gradients: np.ndarray, most: int) -> "Emulator":
+        """Fit it to up to `most` points, of which there are more than coordinates. Cost: (points × coordinates)³."""
+        count, size = thetas.shape
+        drops = values.max() - values
         excess = np.maximum(drops - max(plausible_drop(size), np.sort(drops)[size + 1]), 0)
         usual = excess == 0
         centre = thetas[usual].mean(0)
         bends = _bends(thetas[usual] - centre, gradients[usual])
         turned = np.clip(bends * (thetas - centre), -30, 30)
-        bent, gradients = np.expm1(turned) / bends, gradients / np.exp(turned)
-        # The gradients' spread shows where the surface is steep. A level direction takes its scale from the points.
-        spread = np.atleast_2d(np.cov(bent[usual].T))
-        metric = np.linalg.cholesky(gradients[usual].T @ gradients[usual] / usual.sum() + np.linalg.inv(9 * spread))
-        points, slopes = bent @ metric, np.linalg.solve(metric, gradients.T).T
-        left = np.column_stack([(points**2).sum(1) / 2 - drops, (slopes + points) * _LENGTH])
+        bent = np.expm1(turned) / bends
+        gradients = gradients / np.exp(turned)
+        # The gradients' size shows where the surface is steep. A level direction takes its scale from the points.
+        covariance = np.atleast_2d(np.cov(bent[usual].T))
+        information = gradients[usual].T @ gradients[usual] / usual.sum()
+        metric = np.linalg.cholesky(information + np.linalg.inv(9 * covariance))
+        points = bent @ metric
+        slopes = np.linalg.solve(metric, gradients.T).T
+        residuals = np.column_stack([(points**2).sum(1) / 2 - drops, (slopes + points) * _LENGTH])
         # An implausible point only has to stay so. Matching it exactly would ripple through the rest.
-        noise, points = np.repeat(_NOISE * excess**2, size + 1), points / _LENGTH
-        weights = _solve(_covariance(points[:, None] - points), noise, left.ravel()).reshape(count, -1)
-        points, weights = (np.pad(x, [(0, room - count), (0, 0)]) for x in (points, weights))
+        noise = np.repeat(_NOISE * excess**2, size + 1)
+        points = points / _LENGTH
+        weights = _solve(_covariance(points[:, None] - points), noise, residuals.ravel()).reshape(count, -1)
+        points, weights = (np.pad(x, [(0, most - count), (0, 0)]) for x in (points, weights))
         return cls(centre, bends, metric / _LENGTH, points, weights, np.asarray(values.max()))
 
-    def __call__(self, theta: Float[Array, " coordinates"]) -> Float[Array, ""]:
+    def __call__(self, theta: Float[np.ndarray | Array, " coordinates"]) -> Float[Array, ""]:
         at = (jnp.expm1(self.bends * (theta - self.centre)) / self.bends) @ self.metric
         gaps = at - self.points
-        distance, along = jnp.sqrt((gaps**2).sum(1) + 1e-30), (gaps * self.weights[:, 1:]).sum(1)
+        distance = jnp.sqrt((gaps**2).sum(1) + 1e-30)
+        along = (gaps * self.weights[:, 1:]).sum(1)
         terms = self.weights[:, 0] * (1 + distance + distance**2 / 3) + along * (1 + distance) / 3
         return self.top - _LENGTH**2 / 2 * at @ at + terms @ jnp.exp(-distance)
 
 
 def _bends(centred: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """How fast each gradient's size grows along its own coordinate, shrunk towards 0 by its standard error."""
-    sizes, squares = np.log(np.abs(gradients) + 1e-100), (centred**2).sum(0) + 1e-100
+    sizes = np.log(np.abs(gradients) + 1e-100)
+    squares = (centred**2).sum(0) + 1e-100
     sizes -= sizes.mean(0)
     slopes = (centred * sizes).sum(0) / squares
     variances = ((sizes - slopes * centred) ** 2).mean(0) / squares
@@ -82,9 +87,12 @@ def _bends(centred: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 def _covariance(gaps: np.ndarray) -> np.ndarray:
     """Between the value and the slopes at every point, for the kernel (1 + r + r²/3) exp(−r)."""
-    (count, _, size), distance = gaps.shape, np.linalg.norm(gaps, axis=-1)
-    decay, matrix = np.exp(-distance) / 3, np.empty((count, size + 1, count, size + 1))
-    slope, across = (1 + distance) * decay, gaps.swapaxes(1, 2)
+    count, _, size = gaps.shape
+    distance = np.linalg.norm(gaps, axis=-1)
+    decay = np.exp(-distance) / 3
+    slope = (1 + distance) * decay
+    across = gaps.swapaxes(1, 2)
+    matrix = np.empty((count, size + 1, count, size + 1))
     matrix[:, 0, :, 0] = (3 + 3 * distance + distance**2) * decay
     matrix[:, 0, :, 1:] = slope[..., None] * gaps
     matrix[:, 1:, :, 0] = -slope[:, None] * across

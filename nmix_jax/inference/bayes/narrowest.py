@@ -2,67 +2,58 @@
 
 import contextlib
 import copy
-import itertools
 import threading
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from nmix_jax.inference.objective.joined import JoinedLikelihood
+from nmix_jax.inference.objective.joined import JoinedLikelihood, checked
 from nmix_jax.inference.objective.surface import Point, Surface
-from nmix_jax.models.blocks import TooWideError
-from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.truncation import TooWideError
 
 
 class NarrowestRange:
     """Surfaces, each wider than the last. One is added whenever none is wide enough. Threads may share it."""
 
     def __init__(self, surface: Surface) -> None:
-        self._rungs, self._lock = [surface], threading.Lock()
+        self._narrowest = surface
+        self._next: dict[Surface, Surface] = {}
+        self._lock = threading.Lock()
 
     def point(self, theta: np.ndarray, allowed: float, floor: float) -> Point:
         """With its gradient, from the first surface that misses no more than `allowed`, or else from the widest.
 
         A point whose log-likelihood is below `floor` is not worth a wider one.
         """
-        for rung in itertools.count():
-            point = self._rungs[rung](theta, False)
-            if point.error <= allowed or not -point.value > floor or not self._climb(rung, point, allowed):
-                break
+        surface: Surface | None = self._narrowest
+        while surface:
+            point = surface(theta, False)
+            surface = self._wider(surface, point, allowed) if -point.value > floor else None
         return point
 
     def value(self, theta: np.ndarray, allowed: float, tight: JoinedLikelihood) -> tuple[float, float]:
         """The log-likelihood, and the largest share that any site missed.
 
-        `tight` is tried first, as it needs no gradient. Only the sites that it fails go on up the ladder.
+        `tight` is tried first, as it needs no gradient. Only the sites that it fails go on to the surfaces.
         """
-        found = np.array(_checked(tight, theta))
-        for rung in itertools.count():
-            if not (failing := found[1] > allowed).any():
-                break
-            surface = self._rungs[rung]
+        loglik, missed = np.array(checked(tight, theta, np.zeros(0)))
+        surface: Surface | None = self._narrowest
+        while surface and (failing := missed > allowed).any():
             failing |= not surface.problem.model.independent_sites
-            found = np.where(failing, own := surface.at_sites(theta, failing), found)
-            point = Point(theta, 0, theta[:0], None, tuple(own[1, block.sites] for block in surface.blocks))
-            if point.error > allowed and not self._climb(rung, point, allowed):
-                break
-        return found[0].sum(), found[1].max()
+            own_loglik, own_missed = surface.at_sites(theta, failing)
+            loglik[failing] = own_loglik[failing]
+            missed[failing] = own_missed[failing]
+            point = Point(theta, 0, theta[:0], None, tuple(own_missed[block.sites] for block in surface.blocks))
+            surface = self._wider(surface, point, allowed)
+        return loglik.sum(), missed.max()
 
-    def _climb(self, rung: int, point: Point, allowed: float) -> bool:
-        """Whether there is a rung above this one, which is made to suit `point` if need be."""
+    def _wider(self, surface: Surface, point: Point, allowed: float) -> Surface | None:
+        """The surface after this one, made to suit `point` if it is new. None if none is needed, or none fits."""
+        if point.error <= allowed:
+            return None
         with self._lock, contextlib.suppress(TooWideError):
-            if rung + 1 == len(self._rungs):
-                wider = copy.copy(self._rungs[rung])
-                # Sites with room to spare keep their blocks, and so their compiled code.
+            if surface not in self._next:
+                wider = copy.copy(surface)
+                # Sites whose range is ample keep their blocks, and so their compiled code.
                 wider.widen(point._replace(missed=tuple(np.where(x < allowed / 1e3, 0, x) for x in point.missed)))
-                self._rungs.append(wider)
-        return rung + 1 < len(self._rungs)
-
-
-@quick_jit
-def _checked(joined: JoinedLikelihood, theta: Array) -> Array:
-    """Each site's log-likelihood, and the share of it missed."""
-    values, pull_back = jax.vjp(lambda probe: joined(theta, jnp.zeros(0), probe), jnp.zeros(joined.sites))
-    return jnp.stack([values, *pull_back(jnp.ones_like(values))])
+                self._next[surface] = wider
+        return self._next.get(surface)

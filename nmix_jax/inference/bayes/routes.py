@@ -22,13 +22,16 @@ from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
-from nmix_jax.models.blocks import Block, TooWideError
+from nmix_jax.models.blocks import Block
 from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.truncation import Tolerance, TooWideError
 
-ALLOWED = 1e-6  # The share of a site's likelihood that the range of N may miss at a draw.
-_CHECKED = 500
+ALLOWED = Tolerance.DRAWS
+_CHECKED = 500  # The draws at which the range of N is checked.
 _ATTEMPTS = 4
-_EMULATED_GRADIENTS, _NUTS_GRADIENTS = 0.5, 10  # What a draw costs, roughly.
+# What a draw costs, roughly.
+_EMULATED_GRADIENTS = 0.5
+_NUTS_GRADIENTS = 10
 
 _unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
 
@@ -60,13 +63,16 @@ def emulated(
     if checkpoint.recall("attempt 0, chain 0"):
         return None
     surface.meter.require(surface.blocks, _EMULATED_GRADIENTS * math.prod(shape))
-    problem, narrowest, (training, sampling) = surface.problem, NarrowestRange(surface), rng.spawn(2)
+    problem = surface.problem
+    narrowest = NarrowestRange(surface)
+    training, sampling = rng.spawn(2)
     saved = checkpoint.recall("emulator")
-    if not (arrays := saved or jax.tree.leaves(train(frame, narrowest, settings, math.prod(shape), training))):
+    arrays = saved or jax.tree.leaves(train(frame, narrowest, settings, math.prod(shape), training))
+    if not arrays:
         return None
     emulator = Emulator(*checkpoint.settle("emulator", arrays))
     coverage = Coverage(problem, _draws(problem, frame, np.zeros((1, frame.size))).values(problem, 0))
-    exact = functools.partial(narrowest.value, allowed=ALLOWED, tight=coverage.joined.placed())
+    exact = functools.partial(narrowest.value, allowed=Tolerance.DRAWS, tight=coverage.joined.placed())
     kernel = Corrected(frame, emulator, settings, exact, coverage.joined.mesh is None)
     z, statistics = run_chains(kernel, shape, sampling, checkpoint, "emulated")
     error = float(statistics.pop("missed").max())
@@ -82,15 +88,18 @@ def direct(
     checkpoint: Checkpoint,
 ) -> Sample:
     """On the likelihood itself, and again with a wider range of N for as long as the draws call for one."""
-    meter, steps = Meter(Allowance.of(problem)), shape[0] * (shape[1] + (settings.warmup if settings else 0))
+    chains, length = shape
+    steps = chains * (length + (settings.warmup if settings else 0))
+    meter = Meter(Allowance.of(problem))
     with meter.explaining():
         coverage = _first_coverage(problem, frame, lambda blocks: meter.require(blocks, _NUTS_GRADIENTS * steps))
     group = current_group()
     statistics: dict[str, np.ndarray] = {}
+    misfit = 0.0
     for attempt in range(_ATTEMPTS):
-        target, misfit = Target(frame, coverage.joined, group if group.size > 1 else None), 0.0
+        target = Target(frame, coverage.joined, group if group.size > 1 else None)
         if settings is None:
-            z, misfit = approximate(target, shape[0] * shape[1], rng)
+            z, misfit = approximate(target, chains * length, rng)
         else:
             kernel = Nuts(target.placed(), settings, target.alone)
             z, statistics = run_chains(kernel, shape, rng, checkpoint, f"attempt {attempt}")
@@ -103,24 +112,29 @@ def direct(
 
 def _first_coverage(problem: Problem, frame: Frame, require: Callable[[list[Block]], None]) -> Coverage:
     """A likelihood whose range of N holds four standard deviations out from the mode, if that is possible."""
-    head = 4 * np.eye(len(frame.centre), frame.size)
-    far = _draws(problem, frame, np.vstack([np.zeros(frame.size), head, -head]))
+    steps = 4 * np.eye(len(frame.centre), frame.size)
+    far = _draws(problem, frame, np.vstack([np.zeros(frame.size), steps, -steps]))
     coverage = Coverage(problem, far.values(problem, 0), require)
     # Along a ridge the normal approximation reaches much further than the posterior does.
     moves = np.array([problem.coordinates.position(c - far.coefficients[0]) for c in far.coefficients])
     near = np.abs(moves).max(1, initial=0) < 1
     for _ in range(_ATTEMPTS):
-        if not _check(coverage, far.take(near), True)[1]:
+        _, widened = _check(coverage, far.take(near), may_widen=True)
+        if not widened:
             break
     return coverage
 
 
 def _check(coverage: Coverage, draws: Draws, may_widen: bool) -> tuple[float, bool]:
-    """The largest share missed at any of the draws, and whether the range of N was widened for it."""
-    missed, widened = coverage.missed(draws), False
-    if missed.max() > ALLOWED and may_widen:
+    """The largest share missed at any of the draws, and whether the range of N was widened for it.
+
+    Every process gets the same answer, so that all go on sampling or none does.
+    """
+    miss = coverage.miss(draws)
+    widened = False
+    if miss.error > Tolerance.DRAWS and may_widen:
         with contextlib.suppress(TooWideError):
-            coverage.widen(draws, missed)
+            coverage.widen(miss)
             widened = True
-    errors, changes = zip(*current_group().gather((float(missed.max()), widened)), strict=True)
+    errors, changes = zip(*current_group().gather((miss.error, widened)), strict=True)
     return max(errors), any(changes)

@@ -15,14 +15,15 @@ import numpy as np
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.models.blocks import Block, TooWideError
+from nmix_jax.models.blocks import Block, bounded
 from nmix_jax.models.model import Plan
+from nmix_jax.models.truncation import TooWideError
 
 _LEAST_STRAY = 50
 _BASE = 8e9  # What any survey may spend.
 _ORDINARY_GRADIENTS = 400  # And besides, this many gradients of the same survey without its stray counts.
-_LEAST_GRADIENTS = 40  # A layout is refused if the whole allowance would buy fewer of its gradients.
-_COMPILATION = 1.2e9
+_LEAST_GRADIENTS = 40  # Blocks are refused if the whole allowance would buy fewer of their gradients.
+_COMPILATION = 1.2e9  # The charge for each new shape of block.
 
 
 def stray_rows(design: Design) -> np.ndarray:
@@ -55,18 +56,19 @@ class Allowance(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Allowance | None":
         """None unless there are stray counts, and a range of N that the package chooses."""
-        model, design = problem.model, problem.design
+        model = problem.model
+        design = problem.design
         # Processes that share a search must all stop at the same step.
         if current_group().size > 1 or model.options().get("max_abundance") or not (stray := stray_rows(design)).any():
             return None
-        tamed = problem._replace(
-            design=design.with_counts(np.where(stray, np.median(design.counts) // 1, design.counts))
-        )
+        usual_counts = np.where(stray, np.floor(np.median(design.counts)), design.counts)
+        tamed = problem._replace(design=design.with_counts(usual_counts))
         start = tamed.coordinates.start(model.initial(tamed.design)[0])
         blocks = model.blocks(tamed.design, Plan(tamed.values(start)))
-        if not any(block.likelihood.bounded for block in blocks):
+        if not bounded(blocks):
             return None
-        row, survey = np.where(stray, design.counts, 0).argmax(), design.survey
+        row = np.where(stray, design.counts, 0).argmax()
+        survey = design.survey
         remedy = "set max_abundance" if "max_abundance" in model.options() else "use likelihood='gaussian'"
         cause = (
             f"The count {design.counts[row]:.0f} at site {survey.sites[design.site[row]]}, season "

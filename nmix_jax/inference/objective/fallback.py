@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.objective.inputs import Inputs, Lookup
-from nmix_jax.inference.objective.joined import JoinedLikelihood
+from nmix_jax.inference.objective.joined import JoinedLikelihood, Stack
 from nmix_jax.kernels.reuse import KEPT, kept
 from nmix_jax.kernels.special import IMPOSSIBLE
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, Likelihood
+from nmix_jax.models.blocks import Block, Likelihood
 from nmix_jax.models.parameter import Eta
+from nmix_jax.models.truncation import Tolerance
 
 Attempt = tuple[Float[Array, "*sites"], Bool[Array, "*sites"]]
 """Log-likelihoods, and which of them are accurate. The others are 0."""
@@ -25,32 +27,31 @@ _recomputed = functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.s
 
 
 class Fallback(eqx.Module):
-    """Later layouts run only on the blocks that hold a site still to be done. A site that all fail gets NaN.
+    """Wider ranges are run only on the blocks that hold a site still to be done. A site that all fail gets NaN.
 
     Attributes:
-        layouts: In the order in which they are tried.
+        ranges: The likelihood on each, in the order in which they are tried.
         covered: Which sites have a likelihood.
     """
 
-    layouts: tuple[JoinedLikelihood, ...]
+    ranges: tuple[JoinedLikelihood, ...]
     covered: Bool[np.ndarray | Array, " sites"]
 
     @classmethod
-    def of(
-        cls, design: Design, layouts: Sequence[Sequence[Block]], lookups: Sequence[Lookup], dtype: str
-    ) -> "Fallback":
-        covered = np.isin(np.arange(len(design.survey.sites)), np.concatenate([block.sites for block in layouts[0]]))
-        built = cls(tuple(JoinedLikelihood.of(design, blocks, None, lookups) for blocks in layouts), covered)
+    def of(cls, design: Design, ranges: Sequence[Sequence[Block]], lookups: Sequence[Lookup], dtype: str) -> "Fallback":
+        covered = np.isin(np.arange(len(design.survey.sites)), np.concatenate([block.sites for block in ranges[0]]))
+        built = cls(tuple(JoinedLikelihood.of(design, blocks, None, lookups) for blocks in ranges), covered)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, built)
 
     def __call__(self, theta: Array, effects: Array) -> Float[Array, " sites"]:
-        first, *reserves = self.layouts
-        if not any(inputs.likelihood.bounded for inputs, _ in first.stacks):
+        first, *reserves = self.ranges
+        if not any(stack.inputs.likelihood.bounded for stack in first.stacks):
             return first(theta, effects)
         loglik, accurate = _attempt(first, theta, effects, None)
         for joined in reserves:
             pending = self.covered & ~accurate
-            more, mended = _if_any(pending, functools.partial(_attempt, joined, theta, effects, pending), theta)
+            attempt = functools.partial(_attempt, joined, theta, effects, pending)
+            more, mended = _if_any(pending, attempt, theta.dtype)
             loglik += more
             accurate |= mended
         failed = self.covered & ~accurate
@@ -65,38 +66,36 @@ def share_missed(likelihood: Likelihood, eta: Eta, real: Bool[Array, " sites"]) 
 
 
 def _attempt(joined: JoinedLikelihood, theta: Array, effects: Array, pending: Bool[Array, " sites"] | None) -> Attempt:
-    """One layout's results at the `pending` sites, or with None at every site."""
-    allowed = max(10 * NEGLIGIBLE, 10 * float(jnp.finfo(theta.dtype).eps))
+    """One range's results at the `pending` sites, or with None at every site."""
+    allowed = max(Tolerance.TRACED_VALUES, 10 * float(jnp.finfo(theta.dtype).eps))
 
     def evaluate(inputs: Inputs, wanted: Array) -> Attempt:
         loglik, missed = share_missed(inputs.likelihood, inputs.eta(theta, effects), wanted)
         accurate = kept(wanted & (missed <= allowed))
         return jnp.where(accurate, loglik, 0).astype(theta.dtype), accurate
 
-    def one(block: tuple[Inputs, Array]) -> Attempt:
+    def one(block: Stack) -> Attempt:
         inputs, sites = block
         if pending is None:
             return evaluate(inputs, inputs.real)
         wanted = inputs.real & pending[sites]
-        return _if_any(wanted, functools.partial(evaluate, inputs, wanted), theta)
+        return _if_any(wanted, functools.partial(evaluate, inputs, wanted), theta.dtype)
 
-    loglik, accurate = jnp.zeros(joined.sites, theta.dtype), jnp.zeros(joined.sites, bool)
+    loglik = jnp.zeros(joined.sites, theta.dtype)
+    accurate = jnp.zeros(joined.sites, bool)
     for stack in joined.stacks:
-        if len(stack[1]) == 1:
-            values, good = (x[None] for x in one(jax.tree.map(lambda x: x[0], stack)))
-        else:
-            light = stack[0].likelihood.light or pending is not None
-            values, good = jax.lax.map(one if light else _recomputed(one), stack)
-        loglik = loglik.at[stack[1]].add(values)
-        accurate = accurate.at[stack[1]].max(good)
+        light = stack.inputs.likelihood.light or pending is not None
+        values, holds = stack.map(one, None if light else _recomputed)
+        loglik = loglik.at[stack.sites].add(values)
+        accurate = accurate.at[stack.sites].max(holds)
     return loglik, accurate
 
 
-def _if_any(wanted: Bool[Array, " sites"], attempt: Callable[[], Attempt], like: Array) -> Attempt:
+def _if_any(wanted: Bool[Array, " sites"], attempt: Callable[[], Attempt], dtype: DTypeLike) -> Attempt:
     """`attempt()`, at next to no cost if no site is wanted: in the gradient and under `vmap` too."""
 
     def nothing() -> Attempt:
-        return jnp.zeros(wanted.shape, like.dtype), jnp.zeros_like(wanted)
+        return jnp.zeros(wanted.shape, dtype), jnp.zeros_like(wanted)
 
     # Unless it is recomputed, the branch not taken fills its share of the gradient's memory with zeros.
     return _recomputed(lambda: jax.lax.cond(_any_in_batch(wanted), attempt, nothing))()

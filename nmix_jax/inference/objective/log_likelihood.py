@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design.design import Design
@@ -23,9 +23,10 @@ from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.fallback import Fallback
 from nmix_jax.inference.objective.inputs import Lookup, effect_lookups
 from nmix_jax.inference.objective.reserves import Reserves
-from nmix_jax.models.blocks import Block, TooWideError
+from nmix_jax.models.blocks import Block
 from nmix_jax.models.model import Model, design_for
 from nmix_jax.models.parameter import Values
+from nmix_jax.models.truncation import TooWideError
 
 _NEEDS_X64 = (
     "This log-likelihood needs float64, and {}. Call jax.config.update('jax_enable_x64', True) first, or put "
@@ -34,7 +35,7 @@ _NEEDS_X64 = (
 
 
 def log_likelihood(
-    model: Model, survey: Survey, *, dtype: Any = "float64", near: Coefficients | Sequence[Coefficients] = ()
+    model: Model, survey: Survey, *, dtype: DTypeLike = "float64", near: Coefficients | Sequence[Coefficients] = ()
 ) -> Callable[..., Float[Array, " sites"]]:
     """Make the pure function from coefficients to each site's log-likelihood.
 
@@ -65,14 +66,15 @@ def log_likelihood(
         terms[name] = tuple(f"{level} {term}" for level in effects.grouping.labels for term in effects.grouping.terms)
 
     def lookups(shifted: Sequence[str]) -> list[Lookup]:
-        found, start = effect_lookups(design), sum(len(terms[name]) for name in design.effects)
+        found = effect_lookups(design)
+        start = sum(len(terms[name]) for name in design.effects)
         for name in shifted:
             units = len(design.predictors[name].offset)
             found.append(Lookup(name, start + np.arange(units), np.ones((units, 1))))
             start += units
         return found
 
-    def joined(arrays: list[Array]) -> Array:
+    def concatenated(arrays: list[Array]) -> Array:
         if precision == "float64" and any(array.dtype == jnp.float32 for array in arrays):
             raise InputError(_NEEDS_X64.format("its arguments arrived rounded to float32"))
         return jnp.concatenate([jnp.zeros(0, precision), *(array.astype(precision).ravel() for array in arrays)])
@@ -83,34 +85,35 @@ def log_likelihood(
         given = {name: jnp.asarray(value) for name, value in in_formula_order(design, by_parameter(coef)).items()}
         given |= {name: given[name].ravel() for name in design.effects if name in given}
         check_names(terms, given)
-        theta = joined([given[name] for name in design.predictors if name in given])
-        return theta, joined([*(given[name] for name in design.effects), *shifts.values()])
+        theta = concatenated([given[name] for name in design.predictors if name in given])
+        return theta, concatenated([*(given[name] for name in design.effects), *shifts.values()])
 
     with jax.enable_x64(True):
         points = [vectors(coef, {}) for coef in (near if isinstance(near, list | tuple) else [near])]
-        layouts = Reserves(model, design, [_values(design, lookups(()), *point) for point in points])
+        ranges = Reserves(model, design, [_values(design, lookups(()), *point) for point in points])
 
     def fallback(tried: Sequence[Sequence[Block]], shifted: Sequence[str]) -> Fallback:
         return Fallback.of(design, tried, lookups(shifted), precision)
 
     @functools.cache
     def prepared(shifted: tuple[str, ...], reserves: bool) -> Fallback:
-        return fallback([layouts.first, *layouts.reserves] if reserves else [layouts.first], shifted)
+        return fallback([ranges.first, *ranges.reserves] if reserves else [ranges.first], shifted)
 
-    def loglik(coef: Coefficients, *, offsets: Mapping[str, Any] | None = None) -> Float[Array, " sites"]:
+    def loglik(coef: Coefficients, *, offsets: Mapping[str, ArrayLike] | None = None) -> Float[Array, " sites"]:
         if precision == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             raise InputError(_NEEDS_X64.format("JAX's 64-bit mode is off"))
         shifts = _checked_offsets(design, offsets or {})
-        shifted, arguments = tuple(shifts), vectors(coef, shifts)
-        if not layouts.bounded or not all(map(_concrete, arguments)):
-            return _evaluate(prepared(shifted, layouts.bounded), *arguments)
+        shifted = tuple(shifts)
+        arguments = vectors(coef, shifts)
+        if not ranges.bounded or not all(map(_concrete, arguments)):
+            return _evaluate(prepared(shifted, ranges.bounded), *arguments)
         result = _evaluate(prepared(shifted, False), *arguments)
         if not _has_nan(result) or any(map(_has_nan, arguments)):
             return result
         try:
-            blocks = layouts.covering([_values(design, lookups(shifted), *arguments)], tight=False)
+            blocks = ranges.covering([_values(design, lookups(shifted), *arguments)], tight=False)
         except TooWideError as problem:
-            # A layout is first sized by the prior, and the counts may keep N well below that.
+            # A range is first sized by the prior, and the counts may keep N well below that.
             if _has_nan(result := _evaluate(prepared(shifted, True), *arguments)):
                 raise TooWideError(f"log_likelihood cannot sum over N at these coefficients. {problem}") from None
             return result
@@ -142,7 +145,8 @@ def _has_nan(array: Array) -> bool:
 def _values(design: Design, lookups: Sequence[Lookup], theta: Array, effects: Array) -> Values:
     """Every parameter's link-scale values, from concrete arguments."""
     coefficients, added = (np.asarray(jax.lax.stop_gradient(x), float) for x in (_within_limits(theta), effects))
-    values, start = {}, 0
+    values = {}
+    start = 0
     for name, predictor in design.predictors.items():
         values[name] = predictor.matrix @ coefficients[start : start + len(predictor.terms)] + predictor.offset
         start += len(predictor.terms)
@@ -152,7 +156,7 @@ def _values(design: Design, lookups: Sequence[Lookup], theta: Array, effects: Ar
     return values
 
 
-def _checked_offsets(design: Design, offsets: Mapping[str, Any]) -> dict[str, Array]:
+def _checked_offsets(design: Design, offsets: Mapping[str, ArrayLike]) -> dict[str, Array]:
     # The rates of a step may share one transition matrix, so they can vary only through their formulas.
     allowed = {name: len(p.offset) for name, p in design.predictors.items() if p.level != "step"}
     for name, values in offsets.items():

@@ -4,12 +4,13 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.inputs import block_inputs
@@ -17,12 +18,14 @@ from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.blocks import Block, costly
 from nmix_jax.models.compiling import cores, search_jit
 from nmix_jax.models.model import Plan
+from nmix_jax.models.truncation import largest_share
 
-LayOut = Callable[[Plan], list[Block]]
+BlocksFor = Callable[[Plan], list[Block]]
 """What takes the place of the model's own `blocks`."""
+LayOut = BlocksFor
 
-_SMALL = 4096
-_STEP = 1e-5
+_SMALL = 4096  # Rows of a survey.
+_STEP = 1e-5  # Of the central differences.
 _MOST_THREADS = 8  # Each holds a block's working memory.
 
 
@@ -45,7 +48,7 @@ class Point(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(float(np.nan_to_num(missed.max(), nan=1)) for missed in self.missed)
+        return largest_share(self.missed)
 
     @property
     def finite(self) -> bool:
@@ -54,9 +57,19 @@ class Point(NamedTuple):
 
 
 class Searchable(Protocol):
+    """What a search needs of a surface."""
+
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point: ...
 
     def widen(self, point: Point) -> None: ...
+
+
+class _Derivatives(NamedTuple):
+    """One block's results. `slopes` are the gradient and then the Hessian, which leave the device in one piece."""
+
+    by_site: np.ndarray
+    slopes: np.ndarray
+    missed: np.ndarray
 
 
 class Surface:
@@ -72,18 +85,20 @@ class Surface:
     blocks: list[Block]
 
     def __init__(
-        self, problem: Problem, near: np.ndarray, dtype: type = np.float64, lay_out: LayOut | None = None
+        self, problem: Problem, near: np.ndarray, dtype: type = np.float64, lay_out: BlocksFor | None = None
     ) -> None:
-        self.problem, self._double = problem, dtype is np.float64
+        self.problem = problem
+        self._double = dtype is np.float64
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
-        (_, design, coordinates, _), devices = self.problem, jax.local_devices()
+        design = self.problem.design
+        devices = jax.local_devices()
         self.blocks = self.meter.laid_out(self._blocks_for, Plan(self.problem.values(theta), previous=previous))
-        self._arguments = [jax.tree.flatten(inputs) for inputs in block_inputs(design, self.blocks, coordinates)]
+        self._arguments = list(map(jax.tree.flatten, block_inputs(design, self.blocks, self.problem.coordinates)))
         # Copying a small survey at every call is quicker than placing it on a device.
         if len(design.rows) > _SMALL or devices[0].platform != "cpu" or min(len(devices), len(self.blocks)) > 1:
             with jax.enable_x64(self._double):
@@ -91,20 +106,20 @@ class Surface:
                 self._arguments = [(jax.device_put(leaves, device), shape) for (leaves, shape), device in placed]
 
     def widen(self, point: Point) -> None:
-        """Make room for the N that `point` missed. Raises `TooWideError` when there is no more."""
+        """Widen the range of N wherever `point` missed too much. Raises `TooWideError` if it cannot be done."""
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
-    def _each(self, theta: np.ndarray, curvature: bool, which: Sequence[int] | None = None) -> list[list[np.ndarray]]:
+    def _each(self, theta: np.ndarray, curvature: bool, which: Sequence[int] | None = None) -> list[_Derivatives]:
         which = range(len(self.blocks)) if which is None else which
         if self.costly:
             with ThreadPoolExecutor(max(min(cores(), _MOST_THREADS), jax.local_device_count())) as pool:
                 # The largest blocks are last. Starting with them keeps every core busy to the end.
-                jobs = {i: pool.submit(_by_differences, self._arguments[i], theta, curvature) for i in reversed(which)}
+                jobs = {i: pool.submit(_by_differences, *self._arguments[i], theta, curvature) for i in reversed(which)}
             return [jobs[i].result() for i in which]
         with jax.enable_x64(self._double):
             arguments = (self._arguments[i] for i in which)
             pending = [block_derivatives(shape, curvature, leaves, theta) for leaves, shape in arguments]
-        return [[np.asarray(x, float) for x in result] for result in pending]
+        return [_Derivatives(*(np.asarray(x, float) for x in result)) for result in pending]
 
     def by_site(self, theta: np.ndarray) -> np.ndarray:
         """Each site's log-likelihood."""
@@ -112,34 +127,44 @@ class Surface:
 
     def at_sites(self, theta: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The log-likelihood and the share missed, a row each, at the sites that are `wanted`. The rest get 0."""
-        which = [i for i, block in enumerate(self.blocks) if wanted[block.sites[block.sites >= 0]].any()]
+        which = [i for i, block in enumerate(self.blocks) if wanted[block.sites[block.real]].any()]
         result = np.zeros((len(wanted), 2))
         for i, (values, _, missed) in zip(which, self._each(theta, False, which), strict=True):
             np.add.at(result, self.blocks[i].sites, np.column_stack([values, missed]))
         return np.where(wanted, result.T, 0)
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        size, (by_site, slopes, missed) = len(theta), zip(*self._each(theta, curvature), strict=True)
-        total = -np.sum(slopes, 0)
-        hessian = total[size:].reshape(size, size) if curvature else None
-        value = -sum(float(x.sum()) for x in by_site)
-        effort = self.meter.share(self.blocks, 1 + 2 * size * curvature)
-        return Point(theta, value, total[:size], hessian, missed, 1e-14 if self._double else 1e-6, effort)
+        size = len(theta)
+        blocks = self._each(theta, curvature)
+        slopes = -np.sum([block.slopes for block in blocks], 0)
+        return Point(
+            theta,
+            value=-sum(float(block.by_site.sum()) for block in blocks),
+            gradient=slopes[:size],
+            hessian=slopes[size:].reshape(size, size) if curvature else None,
+            missed=tuple(block.missed for block in blocks),
+            resolution=1e-14 if self._double else 1e-6,
+            effort=self.meter.share(self.blocks, 1 + 2 * size if curvature else 1),
+        )
 
 
-def _by_differences(block: tuple[list[Array], Any], theta: np.ndarray, curvature: bool) -> list[np.ndarray]:
-    def at(theta: np.ndarray) -> list[np.ndarray]:
+def _by_differences(leaves: list[Array], shape: PyTreeDef, theta: np.ndarray, curvature: bool) -> _Derivatives:
+    def at(theta: np.ndarray) -> _Derivatives:
         with jax.enable_x64(True):
-            return [np.asarray(x) for x in block_derivatives(block[1], False, block[0], theta)]
+            return _Derivatives(*map(np.asarray, block_derivatives(shape, False, leaves, theta)))
 
-    by_site, gradient, missed = at(theta)
-    steps = _STEP * np.eye(len(theta) * curvature)
-    columns = np.array([at(theta + step)[1] - at(theta - step)[1] for step in steps]) / (2 * _STEP)
-    return [by_site, np.append(gradient, (columns + columns.T) / 2), missed]
+    centre = at(theta)
+    if not curvature:
+        return centre
+    steps = _STEP * np.eye(len(theta))
+    columns = np.array([at(theta + step).slopes - at(theta - step).slopes for step in steps]) / (2 * _STEP)
+    return centre._replace(slopes=np.append(centre.slopes, (columns + columns.T) / 2))
 
 
 @functools.partial(search_jit, static_argnums=(0, 1))
-def block_derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: Array) -> tuple[Array, Array, Array]:
+def block_derivatives(
+    shape: PyTreeDef, curvature: bool, leaves: list[Array], theta: Array
+) -> tuple[Array, Array, Array]:
     """One block's site log-likelihoods, its gradient and Hessian end to end, and each site's missed share."""
     inputs = jax.tree.unflatten(shape, leaves)
 
@@ -154,7 +179,7 @@ def block_derivatives(shape: Any, curvature: bool, leaves: list[Array], theta: A
     if not (curvature and theta.size):
         gradient, (by_site, missed) = slope(theta)
         return by_site, gradient, missed
-    gradient, bend, (by_site, missed) = jax.linearize(slope, theta, has_aux=True)
+    gradient, hessian_times, (by_site, missed) = jax.linearize(slope, theta, has_aux=True)
     axes = np.eye(theta.size, dtype=theta.dtype)
-    hessian = jax.vmap(bend)(axes) if inputs.likelihood.light else jax.lax.map(bend, axes)
+    hessian = jax.vmap(hessian_times)(axes) if inputs.likelihood.light else jax.lax.map(hessian_times, axes)
     return by_site, jnp.concatenate([gradient, hessian.ravel()]), missed

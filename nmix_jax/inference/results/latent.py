@@ -1,13 +1,15 @@
 """N given the counts, at fixed coefficients, over whatever random effects are integrated out or unknown."""
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference.effects.quadrature import SiteQuadrature
@@ -15,13 +17,15 @@ from nmix_jax.inference.effects.site_effects import Integrated
 from nmix_jax.inference.effects.unknown import UnknownEffects
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.estimate import Quadrature
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, Distribution, Likelihood
+from nmix_jax.models.blocks import Block, Distribution, Likelihood, bounded
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Model, Plan
 from nmix_jax.models.parameter import Eta, Values
 from nmix_jax.models.tables import mixed_table
+from nmix_jax.models.truncation import Miss, Tolerance, largest_share, widen_until_it_holds
 
-_ROUGHLY = 1e-5  # The share of N's distribution that may be cut off where it is mixed over a long tail of effects.
+Scenario = tuple[float, Values]
+"""A weight, and the link-scale values with one choice of the unknown effects."""
 
 
 def latent_index(model: Model, survey: Survey) -> pd.Index:
@@ -51,59 +55,65 @@ class Latent:
     """
 
     def __init__(self, problem: Problem, quadrature: Quadrature, centre: Draws) -> None:
-        self.problem, self.private = problem, SiteQuadrature.of(problem, quadrature)
-        model, design = problem.model, problem.design
-        self._unknown = UnknownEffects(design, model.independent_sites, [s.name for s in self.private.sites])
-        self._allowed = _ROUGHLY if self._unknown.count or self.private.sites else 100 * NEGLIGIBLE
+        model = problem.model
+        design = problem.design
+        self.problem = problem
+        self.private = SiteQuadrature.of(problem, quadrature)
+        integrated = [structure.name for structure in self.private.sites]
+        self._unknown = UnknownEffects(design, model.independent_sites, integrated)
+        self._allowed = Tolerance.MIXED_LATENT if self._unknown.count or integrated else Tolerance.LATENT
         self.shape = (len(design.survey.sites), *map(len, model.latent_axes(design.survey)))
         self.blocks = self.private.blocks(Plan(self._values(centre), latent=True))
         self._cover(list(self._scenarios(centre, 32)), np.ones(self.shape[0], bool))
         # With no counts, N can grow beyond any range at some draws of the parameters. It is simulated instead.
-        widens = any(block.likelihood.bounded for block in self.blocks) and not model.options().get("max_abundance")
+        widens = bounded(self.blocks) and not model.options().get("max_abundance")
         self._simulated = np.zeros(self.shape[0], bool)
         if widens and model.independent_sites:
             self._simulated[np.setdiff1d(design.described, design.surveyed)] = True
-        others = set(design.effects) - {spread.name for spread in self.private.sites}
+        others = set(design.effects) - set(integrated)
         self._unknown_at_sites = UnknownEffects(design, model.independent_sites, others)
 
     def _values(self, at: Draws) -> Values:
         return self.private.values(*(part[0] for part in at))
 
-    def _scenarios(self, at: Draws, most: int, jointly: bool = False) -> Iterator[tuple[float, Values]]:
+    def _scenarios(self, at: Draws, most: int, jointly: bool = False) -> Iterator[Scenario]:
         return self._unknown.scenarios(self._values(at), at.factors(self.problem, 0), most, jointly)
 
     def cover(self, at: Draws) -> None:
         """Widen the range of N until it holds for a draw at these parameters."""
         self._cover(list(self._scenarios(at, 32)), ~self._simulated)
 
-    def _cover(self, scenarios: list[tuple[float, Values]], sites: np.ndarray) -> None:
+    def _cover(self, scenarios: list[Scenario], sites: np.ndarray) -> None:
+        if bounded(self.blocks):
+            widen_until_it_holds(lambda: self._miss(scenarios, sites), self._widen, Tolerance.LATENT)
+
+    def _miss(self, scenarios: list[Scenario], sites: np.ndarray) -> Miss:
+        """What these `sites` miss on average over the scenarios, rescaled so that `Tolerance.LATENT` is allowed."""
+
         def missed_in(block: Block, eta: Eta) -> np.ndarray:
-            return np.where(sites[block.sites], _missed(block.likelihood, eta, block.sites >= 0), 0)
+            return np.where(block.real & sites[block.sites], _missed(block.likelihood, eta, len(block.sites)), 0)
 
-        while any(block.likelihood.bounded for block in self.blocks):
-            with jax.enable_x64(True):
-                shares = [
-                    [weight * missed_in(block, eta) for block, eta in self._each(values)]
-                    for weight, values in scenarios
-                ]
-            missed = [np.sum(parts, 0) for parts in zip(*shares, strict=True)]
-            if max(share.max() for share in missed) <= self._allowed:
-                return
-            worst = np.argmax([max(share.max() for share in parts) for parts in shares])
-            missed = [share * (100 * NEGLIGIBLE / self._allowed) for share in missed]
-            plan = Plan(scenarios[worst][1], latent=True, previous=tuple(zip(self.blocks, missed, strict=True)))
-            self.blocks = self.private.blocks(plan)
+        with jax.enable_x64(True):
+            weighted = [
+                [weight * missed_in(block, eta) for block, eta in self._each(values)] for weight, values in scenarios
+            ]
+        _, worst = scenarios[np.argmax([largest_share(shares) for shares in weighted])]
+        scale = Tolerance.LATENT / self._allowed
+        return Miss([scale * np.sum(parts, 0) for parts in zip(*weighted, strict=True)], worst)
 
-    def _each(self, values: Values) -> Iterator[tuple[Block, dict[str, Any]]]:
+    def _widen(self, miss: Miss) -> None:
+        previous = tuple(zip(self.blocks, miss.shares, strict=True))
+        self.blocks = self.private.blocks(Plan(miss.values, latent=True, previous=previous))
+
+    def _each(self, values: Values) -> Iterator[tuple[Block, Eta]]:
         return ((block, self.private.eta(block, values)) for block in self.blocks)
 
-    def _collect(self, results: int, compute: Callable[[Block], Any]) -> np.ndarray:
+    def _collect(self, results: int, compute: Callable[[Block], ArrayLike | list[np.ndarray]]) -> np.ndarray:
         """Stack `compute`'s arrays from every block, in the survey's order of sites."""
         found = np.full((results, *self.shape), np.nan)
         with jax.enable_x64(True):
             for block in self.blocks:
-                real = block.sites >= 0
-                found[:, block.sites[real]] = np.asarray(compute(block))[:, real]
+                found[:, block.sites[block.real]] = np.asarray(compute(block))[:, block.real]
         return np.where(self.problem.model.estimable(self.problem.design), found, np.nan)
 
     def _moments(self, values: Values) -> np.ndarray:
@@ -116,7 +126,8 @@ class Latent:
 
     def total_variance(self, at: Draws) -> np.ndarray:
         """The variance of the sum of N over the sites: given the unknown effects, and then due to them."""
-        linked, within = self._unknown.linked, np.zeros(self.shape[1:])
+        linked = self._unknown.linked
+        within = np.zeros(self.shape[1:])
         first, second = np.zeros((2, linked.max() + 1, *self.shape[1:]))
         for weight, values in self._scenarios(at, 1024, jointly=True):
             means, variances = np.nan_to_num(self._moments(values))
@@ -129,25 +140,26 @@ class Latent:
 
     def _joint(self, values: Values) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.sum([_total_variance(b.likelihood, eta, b.sites >= 0) for b, eta in self._each(values)], 0)
+            return np.sum([_total_variance(b.likelihood, eta, b.real) for b, eta in self._each(values)], 0)
 
     def quantiles(self, at: Draws, tail: float) -> np.ndarray:
         """The modes, and the lower and upper limits that leave out at most `tail` each."""
         scenarios = list(self._scenarios(at, 32 if self.private.sites else 256))
         return self._collect(3, lambda block: _quantiles(self._distribution(block, scenarios), tail))
 
-    def _distribution(self, block: Block, scenarios: list[tuple[float, Values]]) -> Distribution:
+    def _distribution(self, block: Block, scenarios: list[Scenario]) -> Distribution:
         etas = [(np.asarray(weight), self.private.eta(block, values)) for weight, values in scenarios]
         if len(etas) == 1:
             return block.likelihood.distribution(etas[0][1])
         moments = [(weight, *np.asarray(_moments(block.likelihood, eta))) for weight, eta in etas]
         mean = np.sum([weight * own for weight, own, _ in moments], 0)
-        variance = np.sum([weight * (spread + (own - mean) ** 2) for weight, own, spread in moments], 0)
+        variance = np.sum([weight * (within + (own - mean) ** 2) for weight, own, within in moments], 0)
         return mixed_table(((weight, block.likelihood.distribution(eta)) for weight, eta in etas), mean, variance)
 
     def draw(self, at: Draws, rng: np.random.Generator) -> Drawn:
         """With new values for the unknown effects. `cover` must have been called near these parameters."""
-        values, effects = self._values(at), at.effects[0].copy()
+        values = self._values(at)
+        effects = at.effects[0].copy()
         if self._unknown.count:
             values = self._unknown.drawn(values, at.factors(self.problem, 0), rng)
             self._cover([(1.0, values)], ~self._simulated)
@@ -163,7 +175,8 @@ class Latent:
 
         n = self._collect(1, draw)[0]
         if self._simulated.any():
-            model, design = self.problem.model, self.problem.design
+            model = self.problem.model
+            design = self.problem.design
             values = self._unknown_at_sites.drawn(values, at.factors(self.problem, 0), rng)
             simulated = np.where(model.estimable(design), model.sample_abundance(design, values, rng), np.nan)
             n[self._simulated] = simulated[self._simulated]
@@ -191,9 +204,9 @@ def _moments(likelihood: Likelihood, eta: Eta) -> Array:
     return jnp.stack(likelihood.moments(eta))
 
 
-@quick_jit
-def _missed(likelihood: Likelihood, eta: Eta, real: Array) -> Array:
-    return jax.grad(lambda probe: jnp.where(real, likelihood(eta, probe), 0).sum())(jnp.zeros(real.shape))
+@functools.partial(quick_jit, static_argnums=2)
+def _missed(likelihood: Likelihood, eta: Eta, sites: int) -> Array:
+    return likelihood.checked(eta, sites)[1]
 
 
 @quick_jit

@@ -8,7 +8,7 @@ from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.optimise.maximum_likelihood import position_of, root_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.results.estimate import Estimate
-from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.truncation import Tolerance, TooWideError
 
 _SAFE = 1.5  # The largest standard error of any link-scale value at which the normal distribution is trusted.
 _SHRINK = 0.7
@@ -23,13 +23,14 @@ def pulled_in(problem: Problem, estimate: Estimate, noise: np.ndarray) -> np.nda
     """
     if _largest_error(problem, estimate) < _SAFE:
         return noise
-    position, root = position_of(problem, estimate), root_of(problem, estimate)
+    position = position_of(problem, estimate)
+    root = root_of(problem, estimate)
 
     def allowed(draw: np.ndarray) -> bool:
         lowest = estimate.loglik - draw @ draw - 2  # Twice the fall that the normal distribution expects, and more.
         point = surface(position + root @ draw, False)
         try:
-            return bool(-point.value > lowest or -accurate(surface, point, 0.01).value > lowest)
+            return bool(-point.value > lowest or -accurate(surface, point, Tolerance.SCREENING).value > lowest)
         except TooWideError:
             return False
 

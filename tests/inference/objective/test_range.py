@@ -62,7 +62,7 @@ def test_a_site_that_underflows_spoils_no_other():
     eta = block.eta(design, design.linear({"abundance": [0.0], "growth": [-60.0], "detection": [0.0]}))
 
     def first_site(eta):
-        loglik, missed = fallback.share_missed(block.likelihood, eta, np.ones(2, bool))
+        loglik, missed = fallback.share_missed(block.likelihood, eta, jax.numpy.ones(2, bool))
         return loglik[0], missed
 
     gradient, missed = jax.jit(jax.grad(first_site, has_aux=True))(eta)
@@ -78,7 +78,7 @@ def test_a_reserve_is_not_run_under_vmap_unless_it_is_needed():
         jax.debug.callback(lambda: calls.append(1))
         return np.ones(2), np.ones(2, bool)
 
-    batched = jax.vmap(lambda wanted: fallback._if_any(wanted, attempt, np.zeros(1))[0])
+    batched = jax.vmap(lambda wanted: fallback._if_any(wanted, attempt, float)[0])
     assert not batched(np.zeros((3, 2), bool)).any()
     assert batched(np.eye(3, 2, dtype=bool))[0].all()
     jax.effects_barrier()
