@@ -1,74 +1,72 @@
-"""The Newton search of `search`, for many small surfaces at once.
+"""Newton's method on many small surfaces at once, by the same rules as `search`.
 
 A step of one small search costs more in Python than in the likelihood, so here each array has a leading axis
-over the searches. A search that does not settle is left for `minimise` to redo.
+over the searches. The surfaces must miss no N. A search that does not settle is left for `minimise` to redo.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from nmix_jax.inference.objective.surface import Point
-from nmix_jax.inference.optimise.search import (
-    CORRECTIONS,
-    LEAST_RADIUS,
-    MOST_POLISHING,
-    MOST_RADIUS,
-    Outcome,
-    tolerance,
-)
-from nmix_jax.inference.optimise.steps import Quadratic, stride
+from nmix_jax.inference.optimise.search import Outcome
+from nmix_jax.inference.optimise.steps import CORRECTIONS, Quadratic, TrustRegion, improves
 
 _MOST_STEPS = 100
 _NOTHING_MISSED = (np.zeros(1),)
 
 Surfaces = Callable[[np.ndarray, np.ndarray], Point]
-"""From the numbers of some searches and a θ for each, their points as one."""
+"""From the indices of some searches and a θ for each, their points as one."""
 
 
 def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None]:
     """The outcome of each search, or None if it did not settle."""
-    count = len(starts)
-    here = _parts(surfaces(np.arange(count), starts.copy()))
-    theta, value, gradient, hessian = here
-    radius, polishing, going = np.ones(count), np.zeros(count, int), np.flatnonzero(_finite(here))
-    previous = np.zeros_like(starts)
-    outcomes: list[Outcome | None] = [None] * count
+    outcomes: list[Outcome | None] = [None] * len(starts)
+    points = surfaces(np.arange(len(starts)), starts)
+    active = np.flatnonzero(_finite(points))
+    points = _take(points, active)
+    region = TrustRegion.around(starts[active])
     for steps in range(_MOST_STEPS):
-        tolerances = tolerance(Point(theta, value, gradient, hessian, ()))
-        local = Quadratic.of(gradient[going], hessian[going])
-        settled, clear = local.settled(tolerances[going])
-        polishing[going] += settled
-        done = settled & (clear | (polishing[going] > MOST_POLISHING))
-        for i in going[done]:
-            outcomes[i] = Outcome(Point(theta[i], value[i], gradient[i], hessian[i], _NOTHING_MISSED), True, steps)
-        moving = ~done & (radius[going] >= LEAST_RADIUS)
-        step, going = local.step(radius[going])[moving], going[moving]
-        if not len(going):
+        quadratic = Quadratic.at(points)
+        settled, finished = region.assess(points, quadratic)
+        for i in np.flatnonzero(settled & finished):
+            outcomes[active[i]] = Outcome(_take(points, i), True, steps)
+        if finished.all():
             break
-        length, ceiling = np.linalg.norm(step, axis=1), (value + 0.1 * tolerances)[going]
-        trial = _parts(surfaces(going, theta[going] + stride(step, previous[going], radius[going])))
-        previous[going] = step
+        proposals = region.propose(points, quadratic)[~finished]
+        active = active[~finished]
+        points = _take(points, ~finished)
+        region = region.take(~finished)
+        trials = surfaces(active, proposals)
         for _ in range(CORRECTIONS):
-            astray = _finite(trial) & (trial[1] > ceiling)
-            if astray.any():
-                back = Quadratic.of(trial[2][astray], trial[3][astray]).step(length[astray] / 4)
-                _assign(trial, astray, _parts(surfaces(going[astray], trial[0][astray] + back)))
-        accepted = _finite(trial) & (trial[1] <= ceiling)
-        _assign(here, going[accepted], [part[accepted] for part in trial])
-        radius[going] = np.where(accepted, np.clip(2 * length, radius[going], MOST_RADIUS), length / 4)
+            astray = _finite(trials) & ~improves(trials, points)
+            if not astray.any():
+                break
+            corrections = region.take(astray).correct(_take(trials, astray))
+            _put(trials, astray, surfaces(active[astray], corrections))
+        accepted = _finite(trials) & improves(trials, points)
+        region.resize(trials, accepted)
+        _put(points, accepted, _take(trials, accepted))
     return outcomes
 
 
-def _parts(points: Point) -> list[Any]:
-    return list(points[:4])
+def _arrays(points: Point) -> list[np.ndarray]:
+    """θ, the value, the gradient and the Hessian."""
+    assert points.hessian is not None
+    return [points.theta, np.asarray(points.value), points.gradient, points.hessian]
 
 
-def _finite(parts: list[Any]) -> np.ndarray:
-    return np.isfinite(parts[1] + parts[2].sum(1) + parts[3].sum((1, 2)))
+def _finite(points: Point) -> np.ndarray:
+    _, value, gradient, hessian = _arrays(points)
+    return np.isfinite(value + gradient.sum(1) + hessian.sum((1, 2)))
 
 
-def _assign(parts: list[Any], which: np.ndarray, new: list[Any]) -> None:
-    for part, values in zip(parts, new, strict=True):
-        part[which] = values
+def _take(points: Point, which: np.ndarray | int) -> Point:
+    theta, value, gradient, hessian = (array[which] for array in _arrays(points))
+    return Point(theta, cast(float, value), gradient, hessian, _NOTHING_MISSED)
+
+
+def _put(points: Point, which: np.ndarray, new: Point) -> None:
+    for array, values in zip(_arrays(points), _arrays(new), strict=True):
+        array[which] = values

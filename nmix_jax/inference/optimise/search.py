@@ -1,23 +1,31 @@
-"""The search for the lowest point of a surface."""
+"""The search for the lowest point of a surface.
 
+It is a Python loop around the compiled likelihood. Compiling the loop too would cost more than a small fit does.
+"""
+
+import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
-import optax
 
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.secant import Secant
-from nmix_jax.inference.optimise.steps import Quadratic, limited_memory, newton, stride
+from nmix_jax.inference.optimise.steps import CORRECTIONS, MOST_POLISHING, Quadratic, TrustRegion, improves
+from nmix_jax.inference.optimise.steps import tolerance as tolerance
 from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
+
+Report = Callable[[Point], None]
+"""Is told of each point that a search moves to."""
+
+ROUGH_ERROR = 1e-4
+"""The truncation error put up with on the way."""
 
 _MOST_STEPS = 200
 _MANY_COORDINATES = 40
-CORRECTIONS = 2
-MOST_POLISHING = 3
-LEAST_RADIUS, MOST_RADIUS = 1e-8, 4.0
-_ROUNDING = 1e3  # With counts in the millions, rounding hides gains of this many tolerances.
-_ROUGHLY = 1e-4  # The truncation error put up with on the way.
+_MOST_SECANT_POLISHING = 12  # Cheap steps may save a Hessian.
 
 
 class Outcome(NamedTuple):
@@ -33,33 +41,33 @@ class Outcome(NamedTuple):
     cramped: bool = False
 
 
-def tolerance(point: Point) -> Any:
-    """The search ends when it expects to gain less than this much log-likelihood."""
-    return np.maximum(1e-9, point.resolution * abs(point.value))
+def silent(point: Point) -> None:
+    """The `Report` that says nothing."""
 
 
-def minimise(
-    surface: Searchable, start: np.ndarray, report: Callable[[Point], None] = lambda point: None, costly: bool = False
-) -> Outcome:
+def minimise(surface: Searchable, start: np.ndarray, report: Report = silent, costly: bool = False) -> Outcome:
     """Newton's method in a trust region, after a rough search if Hessians are `costly` or very large."""
-    surface = _Metered(surface)
-    steps = 0
-    if (many := len(start) > _MANY_COORDINATES) or costly:
-        guide, rule = (surface, limited_memory()) if many else (Secant(surface), newton())
-        rough = _descend(guide, start, rule, not many, report, surface.exhausted)
-        start, steps = rough.point.theta, rough.steps
-        if rough.cramped and surface.effort and rough.point.hessian is not None:
+    metered = Metered(surface)
+    if len(start) > _MANY_COORDINATES:
+        rough = _limited_memory(metered, start, report)
+    elif costly:
+        rough = _newton(metered, start, report, secant=True)
+        if rough.cramped and metered.effort and rough.point.hessian is not None:
             return rough
-    outcome = _descend(surface, start, newton(), True, report, surface.exhausted)
-    return outcome._replace(steps=outcome.steps + steps)
+    else:
+        return _newton(metered, start, report)
+    outcome = _newton(metered, rough.point.theta, report)
+    return outcome._replace(steps=rough.steps + outcome.steps)
 
 
-class _Metered:
+class Metered:
     """A surface that adds up the effort of its points."""
 
     def __init__(self, surface: Searchable) -> None:
-        self.surface, self.effort = surface, 0.0
+        self.surface = surface
+        self.effort = 0.0
 
+    @property
     def exhausted(self) -> bool:
         return self.effort > 1
 
@@ -80,62 +88,69 @@ def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
     return point
 
 
-def _local(point: Point) -> Quadratic | None:
-    return None if point.hessian is None else Quadratic.of(point.gradient, point.hessian)
-
-
-def _improves(trial: Point, point: Point) -> bool:
-    """A rise that the value's roughness can explain is judged by the gradient instead."""
-    rise = trial.value - point.value - 0.1 * tolerance(point)
-    flatter = np.linalg.norm(trial.gradient) < 0.5 * np.linalg.norm(point.gradient)
-    return bool(rise <= 0 or (rise <= point.roughness and flatter))
-
-
-def _descend(
-    surface: Searchable,
-    start: np.ndarray,
-    rule: optax.GradientTransformationExtraArgs,
-    curvature: bool,
-    report: Callable[[Point], None],
-    exhausted: Callable[[], bool],
-) -> Outcome:
-    point, state = accurate(surface, surface(start, curvature), _ROUGHLY), rule.init(start)
-    radius, polishing, steps, previous = 1.0, 0, 0, np.zeros_like(start)
-    most_polishing = 12 if isinstance(surface, Secant) else MOST_POLISHING  # Cheap steps may save a Hessian.
+def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = False) -> Outcome:
+    """On exact Hessians, or with `secant` on rough ones."""
+    surface: Searchable = Secant(metered) if secant else metered
+    most_polishing = _MOST_SECANT_POLISHING if secant else MOST_POLISHING
+    point = accurate(surface, surface(start, True), ROUGH_ERROR)
+    region = TrustRegion.around(start)
+    steps = 0
     try:
         while point.finite and steps < _MOST_STEPS:
-            local, stalled = _local(point), radius < LEAST_RADIUS
-            if local is None:
-                settled, clear = bool(np.linalg.norm(point.gradient) < 1e-2), True
-            else:
-                settled, clear = map(bool, local.settled(tolerance(point) * (_ROUNDING if stalled else 1)))
-            polishing += settled
-            if (settled and (clear or polishing > most_polishing or point.resolution > 1e-10)) or stalled:
-                if point.error <= NEGLIGIBLE or not curvature:
-                    return Outcome(point, settled, steps)
-                point, radius = accurate(surface, point, NEGLIGIBLE), 1.0
+            quadratic = Quadratic.at(point)
+            settled, finished = region.assess(point, quadratic, most_polishing)
+            if finished and point.error <= NEGLIGIBLE:
+                return Outcome(point, bool(settled), steps)
+            if finished:
+                point = accurate(surface, point, NEGLIGIBLE)
+                region.radius = np.ones(())
                 continue
-            if exhausted():
+            if metered.exhausted:
                 return Outcome(point, False, steps, cramped=True)
-            update, proposed = rule.update(point.gradient, state, point.theta, local=local, radius=radius)
-            step, length = np.asarray(update), float(np.linalg.norm(update))
-            trial = surface(point.theta + (stride(step, previous, radius) if curvature else step), curvature)
-            previous = step
+            trial = surface(region.propose(point, quadratic), True)
             steps += 1
-            for _ in range(CORRECTIONS * curvature):
-                if not trial.finite or _improves(trial, point) or trial.error > _ROUGHLY:
+            for _ in range(CORRECTIONS):
+                if not trial.finite or improves(trial, point) or trial.error > ROUGH_ERROR:
                     break
-                # A straight step leaves a narrow, curved valley. Short steps from there lead back into it.
-                back, _ = rule.update(trial.gradient, state, trial.theta, local=_local(trial), radius=length / 4)
-                trial = surface(trial.theta + np.asarray(back), curvature)
-            if trial.finite and _improves(trial, point):
-                # The maximum for a species in a narrow band can lie thousands of units from the start.
-                most = max(MOST_RADIUS, float(np.linalg.norm(trial.theta - start)) / 4)
-                radius, state = min(max(radius, 2 * length), most), proposed
-                point = accurate(surface, trial, _ROUGHLY)
+                trial = surface(region.correct(trial), True)
+            accepted = trial.finite and improves(trial, point)
+            region.resize(trial, accepted)
+            if accepted:
+                point = accurate(surface, trial, ROUGH_ERROR)
                 report(point)
-            else:
-                radius = length / 4
     except TooWideError:
         return Outcome(point, False, steps, cramped=True)
     return Outcome(point, False, steps)
+
+
+def _limited_memory(surface: Metered, start: np.ndarray, report: Report) -> Outcome:
+    """A rough search along optax's L-BFGS directions, for too many coefficients to form a Hessian at every step."""
+    initial_memory, direction_of = _lbfgs()
+    point = accurate(surface, surface(start, False), ROUGH_ERROR)
+    region = TrustRegion.around(start)
+    memory = initial_memory(start)
+    steps = 0
+    with contextlib.suppress(TooWideError):
+        while point.finite and steps < _MOST_STEPS and not (region.stalled or surface.exhausted):
+            if np.linalg.norm(point.gradient) < 1e-2:
+                return Outcome(point, True, steps)
+            uphill, longer_memory = direction_of(point.gradient, memory, point.theta)
+            length = max(float(np.linalg.norm(uphill)), 1e-300)
+            region.step = -np.asarray(uphill) * min(1, float(region.radius) / length)
+            trial = surface(point.theta + region.step, False)
+            steps += 1
+            accepted = trial.finite and improves(trial, point)
+            region.resize(trial, accepted)
+            if accepted:
+                memory = longer_memory
+                point = accurate(surface, trial, ROUGH_ERROR)
+                report(point)
+    return Outcome(point, False, steps)
+
+
+@functools.cache
+def _lbfgs() -> tuple[Callable, Callable]:
+    import optax  # It is slow to import, and few fits need it.
+
+    directions = optax.scale_by_lbfgs(memory_size=30)
+    return directions.init, jax.jit(directions.update)

@@ -13,30 +13,36 @@ class Secant:
     """Takes the first Hessian from differences of the gradient, and each later one by the damped BFGS update."""
 
     def __init__(self, surface: Searchable) -> None:
-        self.surface, self.widen = surface, surface.widen
+        self.surface = surface
+        self.widen = surface.widen
         self._last: Point | None = None
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         point = self.surface(theta, False)
         if curvature and point.finite:
-            point = point._replace(hessian=self._first(point) if self._last is None else _updated(self._last, point))
-            self._last = point if point.finite else self._last
+            hessian = self._first(point) if self._last is None else _updated(self._last, point)
+            point = point._replace(hessian=hessian)
+            if point.finite:
+                self._last = point
         return point
 
     def _first(self, point: Point) -> np.ndarray:
-        ahead = [self.surface(point.theta + step, False).gradient for step in _STEP * np.eye(len(point.theta))]
-        columns = (np.reshape(ahead, (len(point.theta),) * 2) - point.gradient) / _STEP
+        identity = np.eye(len(point.theta))
+        ahead = [self.surface(point.theta + step, False).gradient for step in _STEP * identity]
+        columns = (np.reshape(ahead, identity.shape) - point.gradient) / _STEP
         if not np.isfinite(columns).all():
-            return np.eye(len(point.theta))
-        local = Quadratic.of(point.gradient, (columns + columns.T) / 2)
-        return local.axes * local.stiffness @ local.axes.T
+            return identity
+        quadratic = Quadratic.at(point._replace(hessian=(columns + columns.T) / 2))
+        return quadratic.axes * quadratic.stiffness @ quadratic.axes.T
 
 
 def _updated(last: Point, point: Point) -> np.ndarray:
     assert last.hessian is not None
-    step, change = point.theta - last.theta, point.gradient - last.gradient
+    step = point.theta - last.theta
+    change = point.gradient - last.gradient
     expected = last.hessian @ step
-    if not (curvature := step @ expected) > 0:
+    curvature = step @ expected
+    if not curvature > 0:
         return last.hessian
     if step @ change < _DAMPING * curvature:
         change = expected + (change - expected) * (1 - _DAMPING) * curvature / (curvature - step @ change)
