@@ -30,8 +30,10 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
     for steps in range(_MOST_STEPS):
         quadratic = Quadratic.at(points)
         settled, finished = region.assess(points, quadratic)
-        for i in np.flatnonzero(settled & finished):
-            outcomes[active[i]] = Outcome(_take(points, i), True, steps)
+        done = settled & finished
+        ends = _arrays(_take(points, done))
+        for search, theta, value, gradient, hessian in zip(active[done], *ends, strict=True):
+            outcomes[search] = Outcome(Point(theta, value, gradient, hessian, _NOTHING_MISSED), True, steps)
         if finished.all():
             break
         proposals = region.propose(points, quadratic)[~finished]
@@ -39,13 +41,14 @@ def minimise_each(surfaces: Surfaces, starts: np.ndarray) -> list[Outcome | None
         points = _take(points, ~finished)
         region = region.take(~finished)
         trials = surfaces(active, proposals)
+        accepted = _finite(trials) & improves(trials, points)
         for _ in range(CORRECTIONS):
-            astray = _finite(trials) & ~improves(trials, points)
+            astray = ~accepted & _finite(trials)
             if not astray.any():
                 break
             corrections = region.take(astray).correct(_take(trials, astray))
             _put(trials, astray, surfaces(active[astray], corrections))
-        accepted = _finite(trials) & improves(trials, points)
+            accepted = _finite(trials) & improves(trials, points)
         region.resize(trials, accepted)
         _put(points, accepted, _take(trials, accepted))
     return outcomes
@@ -62,7 +65,7 @@ def _finite(points: Point) -> np.ndarray:
     return np.isfinite(value + gradient.sum(1) + hessian.sum((1, 2)))
 
 
-def _take(points: Point, which: np.ndarray | int) -> Point:
+def _take(points: Point, which: np.ndarray) -> Point:
     theta, value, gradient, hessian = (array[which] for array in _arrays(points))
     return Point(theta, cast(float, value), gradient, hessian, _NOTHING_MISSED)
 

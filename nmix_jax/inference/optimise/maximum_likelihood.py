@@ -15,14 +15,17 @@ from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.inference.objective.surface import Point, Surface
+from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.optimise.ridge_penalty import Penalised, RidgePenalty
-from nmix_jax.inference.optimise.search import Outcome, accurate, minimise
+from nmix_jax.inference.optimise.search import Outcome, Report, accurate, minimise, silent
 from nmix_jax.inference.optimise.vague import error_of_total
 from nmix_jax.inference.optimise.verdict import judge
 from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
 from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.model import whole_number
+
+Lead = Callable[[np.ndarray, Quadrature], Outcome]
+"""Another kind of search, from a start and under a rule for the random effects, which Newton's method finishes."""
 
 _LARGE_COUNT = 10_000
 _MOST_POINTS = 100
@@ -40,24 +43,23 @@ def checked_quadrature(problem: Problem, quadrature: int | None) -> Quadrature |
 
 def maximise(
     problem: Problem,
-    report: Callable[[Point], None] = lambda point: None,
+    report: Report = silent,
     points: Quadrature | None = None,
     near: np.ndarray | None = None,
+    lead: Lead | None = None,
 ) -> Estimate:
     """Search from `near` and then each of the model's starting points, until one converges to a sharp maximum.
 
     Random effects are integrated by the rule of `points` as it is, or with none by a rule that is chosen and tested.
+    A `lead` searches first, under the first rule.
     """
 
     def search(quadrature: Quadrature, earlier: Estimate | None) -> Estimate:
-        best: Estimate | None = None
-        settled = earlier is not None and earlier.status == "converged"
-        for start in starts(problem, position_of(problem, earlier) if earlier and settled else near):
-            best = better(best, _search(problem, start, report, quadrature))
-            if sharp(problem, best) or (best.status == "not_converged" and Allowance.of(problem)):
-                break
-        assert best is not None
-        return best
+        if earlier is None and lead is not None:
+            return _led_search(problem, lead, report, quadrature)
+        if earlier is not None and earlier.status == "converged":
+            return _best_search(problem, position_of(problem, earlier), report, quadrature)
+        return _best_search(problem, near, report, quadrature)
 
     def loglik(quadrature: Quadrature, estimate: Estimate) -> float:
         return _loglik_at(problem, replace(estimate, quadrature=quadrature))
@@ -66,22 +68,26 @@ def maximise(
         position = position_of(problem, estimate)
         return Integral(problem, position, estimate.quadrature).laplace_error(position)
 
-    model, design = problem.model, problem.design
     with jax.enable_x64(True):
-        chosen = points is None and design.effects
-        best = refined(problem, search, loglik, laplace_error) if chosen else search(points or LAPLACE, None)
+        if points is None and problem.design.effects:
+            best = refined(problem, search, loglik, laplace_error)
+        else:
+            best = search(points or LAPLACE, None)
         _require_possible(problem, best)
-        doubts = model.doubts(design, problem.linear(best.values, best.mixed.effects))
-        return _with_bound_checked(problem, replace(best, doubts=(*best.doubts, *doubts)))
+        return _with_bound_checked(problem, with_model_doubts(problem, best))
+
+
+def with_model_doubts(problem: Problem, estimate: Estimate) -> Estimate:
+    doubts = problem.model.doubts(problem.design, problem.linear(estimate.values, estimate.mixed.effects))
+    return replace(estimate, doubts=(*estimate.doubts, *doubts))
 
 
 def starts(problem: Problem, near: np.ndarray | None = None) -> Iterator[np.ndarray]:
     if near is not None:
         yield near
     for levels in problem.model.initial(problem.design):
-        yield current_group().agree(
-            np.append(problem.coordinates.start(levels), initial_hyperparameters(problem.design))
-        )
+        start = np.append(problem.coordinates.start(levels), initial_hyperparameters(problem.design))
+        yield current_group().agree(start)
 
 
 def better(earlier: Estimate | None, found: Estimate) -> Estimate:
@@ -92,13 +98,15 @@ def sharp(problem: Problem, estimate: Estimate) -> bool:
     """Whether each parameter's mean is known to within 1 on its link scale. If not, a higher peak may exist."""
     if estimate.status != "converged":
         return False
-    centres, roots = problem.coordinates.centres, problem.coordinates.split(estimate.root)
+    centres = problem.coordinates.centres
+    roots = problem.coordinates.split(estimate.root)
     return all(np.linalg.norm(centres[name][0] @ root) < 1 for name, root in roots.items())
 
 
 def _merit(estimate: Estimate) -> float:
     """The log-likelihood, less a little for a search that never settled."""
-    return float(np.nan_to_num(estimate.loglik, nan=-np.inf)) - 1e-3 * (estimate.status == "not_converged")
+    loglik = float(np.nan_to_num(estimate.loglik, nan=-np.inf))
+    return loglik - 1e-3 if estimate.status == "not_converged" else loglik
 
 
 def position_of(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -117,27 +125,55 @@ def penalised(problem: Problem, surface: Surface | Integral, start: np.ndarray, 
     """The surface, closed off where abundance is as good as infinite, and with `ceilings` where a capacity is."""
     reach = min(block.likelihood.reach for block in surface.blocks)
     parameters = [p for p in problem.model.parameters if p.animals and (ceilings or not p.ceiling)]
-    return Penalised(
-        surface, current_group().agree(RidgePenalty.of(problem, parameters, reach, problem.design.counts, start))
-    )
+    ridge_penalty = RidgePenalty.of(problem, parameters, reach, problem.design.counts, start)
+    return Penalised(surface, current_group().agree(ridge_penalty))
 
 
 def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, ridge_penalty: RidgePenalty) -> Estimate:
-    """What a search between these walls found."""
+    """What a search under this penalty found."""
     end = outcome.point
-    found = judge(
-        problem, outcome, start, ridge_penalty.touched(end.theta), float(ridge_penalty.penalty(end.theta)) - end.value
-    )
+    loglik = float(ridge_penalty.penalty(end.theta)) - end.value
+    found = judge(problem, outcome, start, ridge_penalty.touched(end.theta), loglik)
     if found.status in ("converged", "boundary") and problem.design.counts.max() > _LARGE_COUNT:
         return _with_rounding_checked(problem, found)
     return found
 
 
-def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None], points: Quadrature) -> Estimate:
+def _best_search(problem: Problem, near: np.ndarray | None, report: Report, points: Quadrature) -> Estimate:
+    best: Estimate | None = None
+    for start in starts(problem, near):
+        best = better(best, _search(problem, start, report, points))
+        if sharp(problem, best) or (best.status == "not_converged" and Allowance.of(problem)):
+            break
+    assert best is not None
+    return best
+
+
+def _led_search(problem: Problem, lead: Lead, report: Report, points: Quadrature) -> Estimate:
+    """A lead that went astray may have left Newton's method on a plateau or a lesser peak, so is not relied on."""
+    start = next(starts(problem))
+    outcome = lead(start, points)
+    try:
+        found = _search(problem, start, report, points, resume=outcome.point.theta)
+    except TooWideError:
+        return _best_search(problem, None, report, points)
+    if outcome.converged and sharp(problem, found):
+        return found
+    return better(_best_search(problem, None, report, points), found)
+
+
+def _search(
+    problem: Problem, start: np.ndarray, report: Report, points: Quadrature, resume: np.ndarray | None = None
+) -> Estimate:
+    """One search, perhaps resumed part of the way. Its verdict asks how far it has come from `start`."""
     surface = surface_for(problem, start, points)
     closed = penalised(problem, surface, start)
-    outcome = _past_ceilings(problem, surface, start, report)
-    end, found = outcome.point, conclude(problem, outcome, start, closed.ridge_penalty)
+    capped = penalised(problem, surface, start, ceilings=True)
+    outcome = minimise(capped, start if resume is None else resume, report, surface.costly)
+    if len(capped.ridge_penalty.touched(outcome.point.theta)) > len(closed.ridge_penalty.touched(outcome.point.theta)):
+        outcome = _past_ceilings(problem, closed, outcome, report, surface.costly)
+    end = outcome.point
+    found = conclude(problem, outcome, start, closed.ridge_penalty)
     if isinstance(surface, Integral):
         found = _with_effects(surface, found, end.theta)
     bounds = [n for block in surface.blocks if (n := block.likelihood.largest_n) is not None]
@@ -145,32 +181,27 @@ def _search(problem: Problem, start: np.ndarray, report: Callable[[Point], None]
     return agreed(replace(found, largest_n=max(bounds, default=None), truncation_error=error, quadrature=points))
 
 
-def _past_ceilings(
-    problem: Problem, surface: Surface | Integral, start: np.ndarray, report: Callable[[Point], None]
-) -> Outcome:
-    """Search, and if a capacity grows large, try it at infinity.
+def _past_ceilings(problem: Problem, surface: Penalised, outcome: Outcome, report: Report, costly: bool) -> Outcome:
+    """Go on with a search in which a capacity has grown large, first trying it at infinity.
 
     Under Gompertz dynamics the likelihood levels off only as 1 / log capacity, so no search would get there by steps.
     """
-    capped, closed = (penalised(problem, surface, start, ceilings) for ceilings in (True, False))
-    outcome = minimise(capped, start, report, costly=surface.costly)
     end = outcome.point
-    if len(capped.ridge_penalty.touched(end.theta)) == len(closed.ridge_penalty.touched(end.theta)):
-        return outcome
-    outward = np.zeros(len(start))
+    outward = np.zeros(len(end.theta))
     for parameter in (p for p in problem.model.parameters if p.ceiling):
         outward[: problem.coordinates.size] += problem.coordinates.mean(parameter.name)[0]
-    beyond = minimise(closed, end.theta + _NO_CEILING * outward, report, costly=surface.costly)
+    beyond = minimise(surface, end.theta + _NO_CEILING * outward, report, costly)
     if not (beyond.point.value <= end.value and beyond.point.gradient @ outward <= 0):
-        beyond = minimise(closed, end.theta, report, costly=surface.costly)
+        beyond = minimise(surface, end.theta, report, costly)
     return beyond._replace(steps=outcome.steps + beyond.steps)
 
 
 def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -> Estimate:
-    mixed, root = estimate.mixed, root_of(surface.problem, estimate)
+    root = root_of(surface.problem, estimate)
     effects, conditional = surface.effects(position)
     follow = surface.differences(position, lambda moved: surface.effects(moved)[0]) @ root
-    return replace(estimate, mixed=mixed._replace(effects=effects, follow=follow, conditional=conditional))
+    mixed = estimate.mixed._replace(effects=effects, follow=follow, conditional=conditional)
+    return replace(estimate, mixed=mixed)
 
 
 def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
@@ -232,4 +263,4 @@ def _runs_away(problem: Problem, estimate: Estimate) -> bool:
     theta = position_of(problem, estimate)
     if any(block.likelihood.bounded for block in Surface(problem, theta).blocks):
         return False
-    return _search(problem, theta, lambda point: None, estimate.quadrature).status == "unbounded"
+    return _search(problem, theta, silent, estimate.quadrature).status == "unbounded"

@@ -1,7 +1,6 @@
-"""Cheap searches that tell the real one where to start."""
+"""Searches that go ahead of the real one, and tell it where to start."""
 
 import contextlib
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -10,36 +9,43 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import surface_for
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.inference.objective.surface import Point
 from nmix_jax.inference.optimise.maximum_likelihood import penalised, starts
-from nmix_jax.inference.optimise.search import minimise
+from nmix_jax.inference.optimise.optimiser import Optimiser, minimise_with
+from nmix_jax.inference.optimise.search import Outcome, Report, minimise
+from nmix_jax.inference.results.estimate import Quadrature
 
-_LEAST_COUNTS, _LEAST_SITES = 200_000, 2400
+_LEAST_COUNTS = 200_000
+_LEAST_SITES = 2400
 _ONE_IN = 12
 
 
-def in_float32(problem: Problem, report: Callable[[Point], None]) -> np.ndarray | None:
-    """Where a search in single precision settles, if it does."""
-    if problem.design.effects:
-        raise InputError("search='float32' does not apply to random effects, whose integral needs float64.")
-    return _settle(problem, report, np.float32)
-
-
-def on_some_sites(problem: Problem, report: Callable[[Point], None]) -> np.ndarray | None:
-    """For a large survey, where a search on a sample of its sites settles, if it does."""
+def cheap_start(problem: Problem, report: Report, dtype: type) -> np.ndarray | None:
+    """Where a search settles, if it does: in single precision, or else on a sample of a large survey's sites."""
+    if dtype is np.float32:
+        return _settle(problem, report, dtype)
     design = problem.design
     large = len(design.rows) >= _LEAST_COUNTS and len(design.surveyed) >= _LEAST_SITES
     if large and problem.model.independent_sites and not design.effects and current_group().size == 1:
         sample = np.random.default_rng(0).choice(design.surveyed, len(design.surveyed) // _ONE_IN, replace=False)
         # A fault in the counts is left for the real search, which names the site as the survey does.
         with jax.enable_x64(True), contextlib.suppress(InputError):
-            return _settle(problem._replace(design=design.select_sites(np.sort(sample))), report, np.float64)
+            return _settle(problem._replace(design=design.select_sites(np.sort(sample))), report, dtype)
     return None
 
 
-def _settle(problem: Problem, report: Callable[[Point], None], dtype: type) -> np.ndarray | None:
+def _settle(problem: Problem, report: Report, dtype: type) -> np.ndarray | None:
     start = next(starts(problem))
     surface = surface_for(problem, start, dtype=dtype)
-    point, converged, *_ = minimise(penalised(problem, surface, start), start, report, surface.costly)
+    outcome = minimise(penalised(problem, surface, start), start, report, surface.costly)
+    end = outcome.point.theta
     # Far from the start it may be on a plateau, where only the whole path shows which limit it is heading for.
-    return point.theta if converged and np.abs(point.theta - start).max(initial=0) < 4 else None
+    return end if outcome.converged and np.abs(end - start).max(initial=0) < 4 else None
+
+
+def by_optimiser(
+    problem: Problem, report: Report, dtype: type, optimiser: Optimiser, start: np.ndarray, quadrature: Quadrature
+) -> Outcome:
+    """Where the user's optimiser gets to, with the likelihood computed in `dtype`."""
+    surface = penalised(problem, surface_for(problem, start, quadrature, dtype), start, ceilings=True)
+    n_counts = sum(current_group().gather(len(problem.design.rows)))
+    return minimise_with(optimiser, surface, start, n_counts, report)
