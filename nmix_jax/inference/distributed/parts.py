@@ -1,9 +1,8 @@
-"""A survey whose sites are divided between processes."""
+"""One likelihood from the parts of a survey that several processes hold."""
 
 import hashlib
 import json
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +22,17 @@ def shared_problem(problem: Problem, group: ProcessGroup) -> Problem:
     """This process's part, in the first process's coordinates, once the parts are known to fit together."""
     if group.size == 1:
         return problem
-    model, design, coordinates, fixed = problem
-    if design.effects or not model.independent_sites:
+    _require_divisible(problem)
+    _require_alike(problem, group)
+    coordinates = problem.coordinates
+    basis, centres = group.agree((coordinates.basis, coordinates.centres))
+    centres = {name: centres[name] for name in coordinates.spans}  # Sending a dict sorts it.
+    return problem._replace(coordinates=replace(coordinates, basis=basis, centres=centres))
+
+
+def _require_divisible(problem: Problem) -> None:
+    design = problem.design
+    if design.effects or not problem.model.independent_sites:
         raise InputError("distributed=True needs independent sites: no random effects, and no spatial model.")
     for predictor in design.predictors.values():
         for call in predictor.encoding.learnt:
@@ -32,24 +40,27 @@ def shared_problem(problem: Problem, group: ProcessGroup) -> Problem:
                 f"{call} would be fitted to each process's own sites. With distributed=True, compute it beforehand "
                 "with constants that all share, as in I((x - 500) / 100)."
             )
+
+
+def _require_alike(problem: Problem, group: ProcessGroup) -> None:
+    model, design, _, fixed = problem
     # The clock starts at a table's first season, and a factor's reference is its first level.
     features = {
         "model": repr(model) + repr(fixed),
         "terms or factor levels": str([(p.terms, p.encoding.levels) for p in design.predictors.values()]),
-        "first season": str(design.survey.seasons[0]) * bool(model.latent_axes(design.survey)),
+        "first season": str(design.survey.seasons[0]) if model.latent_axes(design.survey) else "",
     }
-    for rank, theirs in enumerate(everyone := group.gather(features)):
-        for name in (name for name in features if theirs[name] != everyone[0][name]):
-            raise InputError(
-                f"Processes 0 and {rank} differ in their {name}: {everyone[0][name]} against {theirs[name]}."
-            )
-    labels = hashlib.sha256(json.dumps(list(map(str, design.survey.sites))).encode() + design.counts.tobytes())
-    if len(set(group.gather(labels.hexdigest()))) < group.size:
+    first, *others = group.gather(features)
+    for rank, theirs in enumerate(others, 1):
+        for name in features:
+            if theirs[name] != first[name]:
+                raise InputError(
+                    f"Processes 0 and {rank} differ in their {name}: {first[name]} against {theirs[name]}."
+                )
+    sites = json.dumps([str(site) for site in design.survey.sites])
+    digest = hashlib.sha256(sites.encode() + design.counts.tobytes()).hexdigest()
+    if len(set(group.gather(digest))) < group.size:
         raise InputError("Two processes have the same survey. With distributed=True, each reads only its own sites.")
-    basis, centres = group.agree((coordinates.basis, coordinates.centres))
-    return problem._replace(
-        coordinates=replace(coordinates, basis=basis, centres={name: centres[name] for name in coordinates.spans})
-    )
 
 
 class SummedSurface(Surface):
@@ -57,22 +68,26 @@ class SummedSurface(Surface):
 
     def __init__(self, problem: Problem, near: np.ndarray, group: ProcessGroup, dtype: type = np.float64) -> None:
         super().__init__(problem, near, dtype)
-        self.group, self.costly = group, any(group.gather(self.costly))
+        self.group = group
+        self.costly = any(group.gather(self.costly))
 
     def widen(self, point: Point) -> None:
         failure = ""
         try:
             super().widen(point._replace(missed=point.missed[:-1]))
-        except TooWideError as problem:
-            failure = str(problem)
-        if failure := max(self.group.gather(failure)):
+        except TooWideError as error:
+            failure = str(error)
+        failure = max(self.group.gather(failure))
+        if failure:
             raise TooWideError(failure)
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         own = super().__call__(theta, curvature)
-        values, gradients, hessians, errors = zip(*self.group.gather((*own[1:4], own.error)), strict=True)
+        everyone = self.group.gather((own.value, own.gradient, own.hessian, own.error))
+        values, gradients, hessians, errors = zip(*everyone, strict=True)
+        hessian = np.sum(hessians, 0) if curvature else None
         # The other processes' worst error goes with this one's, so that all widen together.
-        hessian, missed = np.sum(hessians, 0) if curvature else None, (*own.missed, np.array([max(errors)]))
+        missed = (*own.missed, np.array([max(errors)]))
         return own._replace(value=sum(values), gradient=np.sum(gradients, 0), hessian=hessian, missed=missed)
 
 
@@ -81,11 +96,8 @@ def agreed(estimate: Estimate) -> Estimate:
     group = current_group()
     if group.size == 1:
         return estimate
-    fields: dict[str, Any] = vars(estimate) | {
-        "doubts": json.dumps(estimate.doubts),
-        "largest_n": estimate.largest_n or 0,
-    }
-    fields = group.agree(fields)
+    # The trees sent must all have one structure, which a tuple of any length or a None would spoil.
+    fields = group.agree(vars(estimate) | {"doubts": json.dumps(estimate.doubts), "largest_n": estimate.largest_n or 0})
     fields.update(doubts=tuple(json.loads(fields["doubts"])), largest_n=fields["largest_n"] or None)
     return Estimate(**fields)
 
@@ -93,7 +105,7 @@ def agreed(estimate: Estimate) -> Estimate:
 def surface_for(
     problem: Problem, near: np.ndarray, quadrature: Quadrature = LAPLACE, dtype: type = np.float64
 ) -> Surface | Integral:
-    """The whole survey's surface, over θ and the numbers of any random effects' spreads."""
+    """The whole survey's surface, over θ and the hyperparameters of any random effects."""
     return Integral(problem, near, quadrature) if problem.design.effects else summed_surface(problem, near, dtype)
 
 

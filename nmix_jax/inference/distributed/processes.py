@@ -1,30 +1,30 @@
 """Processes that each hold some of a survey's sites, and add up their likelihoods.
 
 Every process runs the same search or sampler. Whatever it derives from its own sites alone is replaced by the
-first process's value, so that all take the same steps. Messages are small, and go through the key-value store
-of `jax.distributed`, which unlike a collective operation can be polled: a process that dies is noticed.
+first process's value, so that all take the same steps. They talk in rounds, in which each sends one message to all.
+A process that fails sends its error as its next message. One that dies breaks the connection, and one that is cut off
+misses the heartbeat of `jax.distributed`, which then ends the rest.
 """
 
 import base64
 import contextlib
 import contextvars
-import itertools
 import json
-import threading
-import time
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nmix_jax.errors import InputError
 
-PATIENCE = 30.0
-"""Seconds without a sign of life after which a process is given up."""
-
 Tree = TypeVar("Tree")
-_rounds = itertools.count()
+Leaf = str | int | float | np.ndarray
+EncodedLeaf = str | int | float | list
+
+_PACKET = 4096  # Bytes. Packets of one size need one compilation.
 
 
 class ProcessGroup:
@@ -42,68 +42,83 @@ class ProcessGroup:
 
 
 class Processes(ProcessGroup):
-    def __init__(self) -> None:
-        from jax._src.distributed import global_state  # JAX has no public handle on its key-value store.
+    """All those of `jax.distributed`.
 
-        if global_state.client is None:
+    Messages pass between their CPUs, as a sampler sends them while it occupies any accelerator.
+    """
+
+    def __init__(self) -> None:
+        if not jax.distributed.is_initialized():
             raise InputError(
                 "distributed=True needs jax.distributed.initialize() to be called first, in every process."
             )
-        self._store: Any = global_state.client
-        self.rank, self.size = global_state.process_id, global_state.num_processes
-        self._prefix, self._sent, self.done = f"nmix_jax/{next(_rounds)}", 0, threading.Event()
-        threading.Thread(target=self._beat, daemon=True).start()
-
-    def _beat(self) -> None:
-        with contextlib.suppress(RuntimeError):
-            for count in itertools.count():
-                self._store.key_value_set(f"{self._prefix}/alive/{self.rank}", str(count), allow_overwrite=True)
-                if self.done.wait(0.5):
-                    return
-
-    def send(self, message: dict[str, Any]) -> None:
-        self._store.key_value_set(f"{self._prefix}/said/{self._sent}/{self.rank}", json.dumps(message))
-        if self._sent > 1:  # Everyone has answered the message before last, so has read it.
-            self._store.key_value_delete(f"{self._prefix}/said/{self._sent - 2}/{self.rank}")
-        self._sent += 1
-
-    def _read(self, key: str) -> str | None:
-        try:
-            return str(self._store.blocking_key_value_get(f"{self._prefix}/{key}", 1000))
-        except RuntimeError:
-            time.sleep(0.01)
-            return None
-
-    def _receive(self, rank: int) -> Any:
-        beat, heard = None, time.monotonic()
-        while (text := self._read(f"said/{self._sent - 1}/{rank}")) is None:
-            if (latest := self._read(f"alive/{rank}")) not in (None, beat):
-                beat, heard = latest, time.monotonic()
-            elif time.monotonic() - heard > PATIENCE * (1 if beat else 20):  # It may still be reading its file.
-                raise RuntimeError(f"Process {rank} has stopped answering, so the run cannot go on.")
-        message = json.loads(text)
-        if "error" in message:
-            raise (InputError if message["input"] else RuntimeError)(f"In process {rank}: {message['error']}")
-        return message["leaves"]
+        devices = {device.process_index: device for device in jax.devices("cpu")}
+        self.size = len(devices)
+        mesh = Mesh(np.array([devices[rank] for rank in range(self.size)]), "processes")
+        self._divided = NamedSharding(mesh, PartitionSpec("processes"))
+        self._replicate = jax.jit(_identity, out_shardings=NamedSharding(mesh, PartitionSpec()))
+        self._listening = True  # Whether the others will take part in another round.
+        # A barrier. The first round allows only 30 seconds to connect, and a process may still be reading its file.
+        with multihost_utils.live_devices(jax.devices()):
+            pass
 
     def gather(self, tree: Tree) -> list[Tree]:
         leaves, structure = jax.tree.flatten(tree)
-        self.send({"leaves": [_encode(leaf) for leaf in leaves]})
-        return [jax.tree.unflatten(structure, map(_decode, self._receive(rank))) for rank in range(self.size)]
+        messages = self._round({"leaves": [_encode(leaf) for leaf in leaves]})
+        for rank, message in enumerate(messages):
+            if "error" in message:
+                kind = InputError if message["input"] else RuntimeError
+                raise kind(f"In process {rank}: {message['error']}")
+        return [jax.tree.unflatten(structure, map(_decode, message["leaves"])) for message in messages]
+
+    def announce(self, error: BaseException) -> None:
+        """Tell the others of an error, unless they have stopped already."""
+        with contextlib.suppress(RuntimeError):
+            self._round({"error": str(error) or type(error).__name__, "input": isinstance(error, InputError)})
+
+    def _round(self, message: dict) -> list[dict]:
+        """Every process's message. Each is JSON, padded with spaces, and its first line break is its end."""
+        if not self._listening:
+            raise RuntimeError("The other processes have stopped, so the run cannot go on.")
+        self._listening = False  # Should this round be cut short.
+        unsent = json.dumps(message).encode() + b"\n"
+        received = [b""] * self.size
+        while not all(b"\n" in text for text in received):
+            packets = self._all_gather(unsent[:_PACKET].ljust(_PACKET))
+            received = [text + packet for text, packet in zip(received, packets, strict=True)]
+            unsent = unsent[_PACKET:]
+        messages = [json.loads(text) for text in received]
+        self._listening = not any("error" in message for message in messages)
+        return messages
+
+    def _all_gather(self, packet: bytes) -> list[bytes]:
+        own = np.frombuffer(packet, np.uint8)[None]
+        try:
+            packets = self._replicate(jax.make_array_from_process_local_data(self._divided, own))
+            return [row.tobytes() for row in np.asarray(packets)]
+        except (RuntimeError, ValueError) as error:
+            raise RuntimeError("Another process has stopped answering, so the run cannot go on.") from error
 
 
-def _encode(leaf: Any) -> Any:
+def _identity(packets: jax.Array) -> jax.Array:
+    return packets
+
+
+def _encode(leaf: Leaf) -> EncodedLeaf:
     if isinstance(leaf, str | int | float):
         return leaf
     array = np.asarray(leaf)
     return [array.dtype.str, array.shape, base64.b64encode(array.tobytes()).decode()]
 
 
-def _decode(leaf: Any) -> Any:
-    return np.frombuffer(base64.b64decode(leaf[2]), leaf[0]).reshape(leaf[1]).copy() if isinstance(leaf, list) else leaf
+def _decode(leaf: EncodedLeaf) -> Leaf:
+    if not isinstance(leaf, list):
+        return leaf
+    dtype, shape, text = leaf
+    return np.frombuffer(base64.b64decode(text), dtype).reshape(shape).copy()
 
 
-_current: contextvars.ContextVar[ProcessGroup] = contextvars.ContextVar("team")
+_current: contextvars.ContextVar[ProcessGroup] = contextvars.ContextVar("process group")
 
 
 def current_group() -> ProcessGroup:
@@ -112,7 +127,7 @@ def current_group() -> ProcessGroup:
 
 @contextlib.contextmanager
 def working_together(distributed: bool) -> Iterator[ProcessGroup]:
-    """Make all of `jax.distributed`'s processes the current team. An error in one becomes an error in all."""
+    """Make all of `jax.distributed`'s processes the current group. An error in one becomes an error in all."""
     if not distributed:
         yield ProcessGroup()
         return
@@ -120,10 +135,9 @@ def working_together(distributed: bool) -> Iterator[ProcessGroup]:
     token = _current.set(group)
     try:
         yield group
-    except BaseException as problem:
-        with contextlib.suppress(RuntimeError):
-            group.send({"error": str(problem) or type(problem).__name__, "input": isinstance(problem, InputError)})
+        group.gather(())  # So that an error after the last message has a round to be heard in.
+    except BaseException as error:
+        group.announce(error)
         raise
     finally:
         _current.reset(token)
-        group.done.set()

@@ -7,11 +7,13 @@ import warnings
 
 import jax
 import numpy as np
+import optax
 from numpyro.distributions import Normal
 
 import nmix_jax as nm
-from nmix_jax.inference.distributed import processes
+from nmix_jax.inference.distributed.processes import working_together
 from nmix_jax.inference.objective import joined, surface
+from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.closed import layout
 
 MODEL = nm.Closed("~ forest + habitat", "~ wind")
@@ -38,7 +40,6 @@ def on_devices():
 
 def in_group(role, rank, port):
     address = f"127.0.0.1:{port}"
-    jax.config.update("jax_cpu_collectives_implementation", None)  # None are used, so only loopback is listened on.
     jax.distributed.initialize(
         address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
@@ -49,8 +50,16 @@ def in_group(role, rank, port):
             nm.fit(nm.Closed("~ nonsense" if rank else "~ forest"), part, distributed=True)
         except nm.InputError as problem:
             found["mistake"] = str(problem)
+        try:
+            with working_together(True) as group:
+                found["long"] = [len(text) for text in group.gather("\n" * 9000 * rank)]
+                if rank:
+                    raise KeyError("after the last message")
+        except (KeyError, RuntimeError) as problem:
+            found["late"] = str(problem)
+        optimised = nm.fit(MODEL, part, distributed=True, optimizer=optax.sgd(0.5, momentum=0.8))
+        found["optimised"] = {"coef": list(optimised.coef), "steps": state_of(optimised).estimate.steps}
         return found | results(part, distributed=True)
-    processes.PATIENCE = 2.0
     if rank:
         surface.Surface.__call__ = lambda *arguments: os._exit(1)
     try:

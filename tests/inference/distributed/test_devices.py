@@ -1,5 +1,6 @@
 """Several devices, two processes on loopback and a float32 search all give the one-device answer."""
 
+import ipaddress
 import json
 import os
 import socket
@@ -41,7 +42,17 @@ def launch(*roles):
     return [json.loads(line) for output in outputs for line in output.splitlines() if line.startswith("{")]
 
 
+def host_is_loopback():
+    try:
+        addresses = socket.getaddrinfo(socket.gethostname(), None)
+    except OSError:
+        return False
+    return all(ipaddress.ip_address(address[4][0]).is_loopback for address in addresses)
+
+
 def pair(role):
+    if not host_is_loopback():
+        pytest.skip("JAX's collectives listen on the host name's address, which here is not loopback.")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -67,12 +78,16 @@ def test_two_processes_that_each_hold_part(alone):
     assert "In process 1" in first["mistake"]
     assert "nonsense" in first.pop("mistake")
     assert "nonsense" in second.pop("mistake")
+    assert first.pop("late") == f"In process 1: {second.pop('late')}"
     assert first == second
+    assert first["long"] == [0, 9000]
+    assert first["optimised"]["steps"] <= 2
+    np.testing.assert_allclose(first["optimised"]["coef"], alone["coef"], atol=1e-5)
     assert_same(first, alone)
 
 
 def test_a_process_that_dies_is_an_error():
-    assert pair("dying") == [{"error": "Process 1 has stopped answering, so the run cannot go on."}]
+    assert pair("dying") == [{"error": "Another process has stopped answering, so the run cannot go on."}]
 
 
 def test_distributed_needs_jax_to_be_set_up():
