@@ -6,7 +6,7 @@ import threading
 import time
 import zipfile
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -23,10 +23,11 @@ class Checkpoint:
     As a context manager it saves on the way out, whatever the reason.
     """
 
-    def __init__(self, path: PathLike | None, problem: Problem, *settings: Any) -> None:
+    def __init__(self, path: PathLike | None, problem: Problem, *settings: object) -> None:
         self._path = None if path is None else writable(path)
         self._parts: dict[str, list[np.ndarray]] = {}
-        self._lock, self._due = threading.Lock(), time.monotonic() + _PAUSE
+        self._lock = threading.Lock()
+        self._due = time.monotonic() + _PAUSE
         if self._path is not None:
             self._run = _fingerprint(problem, settings)
             if self._path.exists():
@@ -50,7 +51,7 @@ class Checkpoint:
     def recall(self, name: str) -> list[np.ndarray] | None:
         return self._parts.get(name)
 
-    def settle(self, name: str, arrays: Sequence[Any]) -> list[np.ndarray]:
+    def settle(self, name: str, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """What was saved under this name, or else these arrays, which are kept from now on."""
         if name not in self._parts:
             self.keep(name, arrays)
@@ -60,7 +61,7 @@ class Checkpoint:
         """A generator that repeats on resuming, even if no seed was given."""
         return np.random.default_rng(self.settle("seed", [rng.integers(2**63, size=2)])[0])
 
-    def keep(self, name: str, arrays: Sequence[Any]) -> None:
+    def keep(self, name: str, arrays: Sequence[object]) -> None:
         """Remember these, and save everything if it is time to. They must not change afterwards."""
         if self._path is not None:
             with self._lock:
@@ -72,7 +73,7 @@ class Checkpoint:
         assert self._path is not None
         began = time.monotonic()
         contents = json.dumps({"run": self._run, "parts": {name: len(part) for name, part in self._parts.items()}})
-        arrays: dict[str, Any] = {f"{name} {i}": x for name, part in self._parts.items() for i, x in enumerate(part)}
+        arrays: dict = {f"{name} {i}": x for name, part in self._parts.items() for i, x in enumerate(part)}
         with replacing(self._path) as temporary, temporary.open("wb") as file:
             np.savez(file, contents=contents, **arrays)
         self._due = time.monotonic() + max(_PAUSE, 20 * (time.monotonic() - began))
@@ -80,15 +81,15 @@ class Checkpoint:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *problem: object) -> None:
+    def __exit__(self, *exception: object) -> None:
         if self._path is not None:
             with self._lock:
                 self._save()
 
 
-def _fingerprint(problem: Problem, settings: tuple[Any, ...]) -> str:
-    model, design = problem.model, problem.design
-    digest = hashlib.sha256(repr((model, model.options(), problem.fixed, settings)).encode())
+def _fingerprint(problem: Problem, settings: tuple[object, ...]) -> str:
+    model, design, _, fixed = problem
+    digest = hashlib.sha256(repr((model, model.options(), fixed, settings)).encode())
     arrays = [design.counts, design.site, design.season, *(effects.codes for effects in design.effects.values())]
     for array in (*arrays, *(x for predictor in design.predictors.values() for x in predictor.fitted())):
         digest.update(array.tobytes())

@@ -1,14 +1,14 @@
 """Progress bars, which appear only on a terminal and only once a job has proved slow."""
 
 import sys
-from typing import Any, Self
+from typing import Self
 
 
 class Progress:
     """A context manager that counts steps on standard error."""
 
     def __init__(self, label: str, total: int | None = None, unit: str = "step") -> None:
-        self._bar: Any = None
+        self._bar = None
         if getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules:
             from tqdm import tqdm
 
@@ -17,7 +17,7 @@ class Progress:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *problem: object) -> None:
+    def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.close()
 

@@ -24,20 +24,25 @@ def run_chains(
     kernel: Nuts | Corrected, shape: tuple[int, int], rng: np.random.Generator, checkpoint: Checkpoint, name: str
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """After the warm-up: the draws of z, chain after chain, and each statistic shaped (chains, draws)."""
-    chains, total, stop = shape[0], kernel.warmup + shape[1], threading.Event()
+    chains, draws = shape
+    total = kernel.warmup + draws
+    stop = threading.Event()
     # Chains start apart, so that R-hat means something, but within the bulk of the normal approximation.
-    starts, keys = rng.uniform(-1, 1, (chains, kernel.size)), rng.integers(0, 2**32, (chains, 2), np.uint32)
+    starts = rng.uniform(-1, 1, (chains, kernel.size))
+    keys = rng.integers(0, 2**32, (chains, 2), np.uint32)
     states = [kernel.begin(z, key) for z, key in zip(starts, keys, strict=True)]
     nothing = np.empty((0, kernel.size + len(kernel.statistics)))
 
     def chain(number: int) -> np.ndarray:
         rows, *state = checkpoint.recall(f"{name}, chain {number}") or [nothing, *states[number]]
-        done, steps = len(rows), 1
+        done = len(rows)
+        steps = 1
         rows = np.concatenate([rows, np.empty((total - done, rows.shape[1]))])
         progress.advance(done)
         with jax.enable_x64(True):
             while done < total and not stop.is_set():
-                began, steps = time.perf_counter(), min(steps, total - done)
+                began = time.perf_counter()
+                steps = min(steps, total - done)
                 state, rows[done : done + steps] = kernel.advance(state, steps)
                 done += steps
                 checkpoint.keep(f"{name}, chain {number}", [rows[:done], *state])
@@ -51,7 +56,8 @@ def run_chains(
         ThreadPoolExecutor(min(chains, cores()) if kernel.alone else 1) as pool,
     ):
         try:
-            z, statistics = np.split(np.stack(list(pool.map(chain, range(chains)))), [kernel.size], -1)
+            kept = np.stack(list(pool.map(chain, range(chains))))
         finally:
             stop.set()
+    z, statistics = np.split(kept, [kernel.size], -1)
     return z.reshape(-1, kernel.size), dict(zip(kernel.statistics, np.moveaxis(statistics, -1, 0), strict=True))

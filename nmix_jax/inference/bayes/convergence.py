@@ -17,10 +17,13 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if half < 2:
         return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, (0, 1))))
-    size, varies = split.shape[0] * half, np.ptp(split, (0, 1)) > 0
+    bulk = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split, (0, 1))))
+    size = split.shape[0] * half
     ess = size / np.maximum(size / effective_sample_size(bulk), 1 / np.log10(size))
-    return np.where(varies, np.maximum(gelman_rubin(bulk), gelman_rubin(folded)), np.nan), np.where(varies, ess, np.nan)
+    r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
+    varies = np.ptp(split, (0, 1)) > 0
+    return np.where(varies, r_hat, np.nan), np.where(varies, ess, np.nan)
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -32,7 +35,8 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 def doubts(labels: Sequence[str], r_hat: np.ndarray, ess: np.ndarray, diverging: np.ndarray) -> list[str]:
     """`diverging` is shaped (chains, draws)."""
-    found, needed = [], _ESS_PER_CHAIN * len(diverging)
+    found = []
+    needed = _ESS_PER_CHAIN * len(diverging)
     if diverging.any():
         found.append(
             f"{int(diverging.sum()):,} of {diverging.size:,} draws diverged: the sampler could not follow part of the "
@@ -40,7 +44,8 @@ def doubts(labels: Sequence[str], r_hat: np.ndarray, ess: np.ndarray, diverging:
         )
     if np.isnan(r_hat).all():
         return [*found, "The chains are too short, or too stuck, to tell whether they have converged. Take more draws."]
-    worst, rarest = labels[int(np.nanargmax(r_hat))], labels[int(np.nanargmin(ess))]
+    worst = labels[int(np.nanargmax(r_hat))]
+    rarest = labels[int(np.nanargmin(ess))]
     if np.nanmax(r_hat) > _R_HAT:
         found.append(
             f"The chains disagree: R-hat is {np.nanmax(r_hat):.3f} for {worst}, and should be "

@@ -1,13 +1,14 @@
 """numpyro's No-U-Turn sampler, in short compiled runs."""
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 
 from nmix_jax.inference.bayes.target import Frame
 from nmix_jax.models.compiling import quick_jit
@@ -31,7 +32,7 @@ class Density(Protocol):
     def potential(self, z: Array) -> Array: ...
 
 
-def _kernels(target: Density, settings: Settings, z: Array, key: Array) -> tuple[Any, Any]:
+def _kernels(target: Density, settings: Settings, z: Array, key: Array) -> tuple[HMCState, Callable]:
     """The first state and the transition. numpyro's transition works only after its set-up has been traced."""
     begin, transition = hmc(lambda z: target.potential(z), algo="NUTS")
     state = begin(
@@ -55,8 +56,9 @@ def _advance(target: Density, settings: Settings, leaves: list[Array], steps: in
     """The state after `steps` transitions, and for each a row of z and then `Nuts.statistics`."""
     example, transition = _kernels(target, settings, jnp.zeros(target.frame.size), jax.random.PRNGKey(0))
 
-    def step(i: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
-        new = transition(carried[0])
+    def step(i: Array, carried: tuple[HMCState, Array]) -> tuple[HMCState, Array]:
+        state, rows = carried
+        new = transition(state)
         statistics = (
             new.diverging,
             new.energy,
@@ -65,10 +67,11 @@ def _advance(target: Density, settings: Settings, leaves: list[Array], steps: in
             new.num_steps,
             new.adapt_state.step_size,
         )
-        return new, carried[1].at[i].set(jnp.concatenate([new.z, jnp.array(statistics, new.z.dtype)]))
+        return new, rows.at[i].set(jnp.concatenate([new.z, jnp.array(statistics, new.z.dtype)]))
 
     rows = jnp.zeros((LONGEST_RUN, target.frame.size + len(Nuts.statistics)))
-    state, rows = jax.lax.fori_loop(0, steps, step, (jax.tree.unflatten(jax.tree.structure(example), leaves), rows))
+    state = jax.tree.unflatten(jax.tree.structure(example), leaves)
+    state, rows = jax.lax.fori_loop(0, steps, step, (state, rows))
     return jax.tree.leaves(state), rows
 
 
@@ -78,8 +81,10 @@ class Nuts:
     statistics = ("diverging", "energy", "lp", "acceptance_rate", "n_steps", "step_size")
 
     def __init__(self, target: Density, settings: Settings, alone: bool = True) -> None:
-        self._arguments, self.alone = (target, settings), alone
-        self.size, self.warmup = target.frame.size, settings.warmup
+        self._arguments = (target, settings)
+        self.alone = alone
+        self.size = target.frame.size
+        self.warmup = settings.warmup
 
     def begin(self, z: np.ndarray, key: np.ndarray) -> State:
         state = jax.device_get(_begin(*self._arguments, z, key))

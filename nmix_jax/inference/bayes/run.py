@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ _POOR_APPROXIMATION = 1.0
 
 def run(
     problem: Problem,
-    priors: Mapping[Any, Any] | None,
+    priors: Mapping | None,
     settings: Settings | None,
     shape: tuple[int, int],
     rng: np.random.Generator,
@@ -43,11 +42,12 @@ def run(
     prior, described = choose_priors(problem, priors)
     # numpyro orders a distribution's arrays differently in each process, so only plain arrays are sent or saved.
     rows, means, sds, words = group.agree((prior.rows, prior.means, prior.sds, list(described.values())))
-    prior, described = replace(prior, rows=rows, means=means, sds=sds), dict(zip(described, words, strict=True))
+    prior = replace(prior, rows=rows, means=means, sds=sds)
+    described = dict(zip(described, words, strict=True))
     with Checkpoint(path, problem, described, settings, shape, seed) as checkpoint:
         rng = np.random.default_rng(group.agree(int(checkpoint.generator(rng).integers(2**63))))
         found, surface = find_frame(problem, prior)
-        arrays: list[Any] = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
+        arrays: list = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
         frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
         sample = None
         if settings and may_emulate and isinstance(surface, Surface) and (emulate or surface.costly):
@@ -89,9 +89,10 @@ def _may_emulate(problem: Problem, settings: Settings | None, emulate: bool | No
 
 def _bound_doubts(problem: Problem, draws: Draws, coverage: Coverage) -> list[str]:
     """Whether a `max_abundance` set by the user matters anywhere in the posterior."""
-    bound, some = problem.model.options().get("max_abundance"), draws.representatives(problem, 50)
+    bound = problem.model.options().get("max_abundance")
     if bound is None:
         return []
+    some = draws.representatives(problem, 50)
     try:
         free = Coverage(problem._replace(model=problem.model.replace(max_abundance=None)), some.values(problem, 0))
         lost = (free.by_site(some) - coverage.by_site(some)).sum(1).max()

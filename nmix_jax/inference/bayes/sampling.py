@@ -1,7 +1,6 @@
 """Bayesian inference."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 
@@ -24,7 +23,7 @@ def sample(
     chains: int = 4,
     warmup: int = 400,
     seed: Seed = None,
-    priors: Mapping[Any, Any] | None = None,
+    priors: Mapping | None = None,
     fixed: Mapping[str, float] | None = None,
     method: str = "nuts",
     target_accept: float | None = None,
@@ -73,8 +72,8 @@ def sample(
         early = voiced_doubts(model, problem.design)
         accept = target_accept or (0.9 if problem.design.effects else 0.8)
         settings = Settings(whole_number("warmup", warmup, 0), accept) if exact else None
-        number = seed if isinstance(seed, int) else None
-        posterior = run(problem, priors, settings, shape, generator(seed), checkpoint, number, emulate)
+        saved_seed = seed if isinstance(seed, int) else None
+        posterior = run(problem, priors, settings, shape, generator(seed), checkpoint, saved_seed, emulate)
     for doubt in posterior.warnings:
         warn(doubt)
     posterior.warnings = (*early, *posterior.warnings)

@@ -97,7 +97,8 @@ def agreed(estimate: Estimate) -> Estimate:
     if group.size == 1:
         return estimate
     # The trees sent must all have one structure, which a tuple of any length or a None would spoil.
-    fields = group.agree(vars(estimate) | {"doubts": json.dumps(estimate.doubts), "largest_n": estimate.largest_n or 0})
+    fields: dict = vars(estimate) | {"doubts": json.dumps(estimate.doubts), "largest_n": estimate.largest_n or 0}
+    fields = group.agree(fields)
     fields.update(doubts=tuple(json.loads(fields["doubts"])), largest_n=fields["largest_n"] or None)
     return Estimate(**fields)
 

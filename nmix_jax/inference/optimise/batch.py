@@ -5,12 +5,14 @@ model, and any set of counts that this does not settle, goes through `maximise`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
@@ -20,11 +22,14 @@ from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, block_derivatives
 from nmix_jax.inference.optimise.lockstep import minimise_each
-from nmix_jax.inference.optimise.maximum_likelihood import better, conclude, maximise, sharp, starts
+from nmix_jax.inference.optimise.maximum_likelihood import better, conclude, maximise, sharp, starts, with_model_doubts
 from nmix_jax.inference.optimise.ridge_penalty import RidgePenalty
 from nmix_jax.inference.results.estimate import Estimate, Quadrature
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.models.closed.stack import stack, stackable_block
+
+Leaves = list[Array | np.ndarray]
+"""The arrays of one member's block inputs."""
 
 _MOST_MEMBERS = 100
 _MOST_ROWS = 2**15
@@ -50,7 +55,8 @@ class Batch:
 
     def __init__(self, problem: Problem, points: Quadrature | None = None) -> None:
         model, design, coordinates, _ = problem
-        self.problem, self._points = problem, points
+        self.problem = problem
+        self._points = points
         ordinary = coordinates.size and not (np.abs(coordinates.shift) == AT_LIMIT).any()
         self._block = stackable_block(model, design) if ordinary else None
         self.size = min(_MOST_MEMBERS, max(_MOST_ROWS // len(design.survey.counts), 1)) if self._block else 1
@@ -83,39 +89,43 @@ class Batch:
     def _together(self, problems: list[Problem], near: np.ndarray | None) -> dict[int, Estimate]:
         """What `maximise` finds, for the members whose every search settles."""
         assert self._block is not None
-        counts = np.zeros((self.size, len(self.problem.design.rows)))
-        counts[: len(problems)] = [problem.design.counts for problem in problems]
-        block, held = stack(self.problem.model, self._block, self._tiled.with_counts(counts.ravel()))
-        stacked = jax.tree.leaves(block_inputs(self.problem.design, [block], self.problem.coordinates))
-        waiting = {i: starts(problem, near) for i, problem in enumerate(problems) if held[i]}
-        leaves = {
-            i: [x[i] if np.ndim(x) > y.ndim else y for x, y in zip(stacked, self._single[0], strict=True)]
-            for i in waiting
-        }
+        reach = self._block.likelihood.reach
+        _, structure = self._single
+        counts = np.array([problem.design.counts for problem in problems], float)
+        leaves = self._inputs(counts)
+        waiting = {i: starts(problems[i], near) for i in leaves}
         best: dict[int, Estimate] = {}
         while round_ := {i: start for i, left in waiting.items() if (start := next(left, None)) is not None}:
-            members, origins = list(round_), np.array(list(round_.values()))
-            ridge_penalty = RidgePenalty.of(
-                self.problem, self.problem.abundances, block.likelihood.reach, counts[members], origins
-            )
-            outcomes = minimise_each(_Surfaces(self._single[1], [leaves[i] for i in members], ridge_penalty), origins)
+            members = list(round_)
+            origins = np.array(list(round_.values()))
+            ridge_penalty = RidgePenalty.of(self.problem, self.problem.abundances, reach, counts[members], origins)
+            outcomes = minimise_each(_Surfaces(structure, [leaves[i] for i in members], ridge_penalty), origins)
             for place, (i, outcome) in enumerate(zip(members, outcomes, strict=True)):
                 if outcome is None:
                     best.pop(i, None)
                 else:
-                    best[i] = better(
-                        best.get(i), conclude(problems[i], outcome, origins[place], ridge_penalty.take(place))
-                    )
+                    found = conclude(problems[i], outcome, origins[place], ridge_penalty.take(place))
+                    best[i] = better(best.get(i), found)
                 if outcome is None or sharp(problems[i], best[i]):
                     del waiting[i]
-        doubts = self.problem.model.doubts
+        return {i: with_model_doubts(problems[i], estimate) for i, estimate in best.items()}
+
+    def _inputs(self, counts: np.ndarray) -> dict[int, Leaves]:
+        """The inputs for each row of `counts` that the shared layout can hold."""
+        assert self._block is not None
+        model, design, coordinates, _ = self.problem
+        padded = np.pad(counts, [(0, self.size - len(counts)), (0, 0)])
+        block, held = stack(model, self._block, self._tiled.with_counts(padded.ravel()))
+        stacked = jax.tree.leaves(block_inputs(design, [block], coordinates))
+        single, _ = self._single
         return {
-            i: replace(found, doubts=(*found.doubts, *doubts(problems[i].design, problems[i].linear(found.values))))
-            for i, found in best.items()
+            i: [each[i] if np.ndim(each) > one.ndim else one for each, one in zip(stacked, single, strict=True)]
+            for i in range(len(counts))
+            if held[i]
         }
 
     @cached_property
-    def _single(self) -> tuple[list[Any], Any]:
+    def _single(self) -> tuple[Leaves, PyTreeDef]:
         """One member's inputs, on the device, and their structure."""
         assert self._block is not None
         inputs = block_inputs(self.problem.design, [self._block], self.problem.coordinates)[0]
@@ -126,14 +136,18 @@ class Batch:
 class _Surfaces:
     """Every call is sent off before any result is read, so that Python and the likelihood each keep a core busy."""
 
-    shape: Any
-    leaves: list[list[Any]]
+    structure: PyTreeDef
+    leaves: list[Leaves]
     ridge_penalty: RidgePenalty
 
     def __call__(self, which: np.ndarray, thetas: np.ndarray) -> Point:
         size = thetas.shape[1]
-        pending = [block_derivatives(self.shape, True, self.leaves[i], x) for i, x in zip(which, thetas, strict=True)]
-        by_site, slopes = (-np.array([np.asarray(result[part]) for result in pending]) for part in (0, 1))
-        values: Any = by_site.sum(1)  # One for each search, where a lone point has a float.
-        points = Point(thetas, values, slopes[:, :size], slopes[:, size:].reshape(-1, size, size), ())
+        pending = [
+            block_derivatives(self.structure, True, self.leaves[i], theta)
+            for i, theta in zip(which, thetas, strict=True)
+        ]
+        by_site = -np.array([np.asarray(result[0]) for result in pending])
+        derivatives = -np.array([np.asarray(result[1]) for result in pending])
+        values = cast(float, by_site.sum(1))  # One for each search, where a lone point has a float.
+        points = Point(thetas, values, derivatives[:, :size], derivatives[:, size:].reshape(-1, size, size), ())
         return self.ridge_penalty.take(which).added_to(points)

@@ -1,9 +1,10 @@
 """One model fitted to many sets of counts."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar, overload
+from typing import NamedTuple, TypeVar, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,9 @@ def fit_many(model: Model, surveys: Mapping[Key, Survey], *, fixed: Fixed = None
 def fit_many(
     model: Model, surveys: Sequence[Survey] | Iterator[Survey], *, fixed: Fixed = None
 ) -> list[Fit | FailedFit]: ...
-def fit_many(model: Model, surveys: Any, *, fixed: Fixed = None) -> Any:
+def fit_many(
+    model: Model, surveys: Mapping[Key, Survey] | Iterable[Survey], *, fixed: Fixed = None
+) -> dict[Key, Fit | FailedFit] | list[Fit | FailedFit]:
     """Fit one model to each of many surveys, such as species or simulated replicates.
 
     Surveys of about the same size share their compiled code. Those that differ only in their counts are quickest.
@@ -55,41 +58,49 @@ def fit_many(model: Model, surveys: Any, *, fixed: Fixed = None) -> Any:
     if not isinstance(surveys, Iterable) or isinstance(surveys, str | bytes | pd.DataFrame):
         raise InputError(f"surveys must be a list or a mapping of surveys, not a {type(surveys).__name__}.")
     checked_fixed(model, fixed)
-    named = dict(surveys) if isinstance(surveys, Mapping) else dict(enumerate(surveys))
-    results: dict[Any, Any] = dict.fromkeys(named)
-    with Progress("Fitting", len(named), "fit") as progress:
-        for name, result in _fits(model, named, fixed):
+    if isinstance(surveys, Mapping):
+        return _fit_named(model, surveys, fixed)
+    return list(_fit_named(model, dict(enumerate(surveys)), fixed).values())
+
+
+def _fit_named(model: Model, surveys: Mapping[Key, Survey], fixed: Fixed) -> dict[Key, Fit | FailedFit]:
+    results = {}
+    with Progress("Fitting", len(surveys), "fit") as progress:
+        for name, result in _fits(model, surveys, fixed):
             if isinstance(result, Fit):
                 result.warnings = (*model.survey_doubts(state_of(result).design), *result.warnings)
             results[name] = result
             progress.advance()
-    _warn_of_trouble(results)
-    return results if isinstance(surveys, Mapping) else list(results.values())
+    in_order = {name: results[name] for name in surveys}
+    _warn_of_trouble(in_order)
+    return in_order
 
 
-def _fits(model: Model, surveys: Mapping[Any, Survey], fixed: Fixed) -> Iterator[tuple[Any, Fit | FailedFit]]:
+def _fits(model: Model, surveys: Mapping[Key, Survey], fixed: Fixed) -> Iterator[tuple[Key, Fit | FailedFit]]:
     shared: Problem | None = None
-    alike: dict[Any, Design] = {}
+    alike: dict[Key, Design] = {}
     for name, survey in surveys.items():
         try:
             design = design_for(model, survey)
             if shared is None or not _differ_only_in_counts(shared.design, design):
                 problem = Problem.of(model, design, fixed)
                 yield from _fit_alike(shared, alike)
-                shared, alike = problem, {}
+                shared = problem
+                alike = {}
             alike[name] = design
         except InputError as error:
             yield name, FailedFit((str(error),))
     yield from _fit_alike(shared, alike)
 
 
-def _fit_alike(problem: Problem | None, designs: dict[Any, Design]) -> Iterator[tuple[Any, Fit | FailedFit]]:
+def _fit_alike(problem: Problem | None, designs: dict[Key, Design]) -> Iterator[tuple[Key, Fit | FailedFit]]:
     if problem is None:
         return
     if len(designs) < _FEWEST_BATCHED:
         yield from ((name, attempt(problem._replace(design=design))) for name, design in designs.items())
         return
-    batch, left = Batch(problem), iter(designs.items())
+    batch = Batch(problem)
+    left = iter(designs.items())
     while part := dict(islice(left, batch.size)):
         yield from zip(part, batch.fit(list(part.values())), strict=True)
 
@@ -101,16 +112,17 @@ def _differ_only_in_counts(one: Design, other: Design) -> bool:
     return all(first[name].equals(second[name]) for name in first.columns if name != "count")
 
 
-def _warn_of_trouble(results: Mapping[Any, Fit | FailedFit]) -> None:
+def _warn_of_trouble(results: Mapping[Key, Fit | FailedFit]) -> None:
     troubled = {name: result for name, result in results.items() if result.warnings}
-    if troubled:
-        kinds = Counter("converged with a warning" if r.status == "converged" else r.status for r in troubled.values())
-        names = ", ".join(map(repr, islice(troubled, _MOST_NAMED))) + ", ..." * (len(troubled) > _MOST_NAMED)
-        failures = [f" {name!r} failed: {r.warnings[0]}" for name, r in troubled.items() if isinstance(r, FailedFit)]
-        warn(
-            f"{len(troubled):,} of {len(results):,} fits ({names}) have warnings: "
-            f"{', '.join(f'{count:,} {kind}' for kind, count in kinds.items())}.{''.join(failures[:1])}"
-        )
+    if not troubled:
+        return
+    names = ", ".join(map(repr, islice(troubled, _MOST_NAMED)))
+    if len(troubled) > _MOST_NAMED:
+        names += ", ..."
+    kinds = Counter("converged with a warning" if r.status == "converged" else r.status for r in troubled.values())
+    tally = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+    failures = (f" {name!r} failed: {r.warnings[0]}" for name, r in troubled.items() if isinstance(r, FailedFit))
+    warn(f"{len(troubled):,} of {len(results):,} fits ({names}) have warnings: {tally}.{next(failures, '')}")
 
 
 class Refits(NamedTuple):
@@ -134,13 +146,9 @@ class Refits(NamedTuple):
 
     @classmethod
     def parametric(cls, fit: Fit) -> "Refits":
-        batch = Batch(state_of(fit).problem, state_of(fit).estimate.quadrature)
-        return cls.simulated(
-            batch,
-            state_of(fit).estimate.values,
-            state_of(fit).centre().factors(state_of(fit).problem, 0),
-            warm_start(fit),
-        )
+        state = state_of(fit)
+        batch = Batch(state.problem, state.estimate.quadrature)
+        return cls.simulated(batch, state.estimate.values, state.centre().factors(state.problem, 0), warm_start(fit))
 
     def measured(
         self,
@@ -152,16 +160,17 @@ class Refits(NamedTuple):
         name: str = "batch",
     ) -> list[Measured | None]:
         """`measure` of `count` refits, or None for those that failed. Each batch has its own stream of numbers."""
-        results: list[Any] = []
-        for number, own in enumerate(rng.spawn(-(-count // self.size))):
-            kept: list[Any] | None = saved.recall(f"{name} {number}")
+        results: list[Measured | None] = []
+        for number, stream in enumerate(rng.spawn(math.ceil(count / self.size))):
+            kept = saved.recall(f"{name} {number}")
             if kept is None:
-                found = [_measure(refit, measure) for refit in self.make(own, min(self.size, count - len(results)))]
-                kept = [[x is not None for x in found], *(x for x in found if x is not None)]
-                saved.keep(f"{name} {number}", kept)
-            values = iter(kept[1:])
-            results += [next(values) if succeeded else None for succeeded in kept[0]]
-            progress.advance(len(kept[0]))
+                found = [_measure(refit, measure) for refit in self.make(stream, min(self.size, count - len(results)))]
+                saved.keep(f"{name} {number}", [[x is not None for x in found], *(x for x in found if x is not None)])
+            else:
+                values = iter(kept[1:])
+                found = [cast(Measured, next(values)) if succeeded else None for succeeded in kept[0]]
+            results += found
+            progress.advance(len(found))
         return results
 
 
@@ -174,7 +183,8 @@ def _measure(refit: Fit | FailedFit, measure: Callable[[Fit], Measured]) -> Meas
 
 def warm_start(fit: Fit) -> np.ndarray | None:
     """Where to start a refit. From a limit the likelihood is too flat to show the way back."""
-    return position_of(state_of(fit).problem, state_of(fit).estimate) if fit.status == "converged" else None
+    state = state_of(fit)
+    return position_of(state.problem, state.estimate) if fit.status == "converged" else None
 
 
 def refit_replicates(
@@ -184,7 +194,7 @@ def refit_replicates(
     measure: Callable[[Fit], Measured],
     *,
     checkpoint: PathLike | None = None,
-    settings: tuple[Any, ...] = (),
+    settings: tuple[object, ...] = (),
     refits: Refits | None = None,
 ) -> list[Measured | None]:
     """`measure` of the refit to each of `count` surveys simulated from the fit; None where it did not converge.
@@ -192,9 +202,10 @@ def refit_replicates(
     With a `checkpoint`, `measure` must give an array, and `settings` must hold the seed and whatever else
     identifies the run. `refits` replaces the simulation by another source.
     """
-    rule = [points for points in state_of(fit).estimate.quadrature if points]
+    state = state_of(fit)
+    rule = [points for points in state.estimate.quadrature if points]
     with (
-        Checkpoint(checkpoint, state_of(fit).problem, count, *rule, *settings) as saved,
+        Checkpoint(checkpoint, state.problem, count, *rule, *settings) as saved,
         Progress("Refitting", count, "fit") as progress,
     ):
         return (refits or Refits.parametric(fit)).measured(count, saved.generator(rng), measure, saved, progress)

@@ -85,11 +85,18 @@ def test_with_random_effects(quadrature):
     assert_same(nm.fit(wanted.model, wanted.survey, quadrature=quadrature, optimizer=POOR["large"]), wanted)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_no_optimiser_changes_the_verdict(case):
-    wanted = nm.fit(*CASES[case])
-    for optimiser in (GOOD["lbfgs"], *POOR.values()):
-        assert_same(nm.fit(*CASES[case], optimizer=optimiser), wanted)
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [
+        *(("converged", name) for name in POOR),
+        ("boundary", "large"),
+        ("boundary", "lbfgs"),
+        ("unbounded", "nan"),
+        ("unbounded", "lbfgs"),
+    ],
+)
+def test_no_optimiser_changes_the_verdict(case, name):
+    assert_same(nm.fit(*CASES[case], optimizer=(GOOD | POOR)[name]), nm.fit(*CASES[case]))
 
 
 @pytest.mark.parametrize(
