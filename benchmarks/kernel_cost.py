@@ -71,7 +71,7 @@ def main():
             return whole(theta, jnp.zeros(0)).sum()
 
         value, both = (
-            best_time(jax.jit(f), theta, coverage.whole.placed(), repeats=20)
+            best_time(jax.jit(f), theta, coverage.joined.placed(), repeats=20)
             for f in (total, jax.value_and_grad(total))
         )
         plain = best_time(jax.jit(jnp.exp), jnp.linspace(-5, 5, terms), repeats=20)

@@ -1,7 +1,7 @@
 """What the layers above may ask of a model. They do not know one model from another."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
@@ -39,6 +39,19 @@ class Plan(NamedTuple):
     tight: bool = False
     latent: bool = False
     previous: tuple[tuple[Block, np.ndarray], ...] = ()
+
+
+class Stacker(NamedTuple):
+    """Lays out many sets of counts on one design in one pass.
+
+    Attributes:
+        block: The block for one set.
+        stack: Takes the design several times over, each time with one set of counts. Gives `block` with a leading axis
+            on all that depends on the counts, and which of the sets fit in it.
+    """
+
+    block: Block
+    stack: Callable[[Design], tuple[Block, np.ndarray]]
 
 
 class Model(eqx.Module):
@@ -120,6 +133,10 @@ class Model(eqx.Module):
     def held_in_forecasts(self) -> tuple[str, ...]:
         """The survey's columns that the dynamics read for themselves, and that a forecast keeps as they last were."""
         return ()
+
+    def stacker(self, design: Design) -> Stacker | None:
+        """With none, a batch of sets of counts is fitted one at a time."""
+        return None
 
     def special_cases(self) -> dict[str, str]:
         """For an option, the choice that this model's becomes at a limit of its parameters."""

@@ -35,6 +35,7 @@ class Tolerance:
     LATENT = 100 * NEGLIGIBLE  # The distribution of N given the counts.
     DRAWS = 1e-6  # A draw from the posterior.
     MIXED_LATENT = 1e-5  # The distribution of N where it is mixed over a long tail of random effects.
+    SEARCH = 1e-4  # A point on the way to an estimate.
     TRAINING = 1e-3  # A point that only shapes an emulator.
     SCREENING = 1e-2  # A value that only has to show whether some parameters are plausible.
 

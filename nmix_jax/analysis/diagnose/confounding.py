@@ -12,6 +12,7 @@ from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
+from nmix_jax.models.truncation import Tolerance
 
 _NOTHING = 1e-5
 _CONFOUNDED = 0.01  # The least eigenvalue of two estimates whose correlation is 0.99.
@@ -66,7 +67,7 @@ def _information(fit: Fit) -> tuple[np.ndarray, str]:
     with jax.enable_x64(True):
         surface = surface_for(state.problem, position, state.estimate.quadrature)
         try:
-            hessian = accurate(surface, surface(position), 1e-4).hessian
+            hessian = accurate(surface, surface(position), Tolerance.SEARCH).hessian
         except InputError:
             hessian = None
     return np.array([[np.nan]]) if hessian is None else hessian, "observed"

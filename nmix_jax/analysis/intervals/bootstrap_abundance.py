@@ -12,8 +12,7 @@ from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
-
-_ROUGHLY = 1e-4  # The share of a site's likelihood that its range of N may leave out.
+from nmix_jax.models.truncation import Tolerance
 
 
 def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray, unbounded: np.ndarray) -> Draws:
@@ -32,7 +31,7 @@ def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray
             integral = Integral(problem, position_of(problem, state.estimate), state.estimate.quadrature)
             for i in np.flatnonzero(~unbounded):
                 position = np.append(problem.coordinates.position(coefficients[i]), hyperparameters[i])
-                accurate(integral, integral(position, False), _ROUGHLY)
+                accurate(integral, integral(position, False), Tolerance.SEARCH)
                 centre, conditional = integral.effects(position)
                 effects[i] = (
                     centre + conditional_noise(state.design, mixed._replace(conditional=conditional), 1, rng)[0]

@@ -26,7 +26,6 @@ from nmix_jax.inference.optimise.maximum_likelihood import better, conclude, max
 from nmix_jax.inference.optimise.ridge_penalty import RidgePenalty
 from nmix_jax.inference.results.estimate import Estimate, Quadrature
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.models.closed.stack import stack, stackable_block
 
 Leaves = list[Array | np.ndarray]
 """The arrays of one member's block inputs."""
@@ -58,8 +57,8 @@ class Batch:
         self.problem = problem
         self._points = points
         ordinary = coordinates.size and not (np.abs(coordinates.shift) == AT_LIMIT).any()
-        self._block = stackable_block(model, design) if ordinary else None
-        self.size = min(_MOST_MEMBERS, max(_MOST_ROWS // len(design.survey.counts), 1)) if self._block else 1
+        self._stacker = model.stacker(design) if ordinary else None
+        self.size = min(_MOST_MEMBERS, max(_MOST_ROWS // len(design.survey.counts), 1)) if self._stacker else 1
 
     @cached_property
     def _tiled(self) -> Design:
@@ -78,7 +77,7 @@ class Batch:
         """Fit up to `size` designs, searching first from `near`."""
         problems = [self.problem._replace(design=design) for design in designs]
         found: dict[int, Estimate] = {}
-        if self._block and len(problems) > 1:
+        if self._stacker and len(problems) > 1:
             with jax.enable_x64(True):
                 found = self._together(problems, near)
         return [
@@ -88,8 +87,8 @@ class Batch:
 
     def _together(self, problems: list[Problem], near: np.ndarray | None) -> dict[int, Estimate]:
         """What `maximise` finds, for the members whose every search settles."""
-        assert self._block is not None
-        reach = self._block.likelihood.reach
+        assert self._stacker is not None
+        reach = self._stacker.block.likelihood.reach
         _, structure = self._single
         counts = np.array([problem.design.counts for problem in problems], float)
         leaves = self._inputs(counts)
@@ -112,10 +111,10 @@ class Batch:
 
     def _inputs(self, counts: np.ndarray) -> dict[int, Leaves]:
         """The inputs for each row of `counts` that the shared layout can hold."""
-        assert self._block is not None
+        assert self._stacker is not None
         model, design, coordinates, _ = self.problem
         padded = np.pad(counts, [(0, self.size - len(counts)), (0, 0)])
-        block, held = stack(model, self._block, self._tiled.with_counts(padded.ravel()))
+        block, held = self._stacker.stack(self._tiled.with_counts(padded.ravel()))
         stacked = jax.tree.leaves(block_inputs(design, [block], coordinates))
         single, _ = self._single
         return {
@@ -127,8 +126,8 @@ class Batch:
     @cached_property
     def _single(self) -> tuple[Leaves, PyTreeDef]:
         """One member's inputs, on the device, and their structure."""
-        assert self._block is not None
-        inputs = block_inputs(self.problem.design, [self._block], self.problem.coordinates)[0]
+        assert self._stacker is not None
+        inputs = block_inputs(self.problem.design, [self._stacker.block], self.problem.coordinates)[0]
         return jax.tree.flatten(jax.device_put(inputs))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point
-from nmix_jax.inference.optimise.search import tolerance
+from nmix_jax.inference.optimise.steps import tolerance
 
 
 def movement(problem: Problem, directions: np.ndarray) -> dict[str, np.ndarray]:

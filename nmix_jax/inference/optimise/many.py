@@ -11,7 +11,7 @@ import pandas as pd
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError, warn
+from nmix_jax.errors import InputError, abridged, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.objective.coordinates import checked_fixed
@@ -116,9 +116,7 @@ def _warn_of_trouble(results: Mapping[Key, Fit | FailedFit]) -> None:
     troubled = {name: result for name, result in results.items() if result.warnings}
     if not troubled:
         return
-    names = ", ".join(map(repr, islice(troubled, _MOST_NAMED)))
-    if len(troubled) > _MOST_NAMED:
-        names += ", ..."
+    names = abridged(map(repr, troubled), _MOST_NAMED)
     kinds = Counter("converged with a warning" if r.status == "converged" else r.status for r in troubled.values())
     tally = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
     failures = (f" {name!r} failed: {r.warnings[0]}" for name, r in troubled.items() if isinstance(r, FailedFit))

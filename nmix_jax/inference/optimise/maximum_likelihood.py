@@ -206,9 +206,9 @@ def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -
 
 def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:
     """The curvature in log abundance is a small difference of sums the size of ΣN, each good to about 1e-9."""
-    first = problem.model.parameters[0]
-    error = error_of_total(problem, estimate.values, estimate.root)
-    if not first.animals or 1e-9 * np.nansum(np.exp(problem.linear(estimate.values)[first.name])) * error**2 < 0.1:
+    abundance = problem.model.with_role("abundance")
+    total = np.nansum(np.exp(problem.linear(estimate.values)[abundance.name])) if abundance else 0.0
+    if 1e-9 * total * error_of_total(problem, estimate.values, estimate.root) ** 2 < 0.1:
         return estimate
     doubt = (
         "The fit did not converge: with counts this large and so little to tell abundance from detection, "

@@ -17,8 +17,9 @@ from jaxtyping import PyTree
 from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.surface import Point, Searchable
-from nmix_jax.inference.optimise.search import ROUGH_ERROR, Metered, Outcome, Report, accurate
+from nmix_jax.inference.optimise.search import Metered, Outcome, Report, accurate
 from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.truncation import Tolerance
 
 _MOST_EVALUATIONS = 2000
 _PATIENCE = 100  # Evaluations without a gain.
@@ -117,7 +118,7 @@ class _Objective:
         self._n_counts = n_counts
         self._evaluations = 0
         self._last_gain = 0
-        self.best = accurate(self._surface, self._surface(start, False), ROUGH_ERROR)
+        self.best = accurate(self._surface, self._surface(start, False), Tolerance.SEARCH)
         self._latest = self.best
 
     @property
@@ -140,7 +141,7 @@ class _Objective:
         """Only a better point earns a wider range of N, which a wild step could make very costly."""
         point = self._at(theta)
         if point.value < self.best.value:
-            point = self._latest = accurate(self._surface, point, ROUGH_ERROR)
+            point = self._latest = accurate(self._surface, point, Tolerance.SEARCH)
             if point.value < self.best.value - _LEAST_GAIN:
                 self._last_gain = self._evaluations
             self.best = point

@@ -14,14 +14,11 @@ import numpy as np
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.secant import Secant
 from nmix_jax.inference.optimise.steps import CORRECTIONS, MOST_POLISHING, Quadratic, TrustRegion, improves
-from nmix_jax.inference.optimise.steps import tolerance as tolerance
 from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
+from nmix_jax.models.truncation import Tolerance, widen_until_it_holds
 
 Report = Callable[[Point], None]
 """Is told of each point that a search moves to."""
-
-ROUGH_ERROR = 1e-4
-"""The truncation error put up with on the way."""
 
 _MOST_STEPS = 200
 _MANY_COORDINATES = 40
@@ -82,17 +79,15 @@ class Metered:
 
 def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
     """`point` again, with the range of N widened until it misses no more than `allowed`."""
-    while point.error > allowed:
-        surface.widen(point)
-        point = surface(point.theta, point.hessian is not None)
-    return point
+    curvature = point.hessian is not None
+    return widen_until_it_holds(lambda: surface(point.theta, curvature), surface.widen, allowed, found=point)
 
 
 def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = False) -> Outcome:
     """On exact Hessians, or with `secant` on rough ones."""
     surface: Searchable = Secant(metered) if secant else metered
     most_polishing = _MOST_SECANT_POLISHING if secant else MOST_POLISHING
-    point = accurate(surface, surface(start, True), ROUGH_ERROR)
+    point = accurate(surface, surface(start, True), Tolerance.SEARCH)
     region = TrustRegion.around(start)
     steps = 0
     try:
@@ -110,13 +105,13 @@ def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = 
             trial = surface(region.propose(point, quadratic), True)
             steps += 1
             for _ in range(CORRECTIONS):
-                if not trial.finite or improves(trial, point) or trial.error > ROUGH_ERROR:
+                if not trial.finite or improves(trial, point) or trial.error > Tolerance.SEARCH:
                     break
                 trial = surface(region.correct(trial), True)
             accepted = trial.finite and improves(trial, point)
             region.resize(trial, accepted)
             if accepted:
-                point = accurate(surface, trial, ROUGH_ERROR)
+                point = accurate(surface, trial, Tolerance.SEARCH)
                 report(point)
     except TooWideError:
         return Outcome(point, False, steps, cramped=True)
@@ -126,7 +121,7 @@ def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = 
 def _limited_memory(surface: Metered, start: np.ndarray, report: Report) -> Outcome:
     """A rough search along optax's L-BFGS directions, for too many coefficients to form a Hessian at every step."""
     initial_memory, direction_of = _lbfgs()
-    point = accurate(surface, surface(start, False), ROUGH_ERROR)
+    point = accurate(surface, surface(start, False), Tolerance.SEARCH)
     region = TrustRegion.around(start)
     memory = initial_memory(start)
     steps = 0
@@ -143,7 +138,7 @@ def _limited_memory(surface: Metered, start: np.ndarray, report: Report) -> Outc
             region.resize(trial, accepted)
             if accepted:
                 memory = longer_memory
-                point = accurate(surface, trial, ROUGH_ERROR)
+                point = accurate(surface, trial, Tolerance.SEARCH)
                 report(point)
     return Outcome(point, False, steps)
 

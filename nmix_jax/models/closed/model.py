@@ -10,9 +10,10 @@ from nmix_jax.data.doubts.years import several_years
 from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.closed.counts import Compound
 from nmix_jax.models.closed.layout import closed_blocks
+from nmix_jax.models.closed.stack import stacker
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
-from nmix_jax.models.model import Plan, choose
+from nmix_jax.models.model import Plan, Stacker, choose
 from nmix_jax.models.moments import CountMoments
 from nmix_jax.models.observations.base import Observation, Thinning
 from nmix_jax.models.parameter import Parameter, Values
@@ -90,6 +91,9 @@ class Closed(CountedPopulation):
         if self.likelihood == "gaussian":
             return list(gaussian_blocks(self, design, None, sites, None if plan.tight else capacity(design)))
         return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
+
+    def stacker(self, design: Design) -> Stacker | None:
+        return None if design.effects else stacker(self, design)
 
     def expected_counts(self, design: Design, values: Values, variances: Values) -> np.ndarray | None:
         if variances or not (self.observation.independent_counts or isinstance(self.observation, Thinning)):

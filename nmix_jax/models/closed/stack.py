@@ -1,5 +1,7 @@
 """The closed-form likelihoods of many sets of counts on one design, laid out in one pass."""
 
+import functools
+
 import numpy as np
 
 from nmix_jax.data.design.design import Design
@@ -7,27 +9,22 @@ from nmix_jax.kernels import k_free
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.closed.likelihood import KFree
-from nmix_jax.models.closed.model import Closed
-from nmix_jax.models.model import Model, Plan
+from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.model import Plan, Stacker
 
 _WIDEST = 256
 
 
-def stackable_block(model: Model, design: Design) -> Block | None:
-    """The block that holds the whole design while its counts are small, if there is one with a closed form."""
-    if not isinstance(model, Closed) or design.effects:
-        return None
+def stacker(model: CountedPopulation, design: Design) -> Stacker | None:
+    """None unless one block with a closed form holds all of the design while its counts are small."""
     first, *others = model.blocks(design.with_counts(np.zeros(len(design.rows))), Plan())
-    return first if isinstance(first.likelihood, KFree) and not others else None
+    if others or not isinstance(first.likelihood, KFree):
+        return None
+    return Stacker(first, functools.partial(_stack, model, first))
 
 
-def stack(model: Model, block: Block, tiled: Design) -> tuple[Block, np.ndarray]:
-    """`block` with a leading axis on all that depends on the counts, and which sets of counts fit in it.
-
-    `tiled` is the block's design several times over, each time with one set of counts.
-    """
+def _stack(model: CountedPopulation, block: Block, tiled: Design) -> tuple[Block, np.ndarray]:
     single = block.likelihood
-    assert isinstance(model, Closed)
     assert isinstance(single, KFree)
     records = model.records(tiled)
     real_rows = block.rows >= 0
