@@ -112,7 +112,7 @@ class Batch:
     def _inputs(self, counts: np.ndarray) -> dict[int, Leaves]:
         """The inputs for each row of `counts` that the shared layout can hold."""
         assert self._stacker is not None
-        model, design, coordinates, _ = self.problem
+        _, design, coordinates, _ = self.problem
         padded = np.pad(counts, [(0, self.size - len(counts)), (0, 0)])
         block, held = self._stacker.stack(self._tiled.with_counts(padded.ravel()))
         stacked = jax.tree.leaves(block_inputs(design, [block], coordinates))

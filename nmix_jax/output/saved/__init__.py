@@ -1,1 +1,4 @@
-"""The parts of a saved file. `docs/reference/saved-files.md` defines the format; a field's meaning never changes within a version."""
+"""The parts of a saved file, whose format is in `docs/reference/saved-files.md`.
+
+A field's meaning never changes within a version.
+"""
