@@ -23,7 +23,7 @@ from nmix_jax.data.read.files import read_survey
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.distances import bin_distances
 from nmix_jax.errors import FitWarning, InputError
-from nmix_jax.inference.bayes.sampling import sample
+from nmix_jax.inference.sampling import sample
 from nmix_jax.inference.example import example_survey
 from nmix_jax.inference.objective.log_likelihood import log_likelihood
 from nmix_jax.inference.optimise.fitting import fit

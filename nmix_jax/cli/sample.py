@@ -10,7 +10,7 @@ from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
 from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
 from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.bayes.sampling import sample
+from nmix_jax.inference.sampling import sample
 from nmix_jax.output.kinds import DRAWS
 from nmix_jax.output.tables import posterior_record, write_netcdf
 
