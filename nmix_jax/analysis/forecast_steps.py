@@ -80,9 +80,8 @@ def _stopped_clocks(predictor: Predictor, sites: int, steps: int) -> list[str]:
         values = column.to_numpy(float, na_value=np.nan).reshape(sites, -1, predictor.copies or 1)[..., 0]
         changes = np.diff(values)
         known = changes[~np.isnan(changes)]
-        regular = (
-            (~np.isnan(changes)).any(0).sum() >= 2 and known[0] != 0 and np.allclose(known, known[0], rtol=0.02, atol=0)
-        )
+        repeated = (~np.isnan(changes)).any(0).sum() >= 2
+        regular = repeated and known[0] != 0 and np.allclose(known, known[0], rtol=0.02, atol=0)
         if regular and (steps > 1 or np.isnan(values[:, -1]).all()):
             clocks.append(name)
     return clocks
@@ -159,7 +158,7 @@ def _check_values(predictor: Predictor, frame: pd.DataFrame, latest: pd.DataFram
 
 
 def _finite(encoded: Encoded) -> np.ndarray:
-    columns = np.column_stack([encoded.offset, *(term.matrix for term in encoded.effects)])
+    columns = np.column_stack([encoded.offset, *(random.matrix for random in encoded.effects)])
     return np.isfinite(columns).all(1)
 
 
@@ -171,7 +170,7 @@ def _fault(predictor: Predictor, row: pd.DataFrame) -> str:
     if missing := [name for name in columns if row[name].isna().any()]:
         return f"{place}, where {missing[0]!r} is missing. Give it in newdata."
     try:
-        for encoding in (predictor.encoding, *(e for term in predictor.effects for e in term.grouping.encodings)):
+        for encoding in (predictor.encoding, *(e for random in predictor.effects for e in random.term.encodings)):
             encoding.apply(row)
     except InputError as problem:
         advice = " To forecast seasons with effects of their own, make those random: (1 | season)."

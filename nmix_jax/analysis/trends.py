@@ -7,7 +7,7 @@ from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.covariance import split_effects, structures_of
+from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import summarise
 from nmix_jax.inference.results.prediction import COLUMNS, NewData
@@ -30,7 +30,7 @@ def growth_rates(
     _require_steps(fit)
     paths = state_of(fit).paths(_draw_count(draws), generator(seed))[1]
     paths = paths.reshape(*paths.shape[:3], -1).sum(-1)
-    steps, known = np.arange(1, paths.shape[2]), np.isfinite(paths[0])
+    known = np.isfinite(paths[0])
     if not known.all():
         site, season = np.argwhere(~known)[0]
         warn(
@@ -40,7 +40,7 @@ def growth_rates(
     # A site counts towards a ratio only if it is in both of its totals.
     earlier = np.where(known[:, 1:], paths[:, :, :1] if since_start else paths[:, :, :-1], 0).sum(1)
     later = np.nansum(paths[:, :, 1:], 1)
-    power = 1 / steps if since_start else 1
+    power = 1 / np.arange(1, paths.shape[2]) if since_start else 1
     with np.errstate(divide="ignore", invalid="ignore"):
         table = summarise(((later / earlier) ** power).T, level)
         table[:, 0] = (later.mean(0) / earlier.mean(0)) ** power
@@ -72,39 +72,50 @@ def forecast(
         draws: How many futures to simulate.
         seed: The same seed gives the same result.
     """
-    by_site, rng = choose("by", by, {"season": False, "site": True}), generator(seed)
+    by_site = choose("by", by, {"season": False, "site": True})
+    rng = generator(seed)
     _require_steps(fit)
-    design, problem, past = state_of(fit).design, state_of(fit).problem, fit.survey.seasons
-    ahead = np.arange(1, whole_number("seasons", seasons) + 1)
-    future = pd.Index(
-        past[-1] + ahead if past.dtype.kind == "i" else [f"{past[-1]} + {k}" for k in ahead], name="season"
-    )
-    steps = Steps(fit.model, design, past[-1:].append(future[:-1]), newdata)
+    state = state_of(fit)
+    future = _seasons_after(fit.survey.seasons, whole_number("seasons", seasons))
+    steps = Steps(fit.model, state.design, fit.survey.seasons[-1:].append(future[:-1]), newdata)
     _warn_if_uncapped(fit)
-    parameters, paths = state_of(fit).paths(_draw_count(draws), rng)
+    parameters, paths = state.paths(_draw_count(draws), rng)
     known = _sites_to_forecast(fit, steps, paths[0, :, -1])
 
-    structures, futures = structures_of(design), np.empty((len(paths), len(known), len(ahead), *paths.shape[3:]))
+    futures = np.empty((len(paths), len(known), len(future), *paths.shape[3:]))
     for i, n in enumerate(np.nan_to_num(paths[:, :, -1]).astype(np.int64)):
-        values, factors = parameters.values(problem, i), parameters.factors(problem, i)
-        coefficients = problem.coordinates.split(parameters.coefficients[i])
-        effects = split_effects(structures, parameters.effects[i])
-        for name, (matrix, offset, terms) in steps.encoded.items():
-            values[name] = matrix @ coefficients[name] + offset
-            for term in terms:
-                # A level that was never fitted, such as a future season, gets an effect of its own.
-                key = term.grouping.name
-                new = steps.frames[name].groupby(list(term.grouping.columns), dropna=False).ngroup()
-                fresh = rng.normal(size=(new.max() + 1, len(factors[key]))) @ factors[key].T
-                values[name] += term.linear(effects[key]) + (fresh[new] * term.matrix).sum(1) * (term.codes < 0)
-        for step in range(len(ahead)):
-            futures[i, :, step] = n = fit.model.advance(design, step_values(design, values, step), n, rng)
+        values = _future_values(state.problem, steps, parameters, i, rng)
+        for step in range(len(future)):
+            n = fit.model.advance(state.design, step_values(state.design, values, step), n, rng)
+            futures[i, :, step] = n
 
-    axes = [fit.survey.sites] * by_site + [future, *fit.model.latent_axes(fit.survey)[1:]]
+    axes = [future, *fit.model.latent_axes(fit.survey)[1:]]
+    if by_site:
+        axes.insert(0, fit.survey.sites)
     futures[:, ~known] = np.nan
     table = summarise((futures if by_site else futures[:, known].sum(1)).reshape(len(paths), -1).T, level)
     result = pd.DataFrame(table, pd.MultiIndex.from_product(axes) if len(axes) > 1 else future, COLUMNS)
     return result if by_site else result.assign(sites=known.sum())
+
+
+def _seasons_after(past: pd.Index, count: int) -> pd.Index:
+    ahead = np.arange(1, count + 1)
+    return pd.Index(past[-1] + ahead if past.dtype.kind == "i" else [f"{past[-1]} + {k}" for k in ahead], name="season")
+
+
+def _future_values(
+    problem: Problem, steps: Steps, draws: Draws, which: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The link-scale values at one draw. A level that was never fitted, such as a future season, gets new effects."""
+    values = draws.values(problem, which)
+    factors = draws.factors(problem, which)
+    coefficients = problem.coordinates.split(draws.coefficients[which])
+    effects = problem.design.covariance.split_effects(draws.effects[which])
+    for name, encoded in steps.encoded.items():
+        values[name] = encoded.linear(coefficients[name], effects)
+        for random in encoded.effects:
+            values[name] += random.draw_unknown(factors[random.name], rng)
+    return values
 
 
 def _require_steps(fit: Result) -> None:

@@ -18,10 +18,8 @@ def draw(
     factors: Mapping[str, np.ndarray],
     rng: np.random.Generator,
 ) -> Design:
-    """The design with counts drawn afresh. Each grouping's new effects are its factor times standard normals."""
-    effects = {
-        name: rng.normal(size=design.effects[name].grouping.shape) @ factor.T for name, factor in factors.items()
-    }
+    """The design with counts drawn afresh. Each random term gets new effects, from the factor of its covariance."""
+    effects = {name: design.effects[name].draw(factor, rng) for name, factor in factors.items()}
     return design.with_counts(model.sample(design, design.linear(coefficients, effects), rng))
 
 

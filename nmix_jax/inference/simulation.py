@@ -4,9 +4,10 @@ import pandas as pd
 
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference.drawing import Seed, draw, generator
+from nmix_jax.inference.effects.given import GivenSds
 from nmix_jax.inference.objective.coefficients import Coefficients
 from nmix_jax.inference.results.result import Result
-from nmix_jax.inference.truth import GivenSds, Truth
+from nmix_jax.inference.truth import Truth
 from nmix_jax.models.model import Model
 
 

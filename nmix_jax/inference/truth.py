@@ -1,34 +1,24 @@
-"""What to simulate from: a model or a fit, a planned survey, and the true coefficients and spreads."""
+"""What to simulate from: a model or a fit, a planned survey, and the true coefficients and covariances."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.design import Design, encoded_as
-from nmix_jax.data.design.random_terms import Grouping
 from nmix_jax.data.formula.learnt import Encodings
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
-from nmix_jax.inference.effects.covariance import given_factors
-from nmix_jax.inference.objective.coefficients import (
-    Coefficients,
-    by_parameter,
-    by_term,
-    carried_encodings,
-    coefficient_vectors,
-    matched,
-)
+from nmix_jax.inference.effects.given import GivenSds, given_factors
+from nmix_jax.inference.objective.coefficients import Coefficients, by_parameter, carried_encodings, coefficient_vectors
 from nmix_jax.inference.objective.coordinates import checked_fixed
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import Model, design_for
 
-GivenSds: TypeAlias = Mapping[Any, Any] | pd.Series | None
-
 
 class Truth(NamedTuple):
-    """A model, its encoded plan, each parameter's coefficients, and the factor of each grouping's covariance."""
+    """A model, its encoded plan, each parameter's coefficients, and the factor of each random term's covariance."""
 
     model: Model
     design: Design
@@ -62,7 +52,7 @@ class Truth(NamedTuple):
                     f"{', '.join(predictor.encoding.learnt)} is learnt afresh from this design and may mean something "
                     "else. Pass the fit in place of its model, or a plain list if they are meant for this design."
                 )
-        return cls(model, design, coefficients, given_factors(design, _sds_in_order(design, sd)))
+        return cls(model, design, coefficients, given_factors(design, sd, {}))
 
     @classmethod
     def of_fit(
@@ -84,11 +74,11 @@ class Truth(NamedTuple):
         factors = centre.factors(problem, 0)
         if sd is not None:
             covariances = {name: factor @ factor.T for name, factor in factors.items()}
-            factors = given_factors(design, covariances | _sds_in_order(design, sd))
+            factors = given_factors(design, sd, covariances)
         return cls(problem.model, design, coefficient_vectors(design, given), factors)
 
 
-def _changed(estimates: dict[str, float], change: dict[str, Any]) -> dict[str, Any]:
+def _changed(estimates: dict[str, float], change: dict[str, float]) -> dict[str, float]:
     """A value for every term replaces the estimates, whatever its names. Fewer change only the terms that they name."""
     return change if len(change) == len(estimates) else estimates | change
 
@@ -101,38 +91,3 @@ def planned_design(model: Model, plan: Survey | pd.DataFrame, encodings: Encodin
         raise InputError(f"design must be a long table of the visits, or a Survey, not {type(plan).__name__}.")
     plan = plan.with_counts(0 * plan.counts)  # Its own counts need not suit this model.
     return design_for(model, encoded_as(plan, encodings))
-
-
-def _sds_in_order(design: Design, sd: GivenSds) -> dict[str, Any]:
-    """`sd` with whatever has names put in the order of each grouping's terms."""
-    if not isinstance(sd, Mapping | pd.Series | None):
-        raise InputError(
-            f"sd must map each grouping, such as 'abundance|site', to values, not be a {type(sd).__name__}."
-        )
-    given = {} if sd is None else by_parameter(sd)
-    for name in given.keys() & design.effects.keys():
-        grouping, values = design.effects[name].grouping, given[name]
-        if isinstance(values, pd.DataFrame) and isinstance(by_term(name, values.iloc[0]), dict):
-            rows = {term: _by_effect(grouping, dict(row)) for term, row in values.iterrows()}
-            given[name] = _by_effect(grouping, rows)
-        elif isinstance(values, dict):
-            given[name] = _covariance(grouping, values)
-    return given
-
-
-def _by_effect(grouping: Grouping, named: Mapping[Any, Any]) -> list[Any]:
-    levels = {factor: own for encoding in grouping.encodings for factor, own in encoding.levels.items()}
-    return matched(f"sd[{grouping.name!r}]", grouping.terms, named, levels)
-
-
-def _covariance(grouping: Grouping, named: Mapping[str, Any]) -> list[Any] | np.ndarray:
-    """From standard deviations by term, or from the "sd a" and "cor a, b" of `variance_components`."""
-    terms = grouping.terms
-    pairs = {f"cor {a}, {b}": (i, j) for i, a in enumerate(terms) for j, b in enumerate(terms) if i != j}
-    deviations = _by_effect(grouping, {str(key).removeprefix("sd "): named[key] for key in named if key not in pairs})
-    if not named.keys() & pairs.keys():
-        return deviations
-    correlation = np.eye(len(terms))
-    for key in named.keys() & pairs.keys():
-        correlation[pairs[key]] = correlation[pairs[key][::-1]] = named[key]
-    return correlation * np.outer(deviations, deviations)

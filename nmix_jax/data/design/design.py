@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.design.covariance import JointCovariance
 from nmix_jax.data.design.levels import Level, Request, unit_frame
 from nmix_jax.data.design.predictor import Predictor, build_predictor
-from nmix_jax.data.design.random_terms import Effects
+from nmix_jax.data.design.random_terms import Scale, TermDesign
 from nmix_jax.data.formula.learnt import Encodings
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
@@ -59,9 +60,25 @@ class Design:
         return np.flatnonzero(np.isfinite(sum(offsets, np.zeros(sites))))
 
     @cached_property
-    def effects(self) -> dict[str, Effects]:
-        """The random effects, by the name of their grouping."""
-        return {term.grouping.name: term for predictor in self.predictors.values() for term in predictor.effects}
+    def effects(self) -> dict[str, TermDesign]:
+        """Each random term at its parameter's units, by name."""
+        return {random.name: random for predictor in self.predictors.values() for random in predictor.effects}
+
+    @cached_property
+    def covariance(self) -> JointCovariance:
+        """That of all the random effects."""
+        terms = [random.term for random in self.effects.values()]
+        n_levels = tuple(len(term.levels) for term in terms)
+        return JointCovariance(tuple(self.effects), n_levels, tuple(term.covariance for term in terms))
+
+    @cached_property
+    def scales(self) -> dict[str, tuple[Scale, ...]]:
+        """Each random term's positive hyperparameters."""
+        return {
+            random.name: random.term.scales(random.matrix[predictor.used])
+            for predictor in self.predictors.values()
+            for random in predictor.effects
+        }
 
     @cached_property
     def encodings(self) -> Encodings:
@@ -77,10 +94,10 @@ class Design:
     def linear(
         self, coefficients: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray] | None = None
     ) -> dict[str, np.ndarray]:
-        """Every parameter's link-scale value for each of its units. `effects` are by grouping, and 0 by default."""
+        """Every parameter's link-scale value for each of its units. `effects` are by term, and 0 by default."""
         values = {name: p.matrix @ coefficients[name] + p.offset for name, p in self.predictors.items()}
         for name, own in (effects or {}).items():
-            values[self.effects[name].grouping.parameter] += self.effects[name].linear(own)
+            values[self.effects[name].parameter] += self.effects[name].contribution(own)
         return values
 
     def at_rows(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -101,8 +118,9 @@ class Design:
             units, site = _units_of(self.site_of(name), positions)
             frame = predictor.frame.take(units).reset_index(drop=True).assign(site=survey.sites.take(site))
             used = np.flatnonzero(np.isin(units, predictor.used))
-            effects = tuple(_regrouped(term, frame, used, units) for term in predictor.effects)
-            matrix, offset = predictor.matrix[units], predictor.offset[units]
+            effects = tuple(_regrouped(random, frame, used, units) for random in predictor.effects)
+            matrix = predictor.matrix[units]
+            offset = predictor.offset[units]
             predictors[name] = replace(predictor, frame=frame, used=used, matrix=matrix, offset=offset, effects=effects)
         rows = np.flatnonzero(np.isin(_units_of(self.survey.site_index, positions)[0], self.rows))
         return Design(survey, rows, predictors)
@@ -116,10 +134,9 @@ def _units_of(owner: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.arange(len(place)) + (first - np.cumsum(sizes) + sizes)[place], place
 
 
-def _regrouped(term: Effects, frame: pd.DataFrame, used: np.ndarray, units: np.ndarray) -> Effects:
-    levels = pd.MultiIndex.from_frame(frame[list(term.grouping.columns)].take(used)).unique()
-    grouping = replace(term.grouping, levels=levels)
-    return Effects(grouping, grouping.codes(frame), term.matrix[units])
+def _regrouped(random: TermDesign, frame: pd.DataFrame, used: np.ndarray, units: np.ndarray) -> TermDesign:
+    term = random.term.with_levels_of(frame.take(used))
+    return TermDesign(term, frame, term.codes(frame), random.matrix[units])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -146,8 +163,8 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
         survey = Survey(**_survey_fields(survey))
     frames = {name: unit_frame(survey, request) for name, request in requests.items()}
     copies = {name: len(r.split.copies(survey)) if r.split else None for name, r in requests.items()}
-    counted = ~np.isnan(survey.counts)
-    usable, lacking, complete = counted.copy(), [], {}
+    complete = {}
+    lacking: dict[str, np.ndarray] = {}
     for name, (formula, level, _) in requests.items():
         complete[name] = np.ones(len(frames[name]), bool)
         for column in formula.columns(frames[name].columns.tolist()):
@@ -155,26 +172,31 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
             if not known.all():
                 complete[name] &= known
                 supported = _rows_supported(survey, level, np.asarray(known.reshape(-1, copies[name] or 1).all(1)))
-                usable &= supported
-                lacking += [column] * bool((counted & ~supported).any())
-    missing = ", ".join(map(repr, dict.fromkeys(lacking)))
-    if not usable.any():
-        cause = f"every count lacks one of {missing}" if missing else "every count is missing"
-        raise InputError(f"There is nothing to fit: {cause}.")
-    if missing:
-        sites = len(np.unique(survey.site_index[counted])) - len(np.unique(survey.site_index[usable]))
-        whole = f", including every count of {sites:,} site{'s' * (sites > 1)}" if sites else ""
-        warn(
-            f"Left out {(counted & ~usable).sum():,} of {counted.sum():,} counts{whole}, because of missing "
-            f"values in {missing}."
-        )
-    rows = np.flatnonzero(usable)
+                if (lost := ~supported & ~np.isnan(survey.counts)).any():
+                    lacking[column] = lost | lacking.get(column, False)
+    rows = _usable_rows(survey, lacking)
     predictors = {}
     for name, request in requests.items():
         each = copies[name] or 1
         used = (each * _units_used(survey, request.level, rows)[:, None] + np.arange(each)).ravel()
         predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name], earlier.get(name))
     return Design(survey, rows, predictors)
+
+
+def _usable_rows(survey: Survey, lacking: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The rows with counts, but for those that are `lacking` one of these columns."""
+    counted = ~np.isnan(survey.counts)
+    usable = counted & ~np.any(list(lacking.values()), 0)
+    missing = ", ".join(map(repr, lacking))
+    if not usable.any():
+        cause = f"every count lacks one of {missing}" if missing else "every count is missing"
+        raise InputError(f"There is nothing to fit: {cause}.")
+    if missing:
+        left_out = f"Left out {(counted & ~usable).sum():,} of {counted.sum():,} counts"
+        if sites := len(np.unique(survey.site_index[counted])) - len(np.unique(survey.site_index[usable])):
+            left_out += f", including every count of {sites:,} {'sites' if sites > 1 else 'site'}"
+        warn(f"{left_out}, because of missing values in {missing}.")
+    return np.flatnonzero(usable)
 
 
 def _rows_supported(survey: Survey, level: Level, known: np.ndarray) -> np.ndarray:

@@ -32,14 +32,14 @@ def unit_frame(survey: Survey, request: Request) -> pd.DataFrame:
     formula, level, split = request
     supplied = split.supplies(survey) if split else ()
     columns = formula.columns([*(name for name in survey.frame.columns.tolist() if name != "count"), *supplied])
-    frame = (
-        survey.frame if level == "visit" else _frame(survey, formula, level, [c for c in columns if c not in supplied])
-    )
+    surveyed = [column for column in columns if column not in supplied]
+    frame = survey.frame if level == "visit" else _frame(survey, formula, level, surveyed)
     return split.apply(survey, frame) if split else frame
 
 
 def _frame(survey: Survey, formula: Formula, level: Level, columns: list[str]) -> pd.DataFrame:
-    sites, seasons = len(survey.sites), len(survey.seasons)
+    sites = len(survey.sites)
+    seasons = len(survey.seasons)
     table: dict[str, object] = {"site": survey.sites}
     if level in ("season", "step"):
         table = {
@@ -65,7 +65,9 @@ def unit_index(survey: Survey, level: Level) -> pd.Index:
 
 def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> np.ndarray:
     """For each unit, a row of the survey that holds its value of the column, or −1."""
-    column, sites, seasons = survey.frame[name], len(survey.sites), len(survey.seasons)
+    column = survey.frame[name]
+    sites = len(survey.sites)
+    seasons = len(survey.seasons)
     if column.dtype == np.float64:
         values = column.to_numpy()
         known = np.flatnonzero(~np.isnan(values))
@@ -75,7 +77,8 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
 
     def examples(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
         """A row for each group, and the rows that disagree with their group's."""
-        example, member = np.full(groups, -1), group[known]
+        member = group[known]
+        example = np.full(groups, -1)
         example[member] = known
         return example, known[values[example[member]] != values[known]]
 

@@ -1,15 +1,19 @@
 """One parameter's design matrix."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.design.groups import Grouping
 from nmix_jax.data.design.levels import Level, Request
-from nmix_jax.data.design.random_terms import Effects, Grouping, fit_groupings
+from nmix_jax.data.design.random_terms import RandomTerm, TermDesign
+from nmix_jax.data.design.unfitted import apply_where_possible
 from nmix_jax.data.formula.encoding import Encoding, encode
 from nmix_jax.data.formula.learnt import Learnt
 from nmix_jax.errors import InputError
+
+KINDS: tuple[type[RandomTerm], ...] = (Grouping,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +28,7 @@ class Predictor:
         used: The units that the likelihood depends on. The encoding is fitted to these.
         matrix: Shaped (units, terms); NaN for a unit whose covariates are unknown, and for an unused visit.
         offset: Shaped (units,), likewise.
-        effects: One for each grouping.
+        effects: Each random term at the units.
     """
 
     request: Request
@@ -34,7 +38,7 @@ class Predictor:
     used: np.ndarray
     matrix: np.ndarray
     offset: np.ndarray
-    effects: tuple[Effects, ...]
+    effects: tuple[TermDesign, ...]
 
     @property
     def level(self) -> Level:
@@ -51,8 +55,7 @@ class Predictor:
 
     def learnt(self) -> Learnt:
         """What its fixed and random terms learnt from the units used."""
-        random = [encoding for term in self.effects for encoding in term.grouping.encodings]
-        return Learnt.merged(encoding.state for encoding in (self.encoding, *random))
+        return Learnt.merged([self.encoding.state, *(random.term.learnt() for random in self.effects)])
 
     def fitted(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrix and offset of the units used."""
@@ -62,11 +65,9 @@ class Predictor:
 
     def by_copy(self, values: np.ndarray) -> np.ndarray:
         """`values`, whose last axis runs over the units, with a further axis of copies if there is a split."""
-        return (
-            values
-            if self.copies is None
-            else values.reshape(*values.shape[:-1], len(self.offset) // self.copies, self.copies)
-        )
+        if self.copies is None:
+            return values
+        return values.reshape(*values.shape[:-1], len(self.offset) // self.copies, self.copies)
 
 
 def build_predictor(
@@ -78,47 +79,23 @@ def build_predictor(
     earlier: str | None,
 ) -> Predictor:
     """Fit the formula to the `used` units, as `encode` does, and apply it to any others that are `complete`."""
-    formula, everything = request.formula, len(used) == len(frame)
+    formula = request.formula
     if not len(used):
         raise InputError(f"{formula.parameter} needs counts from after the first season, and there are none.")
-    fitted_frame = frame if everything else frame.take(used)
-    encoding, matrix, offset = encode(formula, fitted_frame, earlier)
-    if not everything:
-        fitted = matrix, offset
-        matrix, offset = np.full((len(frame), matrix.shape[1]), np.nan), np.full(len(frame), np.nan)
-        matrix[used], offset[used] = fitted
+    fitted = frame if len(used) == len(frame) else frame.take(used)
+    encoding, matrix, offset = encode(formula, fitted, earlier)
+    if len(used) < len(frame):
+        matrix = _among_unknown(matrix, used, len(frame))
+        offset = _among_unknown(offset, used, len(frame))
         if request.level != "visit":
             others = np.flatnonzero(complete & np.isnan(offset))
             matrix[others], offset[others] = apply_where_possible(encoding, frame.take(others))
-    groupings = fit_groupings(formula, fitted_frame)
-    if earlier is not None:
-        groupings = [_as_earlier(grouping, fitted_frame, earlier) for grouping in groupings]
-    effects = tuple(apply_grouping(grouping, frame) for grouping in groupings)
+    effects = tuple(term.at(frame) for kind in KINDS for term in kind.fit(formula, fitted, earlier))
     return Predictor(request, copies, encoding, frame, used, matrix, offset, effects)
 
 
-def _as_earlier(grouping: Grouping, frame: pd.DataFrame, earlier: str) -> Grouping:
-    encodings = tuple(encode(encoding.formula, frame, earlier)[0] for encoding in grouping.encodings)
-    return replace(grouping, encodings=encodings)
-
-
-def apply_grouping(grouping: Grouping, frame: pd.DataFrame) -> Effects:
-    matrix = np.hstack([apply_where_possible(encoding, frame)[0] for encoding in grouping.encodings])
-    return Effects(grouping, grouping.codes(frame), matrix)
-
-
-def apply_where_possible(encoding: Encoding, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Encode units that took no part in the fit. One that cannot be, such as a new factor level, is NaN."""
-    try:
-        matrix, offset = encoding.apply(frame)
-    except InputError:
-        if len(frame) == 1:
-            return np.full((1, len(encoding.terms)), np.nan), np.full(1, np.nan)
-        columns = frame[list(encoding.columns)]
-        kind = columns.groupby(list(encoding.columns), dropna=False, observed=True).ngroup().to_numpy()
-        distinct = columns.take(np.unique(kind, return_index=True)[1])
-        halves = [half for half in np.array_split(np.arange(len(distinct)), 2) if len(half)]
-        parts = [apply_where_possible(encoding, distinct.take(half)) for half in halves]
-        return np.concatenate([p[0] for p in parts])[kind], np.concatenate([p[1] for p in parts])[kind]
-    finite = np.isfinite(matrix).all(1) & np.isfinite(offset)
-    return np.where(finite[:, None], matrix, np.nan), np.where(finite, offset, np.nan)
+def _among_unknown(values: np.ndarray, used: np.ndarray, units: int) -> np.ndarray:
+    """A row for every unit, which is NaN unless the unit is used."""
+    padded = np.full((units, *values.shape[1:]), np.nan)
+    padded[used] = values
+    return padded

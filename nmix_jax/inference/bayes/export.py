@@ -1,11 +1,11 @@
 """A posterior as ArviZ data, on ArviZ 0.x and 1.x."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import arviz
 import numpy as np
 
-from nmix_jax.inference.effects.covariance import split_effects, structures_of
 from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.chains import Chains
@@ -13,23 +13,28 @@ from nmix_jax.inference.results.state import replicate
 
 
 def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: bool) -> Any:
-    design, draws = problem.design, chains.draws
-    coords: dict[str, Any] = {"site": _labels(design.survey.sites[design.surveyed]), "row": design.rows}
-    dims, posterior = {"count": ["row"], "counts": ["site"]}, {}
+    design = problem.design
+    draws = chains.draws
+    coords = {"site": _labels(design.survey.sites[design.surveyed]), "row": design.rows}
+    dims = {"count": ["row"], "counts": ["site"]}
+    posterior = {}
 
-    def add(name: str, values: np.ndarray, **axes: Any) -> None:
+    def add(name: str, values: np.ndarray, **axes: Iterable[object]) -> None:
         name = name.replace("/", "_")  # netCDF reads a slash as a path.
-        posterior[name], dims[name] = values, [f"{name}_{axis}" for axis in axes]
+        posterior[name] = values
+        dims[name] = [f"{name}_{axis}" for axis in axes]
         coords.update({f"{name}_{axis}": _labels(labels) for axis, labels in axes.items()})
 
     for name, span in problem.coordinates.spans.items():
         if name not in problem.fixed and span.stop > span.start:
             add(name, draws.coefficients[:, span], term=design.predictors[name].terms)
-    index, structure = component_index(design), draws.components(problem)
-    for name, effects in split_effects(structures_of(design), draws.effects).items():
-        grouping, own = design.effects[name].grouping, index.get_level_values(0) == name
-        add(f"{name}_spread", structure[:, own], quantity=index[own].get_level_values(1))
-        add(name, effects, level=grouping.labels, term=grouping.terms)
+    index = component_index(design)
+    components = draws.components(problem)
+    for name, effects in design.covariance.split_effects(draws.effects).items():
+        term = design.effects[name].term
+        own = index.get_level_values(0) == name
+        add(f"{name}_spread", components[:, own], quantity=index[own].get_level_values(1))
+        add(name, effects, level=term.labels, term=term.terms)
 
     old_arviz = arviz.__version__.startswith("0.")
     by_draw = {"posterior": posterior, "log_likelihood": {"counts": pointwise}}
@@ -42,7 +47,7 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
         kind = float if old_arviz else np.int64
         observed = _with_site_totals(design.counts.astype(kind), site_of_row)
         by_draw["posterior_predictive"] = _with_site_totals(replicates.astype(kind), site_of_row)
-    groups: dict[str, Any] = {
+    groups = {
         group: {name: values.reshape(*chains.shape, *values.shape[1:]) for name, values in variables.items()}
         for group, variables in by_draw.items()
     }
@@ -68,7 +73,7 @@ def _with_site_totals(counts: np.ndarray, site_of_row: np.ndarray) -> dict[str, 
     return {"count": counts, "counts": np.add.reduceat(counts, first_rows, axis=-1)}
 
 
-def _labels(labels: Any) -> np.ndarray:
+def _labels(labels: Iterable[object]) -> np.ndarray:
     """Whole numbers as they are, and anything else as text, which netCDF can hold."""
     values = np.asarray(list(labels))
     return values if values.dtype.kind in "iu" else values.astype(str)

@@ -16,9 +16,11 @@ _CLOSE = 2e-3  # In log-likelihood: a rule that moves by less than this when ref
 _CLOSE_UNBOUNDED = 0.1  # Such a fit has no estimate of abundance to sharpen, and each search of it is long.
 _CLOSE_LAPLACE = 0.01  # Quadrature in its place is many times slower.
 _WRONG = 1.0  # An error that changes AIC by 2.
-_MOST_SITE_POINTS = {0: 0, 1: 257, 2: 33}  # By the number of effects at a site.
+_FIRST_SITE_POINTS = {0: 0, 1: 33, 2: 17}  # By the number of effects at a site.
+_MOST_SITE_POINTS = {0: 0, 1: 257, 2: 33}
 _MOST_VISIT_POINTS = 1536
-_FIRST_POINTS, _MOST_POINTS = 16, 61
+_FIRST_POINTS = 16
+_MOST_POINTS = 61
 
 
 def first_quadrature(problem: Problem) -> Quadrature:
@@ -26,9 +28,9 @@ def first_quadrature(problem: Problem) -> Quadrature:
     visit_points = 3 * CHUNK
     while visit_points < min(2 * REACH * np.sqrt(1 + problem.design.counts.max() / 4), _MOST_VISIT_POINTS):
         visit_points *= 2
-    private = SiteQuadrature.of(problem, Quadrature(1, 1, visit_points))
-    site_points = {0: 0, 1: 33, 2: 17}[sum(structure.width for structure in private.sites)]
-    return Quadrature(1, site_points, visit_points if private.visit else 0)
+    in_blocks = SiteQuadrature.of(problem, Quadrature(1, 1, visit_points))
+    site_points = _FIRST_SITE_POINTS[in_blocks.effects_per_site]
+    return Quadrature(1, site_points, visit_points if in_blocks.visit else 0)
 
 
 def is_possible(quadrature: Quadrature) -> bool:
@@ -53,10 +55,10 @@ def refined(
         laplace_error: The true log-likelihood at an estimate, less its Laplace approximation.
     """
     quadrature = first_quadrature(problem)
-    private = SiteQuadrature.of(problem, quadrature)
-    shared = private.remaining.design
-    scalar = bool(shared.effects) and assign_copies(shared, problem.model.independent_sites).effect.shape[1] == 1
-    most = Quadrature(_MOST_POINTS, _MOST_SITE_POINTS[sum(s.width for s in private.sites)], _MOST_VISIT_POINTS)
+    in_blocks = SiteQuadrature.of(problem, quadrature)
+    shared = in_blocks.remaining.design
+    scalar = bool(shared.effects) and assign_copies(shared, problem.model.independent_sites).per_cluster == 1
+    most = Quadrature(_MOST_POINTS, _MOST_SITE_POINTS[in_blocks.effects_per_site], _MOST_VISIT_POINTS)
     estimate = search(quadrature, None)
 
     def change(other: Quadrature) -> float:
@@ -68,7 +70,8 @@ def refined(
     while True:
         points, site_points, visit_points = quadrature = estimate.quadrature
         finer = Quadrature(2 * points - 1, max(2 * site_points - 1, 0), 2 * visit_points)
-        error, approximation = change(finer), 0.0
+        error = change(finer)
+        approximation = 0.0
         close = _CLOSE_UNBOUNDED if estimate.status == "unbounded" else _CLOSE
         if abs(error) > close and all(wanted <= limit for wanted, limit in zip(finer, most, strict=True)):
             estimate = search(finer, estimate)
@@ -98,13 +101,13 @@ def _judged(estimate: Estimate, error: float, laplace: bool) -> Estimate:
 
 def integration_in_words(problem: Problem, estimate: Estimate) -> str:
     points, site_points, visit_points = estimate.quadrature
-    private = SiteQuadrature.of(problem, estimate.quadrature)
+    in_blocks = SiteQuadrature.of(problem, estimate.quadrature)
     methods = []
-    if private.sites:
+    if in_blocks.sites:
         methods.append(f"quadrature at each site ({site_points} points)")
-    if private.visit:
+    if in_blocks.visit:
         methods.append(f"quadrature at each visit ({visit_points} points)")
-    if private.shared.any():
+    if in_blocks.shared.any():
         methods.append(f"adaptive quadrature with {points} points" if points > 1 else "the Laplace approximation")
     error = abs(estimate.integration_error)
     tested = "untested" if np.isnan(error) else f"to within about {max(error, 0.001):.1g} of log-likelihood"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nmix_jax.inference.effects.laplace import Marginal
+from nmix_jax.inference.effects.laplace import STEP, Marginal
 from nmix_jax.inference.effects.laplace_error import laplace_error
 from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
@@ -17,25 +17,27 @@ _ROUGHNESS = 0.01  # Of a log-likelihood by the coarsest rule at each site.
 
 
 class Integral:
-    """A surface over θ and then the numbers of every spread, in the design's order.
+    """A surface over θ and then every random term's hyperparameters, in the design's order.
 
-    The blocks integrate the private effects, whose numbers they take as further coordinates. Any other effects are
-    integrated around that by a `Marginal`.
+    The blocks integrate the effects of sites and visits, whose hyperparameters they take as further coordinates.
+    Any other effects are integrated around that by a `Marginal`.
     """
 
     costly = True
 
     def __init__(self, problem: Problem, near: np.ndarray, quadrature: Quadrature) -> None:
-        self.problem, self.private = problem, SiteQuadrature.of(problem, quadrature)
-        size, remaining = problem.coordinates.size, self.private.remaining
-        inside = np.append(np.arange(size), size + self.private.hyperparameters)
+        self.problem = problem
+        self.in_blocks = SiteQuadrature.of(problem, quadrature)
+        size = problem.coordinates.size
+        remaining = self.in_blocks.remaining
+        inside = np.append(np.arange(size), size + self.in_blocks.hyperparameters)
         self._order = np.append(inside, np.setdiff1d(np.arange(len(near)), inside))
         self._back = np.argsort(self._order)
         self.inner: Surface | Marginal
         if remaining.design.effects:
-            self.inner = Marginal(remaining, near[self._order], quadrature.points, self.private.blocks)
+            self.inner = Marginal(remaining, near[self._order], quadrature.points, self.in_blocks.blocks)
         else:
-            self.inner = Surface(remaining, near[self._order], lay_out=self.private.blocks)
+            self.inner = Surface(remaining, near[self._order], lay_out=self.in_blocks.blocks)
             self.inner.costly = True  # Differences of the gradient are quicker than a Hessian through the integral.
 
     @property
@@ -46,9 +48,10 @@ class Integral:
         self.inner.widen(point._replace(theta=point.theta[self._order]))
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        point, back = self.inner(theta[self._order], curvature), self._back
+        point = self.inner(theta[self._order], curvature)
+        back = self._back
         hessian = None if point.hessian is None else point.hessian[np.ix_(back, back)]
-        roughness = _ROUGHNESS if self.private.sites else 0.0
+        roughness = _ROUGHNESS if self.in_blocks.sites else 0.0
         return point._replace(theta=theta, gradient=point.gradient[back], hessian=hessian, roughness=roughness)
 
     def laplace_error(self, position: np.ndarray) -> float:
@@ -62,13 +65,14 @@ class Integral:
 
     def effects(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects given the counts, and their covariances within each level: modes if shared, and else means."""
-        coordinates, shared = self.problem.coordinates, self.private.shared
+        coordinates = self.problem.coordinates
+        shared = self.in_blocks.shared
         modes = np.zeros(len(shared))
         if isinstance(self.inner, Marginal):
             modes[shared] = self.inner.effects_at(position[self._order])
         theta, hyperparameters = np.split(position, [coordinates.size])
-        values = self.private.values(coordinates.coefficients(theta), hyperparameters, modes)
-        means, covariances = self.private.moments(self.blocks, values)
+        values = self.in_blocks.values(coordinates.coefficients(theta), hyperparameters, modes)
+        means, covariances = self.in_blocks.moments(self.blocks, values)
         if isinstance(self.inner, Marginal):
             conditional = self.inner.conditional_covariances(position[self._order])
             covariances[shared, : conditional.shape[1]] = conditional
@@ -78,6 +82,5 @@ class Integral:
         """The central differences of `function` along each coordinate, which is the last axis."""
         if isinstance(self.inner, Marginal):
             return self.inner.differences(position, function)
-        return (
-            np.transpose([function(position + x) - function(position - x) for x in 1e-4 * np.eye(len(position))]) / 2e-4
-        )
+        steps = STEP * np.eye(len(position))
+        return np.transpose([function(position + step) - function(position - step) for step in steps]) / (2 * STEP)

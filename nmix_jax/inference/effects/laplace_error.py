@@ -16,15 +16,15 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
     Weights over hundreds of effects at once would be useless, so they are averaged wherever the integral factorises:
     within each cluster over its own effects, and then within each linked set of shared effects.
     """
-    mode, local, system = marginal.mode(position)
-    if system is None:
+    theta, factor, mode, at_mode, precision = marginal.mode(position)
+    if precision is None:
         return np.nan
-    slots, pattern, rng = marginal.slots, marginal.pattern, np.random.default_rng(0)
-    theta, hyperparameters = marginal.split(position)
-    factor = marginal.factor(hyperparameters)
-    is_own = slots.collect(np.broadcast_to(slots.private, slots.effect.shape)) > 0
+    copies = marginal.copies
+    pattern = marginal.pattern
+    rng = np.random.default_rng(0)
+    is_own = copies.collect(np.broadcast_to(copies.own, copies.effect.shape)) > 0
 
-    def noises(count: int, which: np.ndarray) -> np.ndarray:
+    def antithetic(count: int, which: np.ndarray) -> np.ndarray:
         half = rng.normal(size=(count // 2, len(mode))) * which
         return np.vstack([half, -half]) if which.any() else np.zeros((1, len(mode)))
 
@@ -32,22 +32,24 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
         """Each cluster's log mean weight over the draws of its `own` effects, and each shared effect's log weight."""
         by_cluster = []
         for noise in shared + own:
-            u = mode + system.departure(noise)
+            u = mode + precision.departure(noise)
             by_effect = (noise**2 + mode**2 - u**2) / 2
-            values = marginal.conditional.values(theta, slots.copy(u) @ factor.T) - local.value
-            by_cluster.append(np.nan_to_num(values, nan=-np.inf) + slots.copy(by_effect * is_own).sum(1))
+            values = marginal.conditional.values(theta, copies.copy(u) @ factor.T) - at_mode.value
+            by_cluster.append(np.nan_to_num(values, nan=-np.inf) + copies.copy(by_effect * is_own).sum(1))
         return logsumexp(by_cluster, 0) - np.log(len(own)), by_effect * ~is_own
 
-    still = np.zeros(len(mode))
-    error = log_weights(still, noises(2 * _DRAWS, is_own))[0].sum()
+    no_noise = np.zeros(len(mode))
+    error = log_weights(no_noise, antithetic(2 * _DRAWS, is_own))[0].sum()
     if not pattern.sets:
         return float(error)
-    linked = np.zeros(len(mode) + 1, int)
+    effect_set = np.zeros(len(mode) + 1, int)
     for _, members in pattern.sets:
-        linked[members] = members[:, :1] + 1
-    cluster_set, few = linked[pattern.shared].max(1), noises(_FEW, is_own)
-    centre, by_set = log_weights(still, few)[0], []
-    for shared in noises(_DRAWS, ~is_own):
+        effect_set[members] = members[:, :1] + 1
+    sets = np.append(effect_set[pattern.shared].max(1), effect_set[:-1])  # Of each cluster, and then of each effect.
+    few = antithetic(_FEW, is_own)
+    centre = log_weights(no_noise, few)[0]
+    by_set = []
+    for shared in antithetic(_DRAWS, ~is_own):
         by_cluster, by_effect = log_weights(shared, few)
-        by_set.append(np.bincount(np.append(cluster_set, linked[:-1]), np.append(by_cluster - centre, by_effect)))
+        by_set.append(np.bincount(sets, np.append(by_cluster - centre, by_effect)))
     return float(error + (logsumexp(by_set, 0) - np.log(_DRAWS)).sum())

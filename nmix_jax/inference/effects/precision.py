@@ -1,6 +1,6 @@
 """The precision of the standardised effects, M = I + Σ over clusters of A, where each A is small and dense.
 
-Effects private to a cluster are eliminated there. The others fall into sets that no cluster links, such as
+Each cluster's own effects are eliminated there. The others fall into sets that no cluster links, such as
 the regions of a nested design, and each set is one dense matrix. The cost is linear in the clusters.
 """
 
@@ -8,26 +8,26 @@ from functools import cached_property
 
 import numpy as np
 
-from nmix_jax.inference.effects.copies import EffectCopies, require_room
+from nmix_jax.inference.effects.copies import EffectCopies, require_memory
 
 
 class Pattern:
     """Where the shared effects' entries lie in one flat array that holds every set's matrix."""
 
-    def __init__(self, slots: EffectCopies) -> None:
-        self.slots, self.shared = slots, slots.effect[:, ~slots.private]
+    def __init__(self, copies: EffectCopies) -> None:
+        self.copies = copies
+        self.shared = copies.effect[:, ~copies.own]
         self.sets: list[tuple[slice, np.ndarray]] = []
-        row, column = np.zeros((2, slots.effect.max() + 2), int)
         self.size = 0
+        row, column = np.zeros((2, copies.effect.max() + 2), int)
         for members in _linked_sets(self.shared):
             count, width = members.shape
-            require_room(self.size + count * width**2, f"{width:,} of them are crossed with each other")
-            row[members], column[members] = (
-                self.size + width * np.arange(members.size).reshape(members.shape),
-                np.arange(width),
-            )
-            self.sets.append((slice(self.size, self.size + count * width**2), members))
-            self.size += count * width**2
+            end = self.size + count * width**2
+            require_memory(end, f"{width:,} of them are crossed with each other")
+            row[members] = self.size + width * np.arange(members.size).reshape(members.shape)
+            column[members] = np.arange(width)
+            self.sets.append((slice(self.size, end), members))
+            self.size = end
         used = (self.shared[:, :, None] >= 0) & (self.shared[:, None] >= 0)
         self.entry = np.where(used, row[self.shared][:, :, None] + column[self.shared][:, None], self.size)
 
@@ -39,7 +39,8 @@ def _linked_sets(shared: np.ndarray) -> list[np.ndarray]:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    used, count = shared >= 0, shared.max() + 1
+    used = shared >= 0
+    count = shared.max() + 1
     hubs = np.broadcast_to(shared.max(1, keepdims=True), shared.shape)
     label = connected_components(coo_array((np.ones(used.sum()), (hubs[used], shared[used])), (count, count)))[1]
     effects = np.unique(shared[used])
@@ -49,65 +50,75 @@ def _linked_sets(shared: np.ndarray) -> list[np.ndarray]:
 
 
 class Precision:
-    """M, factorised. Raises `LinAlgError` unless it is positive definite."""
+    """M, factorised. Raises `LinAlgError` unless it is positive definite.
 
-    def __init__(self, pattern: Pattern, blocks: np.ndarray) -> None:
-        self.pattern, self._own = pattern, pattern.slots.private
-        own, other = self._own, ~self._own
-        self._private, self.log_determinant = _invert(blocks[:, own][:, :, own])
-        link = blocks[:, own][:, :, other]
-        self._carry = self._private @ link
-        schur = blocks[:, other][:, :, other] - link.swapaxes(1, 2) @ self._carry
+    Write a cluster's A in blocks, for its own effects (o) and the shared ones (s). Given the shared effects, its own
+    have covariance (I + Aₒₒ)⁻¹, and a mean of −B times the shared ones, where the regression B is (I + Aₒₒ)⁻¹ Aₒₛ. The
+    shared effects then have precision I + Σ (Aₛₛ − Aₛₒ B).
+    """
+
+    def __init__(self, pattern: Pattern, information: np.ndarray) -> None:
+        self._pattern = pattern
+        own = pattern.copies.own
+        self._own_covariance, self.log_determinant = _invert(information[:, own][:, :, own])
+        link = information[:, own][:, :, ~own]
+        self._regression = self._own_covariance @ link
+        schur = information[:, ~own][:, :, ~own] - link.swapaxes(1, 2) @ self._regression
         flat = np.bincount(pattern.entry.ravel(), schur.ravel(), pattern.size + 1)
-        self._shared = np.zeros(pattern.size + 1)
+        self._shared_entries = np.zeros(pattern.size + 1)
+        self._shared_covariances = []
         for span, members in pattern.sets:
             inverse, log_determinant = _invert(flat[span].reshape(*members.shape, -1))
-            self._shared[span] = inverse.ravel()
+            self._shared_entries[span] = inverse.ravel()
+            self._shared_covariances.append(self._shared_entries[span].reshape(inverse.shape))
             self.log_determinant += log_determinant
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """M⁻¹ · right."""
-        slots, own = self.pattern.slots, self._own
-        private, moved = slots.copy(right)[:, own], np.zeros(slots.effect.shape)
-        moved[:, ~own] = np.einsum("cpg,cp->cg", self._carry, private)
-        reduced, result = right - slots.collect(moved), np.zeros(len(right) + 1)
-        for span, members in self.pattern.sets:
-            result[members] = np.einsum("sij,sj->si", self._shared[span].reshape(*members.shape, -1), reduced[members])
-        shared = np.einsum("cpg,cg->cp", self._carry, result[self.pattern.shared])
-        result[slots.effect[:, own]] = np.einsum("cpq,cq->cp", self._private, private) - shared
-        return result[:-1]
+        copies = self._pattern.copies
+        own = copies.copy(right)[:, copies.own]
+        eliminated = np.zeros(copies.effect.shape)
+        eliminated[:, ~copies.own] = np.einsum("cos,co->cs", self._regression, own)
+        reduced = right - copies.collect(eliminated)
+        return self._back_substitute(self._shared_covariances, reduced, self._own_covariance, own)
 
     def departure(self, noise: np.ndarray) -> np.ndarray:
         """Turn a standard normal for each effect into a draw with covariance M⁻¹."""
-        slots, own = self.pattern.slots, self._own
-        private_root, *shared_roots = self._roots
-        result = np.zeros(len(noise) + 1)
-        for (_, members), root in zip(self.pattern.sets, shared_roots, strict=True):
-            result[members] = np.einsum("sij,sj->si", root, noise[members])
-        carried = np.einsum("cpg,cg->cp", self._carry, result[self.pattern.shared])
-        result[slots.effect[:, own]] = np.einsum("cpq,cq->cp", private_root, slots.copy(noise)[:, own]) - carried
+        copies = self._pattern.copies
+        own_root, *shared_roots = self._roots
+        return self._back_substitute(shared_roots, noise, own_root, copies.copy(noise)[:, copies.own])
+
+    def _back_substitute(
+        self, shared_matrices: list[np.ndarray], shared: np.ndarray, own_matrices: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        """Each set's matrix times its vector, then each cluster's likewise, less its regression on the former."""
+        copies = self._pattern.copies
+        result = np.zeros(len(shared) + 1)
+        for (_, members), matrices in zip(self._pattern.sets, shared_matrices, strict=True):
+            result[members] = np.einsum("sij,sj->si", matrices, shared[members])
+        explained = np.einsum("cos,cs->co", self._regression, result[self._pattern.shared])
+        result[copies.effect[:, copies.own]] = np.einsum("cij,cj->ci", own_matrices, own) - explained
         return result[:-1]
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
-        shared = (self._shared[span].reshape(*members.shape, -1) for span, members in self.pattern.sets)
-        return [np.linalg.cholesky(covariance) for covariance in (self._private, *shared)]
+        return [np.linalg.cholesky(covariance) for covariance in (self._own_covariance, *self._shared_covariances)]
 
     def covariances(self) -> np.ndarray:
-        """The part of M⁻¹ that each cluster's slots cover."""
-        shared, own = self._shared[self.pattern.entry], self._own
-        cross = -self._carry @ shared
-        private = self._private - cross @ self._carry.swapaxes(1, 2)
-        order = np.argsort(np.argsort(~own, kind="stable"))
-        return np.block([[private, cross], [cross.swapaxes(1, 2), shared]])[:, order][:, :, order]
+        """The part of M⁻¹ that each cluster's copies cover."""
+        shared = self._shared_entries[self._pattern.entry]
+        cross = -self._regression @ shared
+        own = self._own_covariance - cross @ self._regression.swapaxes(1, 2)
+        order = np.argsort(np.argsort(~self._pattern.copies.own, kind="stable"))
+        return np.block([[own, cross], [cross.swapaxes(1, 2), shared]])[:, order][:, :, order]
 
 
-def _invert(blocks: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverses of I + each block, and the sum of their log-determinants."""
-    whole = blocks + np.eye(blocks.shape[-1])
-    if whole.shape[-1] == 1:
-        if not (whole > 0).all():
+def _invert(information: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverses of I + each matrix, and the sum of their log-determinants."""
+    precision = information + np.eye(information.shape[-1])
+    if precision.shape[-1] == 1:
+        if not (precision > 0).all():
             raise np.linalg.LinAlgError("not positive definite")
-        return 1 / whole, float(np.log(whole).sum())
-    diagonals = np.diagonal(np.linalg.cholesky(whole), axis1=1, axis2=2)
-    return np.linalg.inv(whole), 2 * float(np.log(diagonals).sum())
+        return 1 / precision, float(np.log(precision).sum())
+    diagonals = np.diagonal(np.linalg.cholesky(precision), axis1=1, axis2=2)
+    return np.linalg.inv(precision), 2 * float(np.log(diagonals).sum())

@@ -1,4 +1,4 @@
-"""The random effects of groups that were never surveyed. Nothing is known of them beyond their spread."""
+"""The random effects of groups that were never surveyed. Nothing is known of them beyond their covariance."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.random_terms import TermDesign
 from nmix_jax.kernels.normal_integral import Rule
 from nmix_jax.models.parameter import Values
 
 _MOST_AXES = 21201  # Of SciPy's Sobol sequence.
 
 
-class _Term(NamedTuple):
-    """The units of one grouping that have no fitted level: their design, and the position of each one's effects."""
+class _Unknown(NamedTuple):
+    """The units of one random term that have no fitted level: their design, and the position of each one's effects."""
 
     parameter: str
     units: np.ndarray
@@ -22,7 +23,7 @@ class _Term(NamedTuple):
 
 
 class UnknownEffects:
-    """Those that bear on N, in all but the `integrated` groupings.
+    """Those that bear on N, in all but the `integrated` terms.
 
     Attributes:
         linked: For each site, the number of its set. Sites in different sets share no unknown effect.
@@ -30,23 +31,17 @@ class UnknownEffects:
     """
 
     def __init__(self, design: Design, independent_sites: bool, integrated: Collection[str]) -> None:
-        self._terms: dict[str, _Term] = {}
-        self.count, sites, seasons = 0, len(design.survey.sites), len(design.survey.seasons)
-        for name, term in design.effects.items():
-            parameter = term.grouping.parameter
-            predictor = design.predictors[parameter]
-            unknown = (term.codes < 0) & np.isfinite(predictor.offset)
-            if predictor.level == "step":
-                unknown.reshape(sites, seasons, -1)[:, -1] = False  # No step leads out of the last season.
-            if predictor.level in ("site", "start", "step") and name not in integrated and unknown.any():
-                groups = predictor.frame[unknown].groupby(list(term.grouping.columns), dropna=False, observed=True)
-                width = term.grouping.shape[1]
-                places = self.count + groups.ngroup().to_numpy()[:, None] * width + np.arange(width)
-                self._terms[name] = _Term(
-                    parameter, np.flatnonzero(unknown), np.nan_to_num(term.matrix[unknown]), places
-                )
+        self._terms: dict[str, _Unknown] = {}
+        self.count = 0
+        for name, random in design.effects.items():
+            if name not in integrated and len(units := _bearing_on_n(design, random)):
+                width = random.term.covariance.width
+                levels = np.unique(random.level_numbers[units], return_inverse=True)[1]
+                places = self.count + levels[:, None] * width + np.arange(width)
+                self._terms[name] = _Unknown(random.parameter, units, np.nan_to_num(random.matrix[units]), places)
                 self.count = int(places.max()) + 1
-        self.linked, self._joint_axis = np.zeros(sites, int), np.arange(self.count)
+        self.linked = np.zeros(len(design.survey.sites), int)
+        self._joint_axis = np.arange(self.count)
         self._site_axis = np.arange(self.count)
         if self.count and independent_sites:
             self.linked, self._joint_axis = _separate(design, self._terms.values())
@@ -78,7 +73,8 @@ class UnknownEffects:
         axis = self._joint_axis if jointly else self._site_axis
         axes = int(axis.max(initial=-1)) + 1
         if axes == 0:
-            nodes, weights = np.empty((1, 0)), np.ones(1)
+            nodes = np.empty((1, 0))
+            weights = np.ones(1)
         elif axes == 1 or (axes == 2 and most >= 256):
             nodes, spacing = Rule.of(17 if axes == 2 or most < 128 else 65, axes)
             weights = spacing.prod(1) * np.exp(-0.5 * np.square(nodes).sum(1))
@@ -86,13 +82,25 @@ class UnknownEffects:
             from scipy.stats import norm, qmc
 
             strata = np.floor(qmc.Sobol(min(axes, _MOST_AXES), seed=0).random(most) * most)
-            nodes, weights = norm.ppf((strata + 0.5) / most), np.ones(most)
+            nodes = norm.ppf((strata + 0.5) / most)
+            weights = np.ones(most)
         kept = weights > 1e-10 * weights.sum()
         for node, weight in zip(nodes[kept], weights[kept] / weights[kept].sum(), strict=True):
             yield weight, self.added(values, factors, node[axis % _MOST_AXES])
 
 
-def _separate(design: Design, terms: Collection[_Term]) -> tuple[np.ndarray, np.ndarray]:
+def _bearing_on_n(design: Design, random: TermDesign) -> np.ndarray:
+    """The units whose effects are unknown and would change N."""
+    predictor = design.predictors[random.parameter]
+    if predictor.level not in ("site", "start", "step"):
+        return np.empty(0, int)
+    unknown = random.unknown & np.isfinite(predictor.offset)
+    if predictor.level == "step":  # No step leads out of the last season.
+        unknown.reshape(len(design.survey.sites), len(design.survey.seasons), -1)[:, -1] = False
+    return np.flatnonzero(unknown)
+
+
+def _separate(design: Design, terms: Collection[_Unknown]) -> tuple[np.ndarray, np.ndarray]:
     """The set of each site, where these terms' effects link sites, and the rank of each effect within its set."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -103,6 +111,7 @@ def _separate(design: Design, terms: Collection[_Term]) -> tuple[np.ndarray, np.
     effect += sites - effect.min()
     labels = connected_components(coo_array((np.ones(len(site)), (site, effect)), (effect.max() + 1,) * 2))[1]
     sets = labels[sites:]
-    order, ranks = np.argsort(sets, kind="stable"), np.empty(len(sets), int)
+    order = np.argsort(sets, kind="stable")
+    ranks = np.empty(len(sets), int)
     ranks[order] = np.arange(len(sets)) - np.searchsorted(sets[order], sets[order])
     return labels[:sites], ranks

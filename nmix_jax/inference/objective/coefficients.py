@@ -1,25 +1,25 @@
 """Coefficients as users give them, matched to a design's terms by name wherever they have names."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.data.design.random_terms import Grouping
+from nmix_jax.data.design.random_terms import RandomTerm
 from nmix_jax.data.formula.learnt import Encodings, same_transforms
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
+from nmix_jax.inference.objective.term_names import listed, matched
 
 Coefficients: TypeAlias = Mapping[Any, Any] | pd.Series
-Table = TypeVar("Table", pd.Series, pd.DataFrame)
+SeriesOrFrame = TypeVar("SeriesOrFrame", pd.Series, pd.DataFrame)
 
 _ENCODINGS = "nmix_jax_encodings"
 
 
-def with_encodings(table: Table, design: Design) -> Table:
+def with_encodings(table: SeriesOrFrame, design: Design) -> SeriesOrFrame:
     """Mark a table of coefficients with the encodings that they refer to. Its copies and slices keep the mark."""
     table.attrs[_ENCODINGS] = dict(design.encodings)
     return table
@@ -66,71 +66,18 @@ def in_formula_order(design: Design, given: Mapping[str, Any]) -> dict[str, Any]
     for name, predictor in design.predictors.items():
         if isinstance(given.get(name), dict):
             ordered[name] = matched(name, predictor.terms, given[name], predictor.encoding.levels)
-    for name, effects in design.effects.items():
+    for name, random in design.effects.items():
         if isinstance(given.get(name), dict):
-            ordered[name] = _effects_in_order(effects.grouping, given[name])
+            ordered[name] = _effects_in_order(random.term, given[name])
     return ordered
 
 
-def _effects_in_order(grouping: Grouping, named: Mapping[Any, Any]) -> list[Any]:
-    """Effects are named by their level and term, or by their level alone if there is one term."""
-    named = {str(key): value for key, value in named.items()}
-    labels = [str(level) for level in grouping.labels]
-    if len(grouping.terms) > 1 or named.keys().isdisjoint(labels):
-        labels = [f"{level} {term}" for level in labels for term in grouping.terms]
-    return matched(grouping.name, labels, named, {})
-
-
-def matched(
-    name: str, terms: Sequence[str], named: Mapping[str, Any], levels: Mapping[str, Sequence[str]]
-) -> list[Any]:
-    """The value of each term. Names that match no term fill the terms that are left, in order and with a warning."""
-    known = set(terms)
-    respelt = {_own_spelling(name, term, known, levels): term for term in named if term not in known}
-    meant = {term: stray for term, stray in respelt.items() if term in known and term not in named}
-    placed = set(meant.values())
-    strays = [term for term in named if term not in known and term not in placed]
-    lacking = [term for term in terms if term not in named and term not in meant]
-    if len(strays) > len(lacking):
-        raise unknown(f"term of {name}", strays[0], terms)
-    if len(lacking) > len(strays):
-        raise InputError(f"{name} needs a value for each of {_listed(terms)}, and has none for {_listed(lacking)}.")
-    meant |= dict(zip(lacking, strays, strict=True))
-    if meant:
-        warn(
-            f"{name} has no term {_listed(list(meant.values()))}, so that was taken to mean {_listed(list(meant))}. "
-            "Use the formula's own names, or a plain list in formula order."
-        )
-    return [named[meant.get(term, term)] for term in terms]
-
-
-def _own_spelling(name: str, term: str, terms: set[str], levels: Mapping[str, Sequence[str]]) -> str:
-    """`belt_mid` or `belt[T.mid]` as `beltmid`. A level that has no coefficient here is refused."""
-    known = {part for own in terms for part in own.split(":")}
-    parts = []
-    for part in str(term).split(":"):
-        factor = max((factor for factor in levels if part.startswith(factor)), key=len, default=None)
-        if factor is None or part in known or part == factor:
-            parts.append(part)
-            continue
-        suffix = part.removeprefix(factor)
-        written = re.sub(r"^\[(?:T\.)?(.*)\]$|^[ ._=]+(.*)$", r"\1\2", suffix)
-        level = next((level for level in levels[factor] if level.casefold() == written.casefold()), None)
-        if level is not None and factor + level in known:
-            parts.append(factor + level)
-        elif level is None and suffix[0] in " ._":  # As in belt_effect, which need not be a level at all.
-            parts.append(part)
-        else:
-            raise InputError(
-                f"{name} has no term {term!r} here, where the levels of {factor} are {_listed(levels[factor])}, with "
-                "the reference first. Give the design the levels that the coefficients were fitted with, in their "
-                "order."
-            )
-    return ":".join(parts)
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join([*map(repr, names[:12]), "..."] if len(names) > 12 else map(repr, names))
+def _effects_in_order(term: RandomTerm, named: Mapping[object, float]) -> list[float]:
+    """Effects are named by their level and column, or by their level alone if there is one column."""
+    by_text = {str(key): value for key, value in named.items()}
+    levels = [str(level) for level in term.labels]
+    by_level = len(term.terms) == 1 and not by_text.keys().isdisjoint(levels)
+    return matched(term.name, levels if by_level else term.effect_names, by_text, {})
 
 
 def check_names(terms: Mapping[str, tuple[str, ...]], given: Mapping[str, Any]) -> None:
@@ -141,10 +88,12 @@ def check_names(terms: Mapping[str, tuple[str, ...]], given: Mapping[str, Any]) 
     for name, wanted in terms.items():
         shape = np.shape(given[name]) if name in given else (0,)
         if shape != (len(wanted),) and not (shape == () and len(wanted) == 1):
+            noun = "coefficient" if len(wanted) == 1 else "coefficients"
+            shown = ", ".join([*wanted[:12], "..."] if len(wanted) > 12 else wanted)
+            shaped = f", shaped {shape}" if len(shape) > 1 else ""
             raise InputError(
-                f"{name} needs {len(wanted)} coefficient{'s' * (len(wanted) != 1)} on the link scale "
-                f"({', '.join(wanted[:12])}{', ...' * (len(wanted) > 12)}), and was given {int(np.prod(shape))}"
-                + (f", shaped {shape}." if len(shape) > 1 else ".")
+                f"{name} needs {len(wanted)} {noun} on the link scale ({shown}), and was given "
+                f"{int(np.prod(shape))}{shaped}."
             )
 
 
@@ -176,18 +125,19 @@ class EncodingCheck:
     def __call__(self, coef: Coefficients) -> None:
         if not self._learnt:
             return
-        carried, given = carried_encodings(coef), by_parameter(coef)
+        carried = carried_encodings(coef)
+        given = by_parameter(coef)
         for name, calls in self._learnt.items():
             if name in carried and same_transforms(carried[name], self._design.encodings[name]):
                 self._vouched.add(name)
             elif name in carried:
                 self._voice(
-                    f"The coefficients of {name} were fitted to another survey, and {_listed(calls)} is learnt afresh "
+                    f"The coefficients of {name} were fitted to another survey, and {listed(calls)} is learnt afresh "
                     "from this one. Compute it beforehand with constants that both share, as in I((x - 500) / 100)."
                 )
             elif isinstance(given.get(name), dict) and name not in self._vouched:
                 self._voice(
-                    f"The coefficients of {name} do not say what they were fitted to, so {_listed(calls)} is learnt "
+                    f"The coefficients of {name} do not say what they were fitted to, so {listed(calls)} is learnt "
                     "afresh from this survey and may mean something else. Pass fit.coef itself, or a plain list if "
                     "they are meant for this survey."
                 )

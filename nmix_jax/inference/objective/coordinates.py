@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.design.design import Design, Predictor
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Parameter
@@ -43,20 +44,27 @@ class Coordinates:
         """`fixed` holds parameters at values on their natural scales."""
         held = checked_fixed(model, fixed)
         size = sum(len(predictor.terms) for predictor in design.predictors.values())
-        spans, free, centres, basis, shift = {}, {}, {}, np.zeros((size, size)), np.zeros(size)
+        spans = {}
+        free = {}
+        centres = {}
+        basis = np.zeros((size, size))
+        shift = np.zeros(size)
         row = column = 0
         for parameter in model.parameters:
-            name, predictor = parameter.name, design.predictors[parameter.name]
+            name = parameter.name
+            predictor = design.predictors[name]
             matrix, offset = predictor.fitted()
             width = 0 if name in held else matrix.shape[1]
-            spans[name], free[name] = slice(row, row + matrix.shape[1]), slice(column, column + width)
+            spans[name] = slice(row, row + matrix.shape[1])
+            free[name] = slice(column, column + width)
             centres[name] = (matrix.mean(0), float(offset.mean()))
             if name in held:
                 shift[spans[name]] = _held_coefficients(parameter, predictor, held[name])
             elif width:
                 triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(len(matrix))
                 basis[spans[name], free[name]] = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
-            row, column = spans[name].stop, free[name].stop
+            row = spans[name].stop
+            column = free[name].stop
         return cls(spans, free, basis[:, :column], shift, centres)
 
     @property
@@ -77,7 +85,8 @@ class Coordinates:
 
     def mean(self, name: str, centre: tuple[np.ndarray, Any] | None = None) -> tuple[np.ndarray, Any]:
         """(m, c) such that the parameter's linear predictor is m · θ + c at `centre`, or on average."""
-        (row, offset), span = centre or self.centres[name], self.spans[name]
+        row, offset = centre or self.centres[name]
+        span = self.spans[name]
         return row @ self.basis[span], offset + row @ self.shift[span]
 
     def start(self, levels: Mapping[str, float]) -> np.ndarray:
@@ -92,8 +101,8 @@ def coefficient_index(design: Design) -> pd.MultiIndex:
     terms = [term for predictor in design.predictors.values() for term in predictor.terms]
     distinct = {term: code for code, term in enumerate(dict.fromkeys(terms))}
     owners = np.repeat(np.arange(len(names)), [len(p.terms) for p in design.predictors.values()])
-    levels: list[Any] = [pd.Index(names, dtype=object), pd.Index(list(distinct), dtype=object)]
-    codes: list[Any] = [owners, [distinct[term] for term in terms]]
+    levels = [pd.Index(names, dtype=object), pd.Index(list(distinct), dtype=object)]
+    codes = [owners.tolist(), [distinct[term] for term in terms]]
     return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
 
 

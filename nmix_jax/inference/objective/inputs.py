@@ -14,7 +14,7 @@ from nmix_jax.inference.objective.coordinates import Coordinates
 from nmix_jax.models.blocks import Block, Likelihood
 from nmix_jax.models.parameter import Eta
 
-HYPERPARAMETERS = "numbers of the integrated spreads"
+HYPERPARAMETERS = "hyperparameters of the integrated effects"
 """The entry of `eta` for any coordinates after the coefficients'. They describe effects that a block integrates out."""
 
 
@@ -28,14 +28,11 @@ class Lookup(NamedTuple):
 
 def effect_lookups(design: Design) -> list[Lookup]:
     """For the design's random effects, laid end to end."""
-    lookups, start = [], 0
-    for term in design.effects.values():
-        levels, width = term.grouping.shape
-        lookups.append(
-            Lookup(term.grouping.parameter, np.where(term.codes < 0, -1, start + width * term.codes), term.matrix)
-        )
-        start += levels * width
-    return lookups
+    starts = {name: places[0, 0] for name, places in design.covariance.places.items()}
+    return [
+        Lookup(random.parameter, random.first_effects(starts[name]), random.matrix)
+        for name, random in design.effects.items()
+    ]
 
 
 class Inputs(eqx.Module):
@@ -53,12 +50,13 @@ class Inputs(eqx.Module):
     likelihood: Likelihood
     columns: tuple[ArrayLike, ...]
     offsets: tuple[ArrayLike, ...]
-    lookups: tuple[list[tuple[Any, Any]], ...]
+    lookups: tuple[list[tuple[ArrayLike, ArrayLike]], ...]
     real: Any
     names: tuple[str, ...] = eqx.field(static=True)
 
     def eta(self, theta: Float[Array, " coordinates"], effects: Array | None = None) -> dict[str, Array]:
-        eta, start = {}, 0
+        eta = {}
+        start = 0
         for name, columns, offset, lookups in zip(self.names, self.columns, self.offsets, self.lookups, strict=True):
             width = jnp.shape(columns)[0]
             eta[name] = jnp.tensordot(theta[start : start + width], columns, 1) + offset
@@ -76,24 +74,32 @@ def block_inputs(
     design: Design, blocks: Sequence[Block], coordinates: Coordinates | None, lookups: Sequence[Lookup] = ()
 ) -> list[Inputs]:
     """Inputs for each block. θ is in `coordinates`, or with none is the user's coefficients end to end."""
-    columns: list[list[np.ndarray]] = [[] for _ in blocks]
-    offsets: list[list[np.ndarray]] = [[] for _ in blocks]
+    matrices = []
+    offsets = []
     for name, predictor in design.predictors.items():
-        matrix, offset = predictor.matrix.T, predictor.offset
+        matrix = predictor.matrix.T
+        offset = predictor.offset
         if coordinates is not None:
             span = coordinates.spans[name]
             offset = offset + coordinates.shift[span] @ matrix
             matrix = coordinates.basis[span, coordinates.free[name]].T @ matrix
-        for number, block in enumerate(blocks):
-            columns[number].append(block.gather(design, name, matrix))
-            offsets[number].append(block.gather(design, name, offset))
-    gathered: list[dict[str, list[tuple[Any, Any]]]] = [{name: [] for name in design.predictors} for _ in blocks]
+        matrices.append([block.gather(design, name, matrix) for block in blocks])
+        offsets.append([block.gather(design, name, offset) for block in blocks])
+    by_column: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {name: [] for name in design.predictors}
     for name, first, matrix in lookups:
-        for j, column in enumerate(matrix.T * (first >= 0)):
-            positions = np.maximum(first + j, 0).astype(np.int32)
-            for own, block in zip(gathered, blocks, strict=True):
-                own[name].append((block.gather(design, name, positions), block.gather(design, name, column)))
+        for j, weights in enumerate(matrix.T * (first >= 0)):
+            by_column[name].append((np.maximum(first + j, 0).astype(np.int32), weights))
     return [
-        Inputs(block.likelihood, tuple(matrices), tuple(shifts), tuple(own.values()), block.sites >= 0, tuple(own))
-        for block, matrices, shifts, own in zip(blocks, columns, offsets, gathered, strict=True)
+        Inputs(
+            likelihood=block.likelihood,
+            columns=tuple(by_block[number] for by_block in matrices),
+            offsets=tuple(by_block[number] for by_block in offsets),
+            lookups=tuple(
+                [(block.gather(design, name, at), block.gather(design, name, weights)) for at, weights in columns]
+                for name, columns in by_column.items()
+            ),
+            real=block.sites >= 0,
+            names=tuple(design.predictors),
+        )
+        for number, block in enumerate(blocks)
     ]

@@ -7,12 +7,6 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.inference.effects.covariance import (
-    natural_components,
-    split_effects,
-    split_hyperparameters,
-    structures_of,
-)
 from nmix_jax.inference.objective.coordinates import AT_LIMIT, Coordinates, coefficient_index
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Parameter
@@ -41,8 +35,8 @@ class Problem(NamedTuple):
 
     def linear(self, coefficients: np.ndarray, effects: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Every parameter's link-scale values, from the coefficients and the effects, each laid end to end."""
-        by_grouping = None if effects is None else split_effects(structures_of(self.design), effects)
-        return self.design.linear(self.coordinates.split(coefficients), by_grouping)
+        by_term = None if effects is None else self.design.covariance.split_effects(effects)
+        return self.design.linear(self.coordinates.split(coefficients), by_term)
 
     def values(self, theta: np.ndarray, effects: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The same from a position in the coordinates."""
@@ -72,7 +66,7 @@ class Problem(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Values of everything that is estimated, a row for each draw. `hyperparameters` are those of `structure`."""
+    """Values of everything that is estimated, a row for each draw. See `JointCovariance` for the last two."""
 
     coefficients: np.ndarray
     hyperparameters: np.ndarray
@@ -85,16 +79,12 @@ class Draws(NamedTuple):
         return problem.linear(self.coefficients[which], self.effects[which])
 
     def factors(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
-        """The factor of each grouping's covariance."""
-        structures = structures_of(problem.design)
-        return {
-            s.name: s.factor(x)
-            for s, x in zip(structures, split_hyperparameters(structures, self.hyperparameters[which]), strict=True)
-        }
+        """The factor of each random term's covariance."""
+        return problem.design.covariance.factors(self.hyperparameters[which])
 
     def components(self, problem: Problem) -> np.ndarray:
-        """The random effects' standard deviations and correlations."""
-        return natural_components(problem.design, self.hyperparameters)
+        """The random terms' scales and correlations."""
+        return problem.design.covariance.natural(self.hyperparameters)
 
     def representatives(self, problem: Problem, count: int) -> "Draws":
         """The draws at both ends of each of up to 20 coordinates and each parameter's mean, and `count` others."""

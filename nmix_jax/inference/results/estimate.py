@@ -32,7 +32,7 @@ class EffectEstimates(NamedTuple):
     """The part of an estimate that concerns random effects. Its roots share their columns with the estimate's.
 
     Attributes:
-        numbers: Those of `spread`.
+        hyperparameters: Those of the design's `JointCovariance`.
         root: Their rows of the covariance's root.
         loose: Which of them the data do not determine.
         effects: The effects given the counts, end to end: means if integrated by site or visit, and else modes.

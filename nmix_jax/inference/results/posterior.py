@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.inference.effects.covariance import split_effects, split_hyperparameters, structures_of
 from nmix_jax.inference.effects.summaries import component_index, effect_index
 from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.latent import latent_index, total_index
-from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, tail, unknown_variance
+from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, tail
 from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.results.state import PosteriorState
 
@@ -28,10 +27,12 @@ _SAMPLERS = {
 
 def summarise(draws: np.ndarray, level: float) -> np.ndarray:
     """The mean, standard deviation and central interval of each row of (quantities, draws)."""
-    ordered, last = np.sort(draws, axis=1), draws.shape[1] - 1
+    ordered = np.sort(draws, axis=1)
+    last = draws.shape[1] - 1
     limits = []
     for place in (tail(level) * last, (1 - tail(level)) * last):
-        below, above = ordered[:, int(place)], ordered[:, int(np.ceil(place))]
+        below = ordered[:, int(place)]
+        above = ordered[:, int(np.ceil(place))]
         limits.append(np.where(below == above, below, below + place % 1 * (above - below)))
     return np.column_stack([ordered.mean(1), ordered.std(1, ddof=min(last, 1)), *limits])
 
@@ -85,7 +86,8 @@ class Posterior(Result[PosteriorState]):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: estimate, se, the central interval's lower and upper, r_hat and the bulk ess."""
-        values, fixed = self._state.chains.draws.coefficients, ~self._state.problem.coordinates.basis.any(1)
+        values = self._state.chains.draws.coefficients
+        fixed = ~self._state.problem.coordinates.basis.any(1)
         table = summarise(values.T, level)
         table[fixed] = self._state.problem.reported(values[0])[fixed, None]
         table[fixed, 1] = 0
@@ -94,18 +96,14 @@ class Posterior(Result[PosteriorState]):
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, as in `summary`."""
-        table = pd.DataFrame(
-            summarise(self._state.chains.draws.components(self._state.problem).T, level),
-            component_index(self._state.design),
-            COLUMNS,
-        )
+        components = self._state.chains.draws.components(self._state.problem)
+        table = pd.DataFrame(summarise(components.T, level), component_index(self._state.design), COLUMNS)
         return self._with_mixing(table, slice(len(self._state.problem.index), None))
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
         """The random effects, on (grouping, level, term)."""
-        return pd.DataFrame(
-            summarise(self._state.chains.draws.effects.T, level), effect_index(self._state.design), COLUMNS
-        )
+        table = summarise(self._state.chains.draws.effects.T, level)
+        return pd.DataFrame(table, effect_index(self._state.design), COLUMNS)
 
     def _with_mixing(self, table: pd.DataFrame, part: slice) -> pd.DataFrame:
         return table.assign(r_hat=self._state.chains.r_hat[part], ess=self._state.chains.ess[part])
@@ -114,27 +112,22 @@ class Posterior(Result[PosteriorState]):
         self, parameter: str, newdata: NewData = None, *, level: float = 0.95, effects: bool = True
     ) -> pd.DataFrame:
         """A parameter on its natural scale: estimate, se, lower and upper. The arguments are as for a `Fit`."""
-        rows, draws = Rows(self.model, self._state.design, parameter, newdata, effects), self._state.chains.draws
+        rows = Rows(self.model, self._state.design, parameter, newdata, effects)
+        draws = self._state.chains.draws
+        count = len(draws.coefficients)
+        covariance = self._state.design.covariance
         coefficients = self._state.problem.coordinates.split(draws.coefficients.T)
-        by_grouping, table = (
-            split_effects(structures_of(self._state.design), draws.effects),
-            np.empty((len(rows.index), 4)),
-        )
-        structures = structures_of(self._state.design)
-        factors = {
-            s.name: s.factor(x)
-            for s, x in zip(structures, split_hyperparameters(structures, draws.hyperparameters), strict=True)
-        }
-        noise = {
-            name: _even_normals(len(draws.hyperparameters), seed) for seed, name in enumerate(rows.quantity.parameters)
-        }
-        for part, encoded in rows.chunks(max(2**19 // len(draws.coefficients), 1)):
+        by_term = covariance.split_effects(draws.effects)
+        noise = {name: _even_normals(count, seed) for seed, name in enumerate(rows.quantity.parameters)}
+        factors: dict[str, np.ndarray] = {}
+        table = np.empty((len(rows.index), 4))
+        for part, encoded in rows.chunks(max(2**19 // count, 1)):
             values = {}
-            for name, (matrix, offset, terms) in encoded.items():
-                values[name] = matrix @ coefficients[name] + offset[:, None]
-                values[name] += sum(term.linear(by_grouping[term.grouping.name]).T for term in terms)
-                if any((term.codes < 0).any() for term in terms):
-                    values[name] += np.sqrt(unknown_variance(terms, factors)).T * noise[name]
+            for name, own in encoded.items():
+                values[name] = own.linear(coefficients[name].T, by_term).T
+                if any(random.unknown.any() for random in own.effects):
+                    factors = factors or covariance.factors(draws.hyperparameters)
+                    values[name] += np.sqrt(own.unknown_variance(factors)).T * noise[name]
             table[part] = summarise(rows.quantity.link.invert(rows.quantity.combine(values)), level)
         return pd.DataFrame(table, rows.index, COLUMNS, copy=False)
 
@@ -169,26 +162,25 @@ class Posterior(Result[PosteriorState]):
         count = int(np.clip(_MOST_VALUES // np.prod(self._state.latent.shape), 100, _MOST_PATHS))
         return self._state.paths(count, np.random.default_rng(0))[1]
 
+    def _typical_values(self) -> pd.DataFrame:
+        """Each parameter on its natural scale, at the mean of each column of its design matrix."""
+        coordinates = self._state.problem.coordinates
+        coefficients = coordinates.split(self._state.chains.draws.coefficients.T)
+        means = {name: (row @ coefficients[name] + offset)[None] for name, (row, offset) in coordinates.centres.items()}
+        quantities = self.model.quantities()
+        table = [summarise(quantities[name].link.invert(quantities[name].combine(means)), 0.95)[0] for name in means]
+        return pd.DataFrame(table, list(means), COLUMNS)
+
     def _page(self) -> display.Page:
-        (chains, draws), problem = self._state.chains.shape, self._state.problem
-        sampler = _SAMPLERS[self._state.chains.sampler]
-        how = f"{sampler}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws, {self.divergences} divergent"
-        facts = [
-            display.extent(self._state.design),
-            how if self._state.chains.statistics else f"{sampler}: {chains * draws:,} draws",
-        ]
-        coefficients, quantities = (
-            problem.coordinates.split(self._state.chains.draws.coefficients.T),
-            self.model.quantities(),
-        )
-        means = {
-            name: (row @ coefficients[name] + offset)[None]
-            for name, (row, offset) in problem.coordinates.centres.items()
-        }
-        typical = [summarise(quantities[name].link.invert(quantities[name].combine(means)), 0.95)[0] for name in means]
-        tables = self.summary(), self.variance_components(), pd.DataFrame(typical, list(means), COLUMNS)
-        page = display.page(
-            self.model, facts, self.warnings, [t.rename(columns={"se": "sd"}) for t in tables], self.fixed
-        )
+        chains, draws = self._state.chains.shape
+        sampler = _SAMPLERS[self.sampler]
+        how = f"{sampler}: {chains * draws:,} draws"
+        if self._state.chains.statistics:
+            noun = "chains" if chains > 1 else "chain"
+            how = f"{sampler}: {chains} {noun} of {draws:,} draws, {self.divergences} divergent"
+        facts = [display.extent(self._state.design), how]
+        tables = [self.summary(), self.variance_components(), self._typical_values()]
+        tables = [table.rename(columns={"se": "sd"}) for table in tables]
+        page = display.page(self.model, facts, self.warnings, tables, self.fixed)
         page.sections.append(display.section("Priors", self.priors.to_frame()))
         return page

@@ -1,6 +1,6 @@
 """Design matrices for prediction, a bounded number of rows at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,9 +9,10 @@ import pandas as pd
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import Level, Request, unit_frame, unit_index
-from nmix_jax.data.design.predictor import Predictor, apply_grouping, apply_where_possible
-from nmix_jax.data.design.random_terms import Effects
+from nmix_jax.data.design.predictor import Predictor
+from nmix_jax.data.design.random_terms import TermDesign
 from nmix_jax.data.design.split import Split
+from nmix_jax.data.design.unfitted import apply_where_possible
 from nmix_jax.data.doubts.extremes import absurd_values
 from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
@@ -52,30 +53,42 @@ class Encoded(NamedTuple):
 
     matrix: np.ndarray
     offset: np.ndarray
-    effects: tuple[Effects, ...] = ()
+    effects: tuple[TermDesign, ...] = ()
+
+    def linear(self, coefficients: np.ndarray, effects: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The link-scale values, with unknown effects at 0. All may have a leading axis of draws."""
+        values = (self.matrix @ coefficients.T).T + self.offset
+        for random in self.effects:
+            values += random.contribution(effects[random.name])
+        return values
+
+    def unknown_variance(self, factors: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """That of what the effects of levels that were never fitted add to each row."""
+        return sum(random.unknown_variance(factors[random.name]) for random in self.effects)
 
 
 def encode_rows(predictor: Predictor, frame: pd.DataFrame, effects: bool, strict: bool = False) -> Encoded:
-    """A grouping whose columns are absent is left out. With `strict`, a factor's new level is an error."""
+    """Groups whose columns are absent are left out. With `strict`, a factor's new level is an error."""
     matrix, offset = predictor.encoding.apply(frame) if strict else apply_where_possible(predictor.encoding, frame)
-    groupings = [
-        term.grouping for term in predictor.effects if effects and set(term.grouping.columns) <= set(frame.columns)
-    ]
-    return Encoded(matrix, offset, tuple(apply_grouping(grouping, frame) for grouping in groupings))
+    terms = [random.term for random in predictor.effects if random.term.is_predicted(frame.columns, effects)]
+    return Encoded(matrix, offset, tuple(term.at(frame) for term in terms))
 
 
 class Rows:
     """The rows for which a quantity is wanted: those of `newdata`, or else the survey's own units."""
 
     def __init__(self, model: Model, design: Design, name: str, newdata: NewData, effects: bool = True) -> None:
-        quantities, survey = model.quantities(), design.survey
+        quantities = model.quantities()
+        survey = design.survey
         if not isinstance(name, str) or name not in quantities:
             raise unknown("quantity to predict", name, quantities)
         self.quantity: Quantity = quantities[name]
         self._predictors = {parameter: design.predictors[parameter] for parameter in self.quantity.parameters}
-        self._own, self._effects = newdata is None, effects
+        self._strict = newdata is not None
+        self._effects = effects
         first = self._predictors[self.quantity.parameters[0]]
-        (_, level, split), held = first.request, dict(self.quantity.held)
+        _, level, split = first.request
+        held = dict(self.quantity.held)
         # Where a plot's size is also a covariate, it keeps its own value, and is divided out afterwards.
         formulas = [parse_formula(model.formulas[name], name) for name in self.quantity.parameters]
         read = {column for formula in formulas for column in formula.columns(_all_columns(design))} if held else set()
@@ -95,15 +108,11 @@ class Rows:
             absent = set(first.encoding.columns) - set(frame.columns)
             repeated = split is not None and bool(absent & set(split.copies(survey).columns))
             self.index = frame.index
-            self.frames = dict.fromkeys(
-                self._predictors, Split.apply(split, survey, frame) if split and repeated else frame
-            )
+            if split and repeated:
+                frame = Split.apply(split, survey, frame)
+            self.frames = dict.fromkeys(self._predictors, frame)
         if split and repeated:
-            keys, copies = self.index.to_frame(index=False), split.copies(survey)
-            added = copies[[column for column in copies.columns if column not in keys.columns]]
-            self.index = pd.MultiIndex.from_frame(
-                keys.merge(added, how="cross"), names=[*self.index.names, *added.columns]
-            )
+            self.index = _for_each_copy(self.index, split.copies(survey))
 
     def chunks(self, rows: int) -> Iterator[tuple[slice, dict[str, Encoded]]]:
         """Runs of at most `rows` rows, with each parameter's design."""
@@ -112,12 +121,18 @@ class Rows:
             yield part, {name: self._encoded(name, self.frames[name].iloc[part]) for name in self._predictors}
 
     def _encoded(self, name: str, frame: pd.DataFrame) -> Encoded:
-        encoded = encode_rows(self._predictors[name], frame, self._effects, not self._own)
+        encoded = encode_rows(self._predictors[name], frame, self._effects, self._strict)
         for column, unit in self._sizes.items() if name == "abundance" else ():
             with np.errstate(divide="ignore", invalid="ignore"):
                 size = np.log(frame[column].to_numpy(float, na_value=np.nan) / unit)
             encoded = encoded._replace(offset=encoded.offset - size)
         return encoded
+
+
+def _for_each_copy(index: pd.Index, copies: pd.DataFrame) -> pd.MultiIndex:
+    keys = index.to_frame(index=False)
+    added = copies[[column for column in copies.columns if column not in keys.columns]]
+    return pd.MultiIndex.from_frame(keys.merge(added, how="cross"), names=[*index.names, *added.columns])
 
 
 def _all_columns(design: Design) -> list[str]:
@@ -136,11 +151,6 @@ def _check_seasons(name: str, level: Level, survey: Survey, frame: pd.DataFrame)
 
 def _same(label: object, other: object) -> bool:
     return bool(label == other) or str(label) == str(other)
-
-
-def unknown_variance(terms: Sequence[Effects], factors: Mapping[str, np.ndarray]) -> np.ndarray | float:
-    """Of what the effects of groups that were never fitted add to each row. A factor may have a leading axis."""
-    return sum(np.square(term.matrix @ factors[term.grouping.name]).sum(-1) * (term.codes < 0) for term in terms)
 
 
 def sensitivities(quantity: Quantity, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray | float]:

@@ -1,11 +1,10 @@
 """An estimate, or a posterior's draws, in a saved file."""
 
-from typing import Any, cast, get_args
+from typing import cast, get_args
 
 import numpy as np
 
 from nmix_jax.inference.effects.accuracy import is_possible
-from nmix_jax.inference.effects.covariance import structures_of
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.estimate import EffectEstimates, Estimate, Quadrature, Status
@@ -13,12 +12,12 @@ from nmix_jax.output.saved.archive import Fields
 
 
 def _sizes(problem: Problem) -> tuple[int, int, int]:
-    """How many coefficients there are, how many numbers for the random effects' spreads, and how many effects."""
-    structures = structures_of(problem.design)
-    return len(problem.index), sum(s.size for s in structures), sum(s.levels * s.width for s in structures)
+    """How many coefficients there are, how many hyperparameters, and how many effects."""
+    covariance = problem.design.covariance
+    return len(problem.index), covariance.size, covariance.n_effects
 
 
-def estimate_record(estimate: Estimate) -> dict[str, Any]:
+def estimate_record(estimate: Estimate) -> dict[str, object]:
     return {
         "status": estimate.status,
         "abundance_infinite": bool(estimate.infinite),
@@ -44,14 +43,15 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
 
 
 def read_estimate(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> Estimate:
-    coefficients, structures, effects = _sizes(problem)
-    root, status = record.array("coefficient_root", coefficients, None), record.get("status", str)
+    coefficients, hyperparameters, effects = _sizes(problem)
+    root = record.array("coefficient_root", coefficients, None)
+    status = record.get("status", str)
     if status not in get_args(Status):
         raise ValueError(f"it has the unknown status {status!r}")
     mixed = EffectEstimates(
-        hyperparameters=record.array("spreads", structures),
-        root=record.array("spread_root", structures, root.shape[1]),
-        loose=record.array("spread_undetermined", structures, kinds="b"),
+        hyperparameters=record.array("spreads", hyperparameters),
+        root=record.array("spread_root", hyperparameters, root.shape[1]),
+        loose=record.array("spread_undetermined", hyperparameters, kinds="b"),
         effects=record.array("effects", effects),
         follow=record.array("effect_root", effects, root.shape[1]),
         conditional=record.array("effect_covariances", effects, None),
@@ -83,7 +83,7 @@ def _read_quadrature(record: Fields) -> Quadrature:
     return quadrature
 
 
-def chains_record(chains: Chains) -> dict[str, Any]:
+def chains_record(chains: Chains) -> dict[str, object]:
     def by_chain(draws: np.ndarray) -> np.ndarray:
         return draws.reshape(*chains.shape, draws.shape[1])
 
@@ -99,16 +99,21 @@ def chains_record(chains: Chains) -> dict[str, Any]:
 
 
 def read_chains(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> Chains:
-    coefficients, structures, effects = _sizes(problem)
-    values, statistics = record.array("coefficients", None, None, coefficients), record.part("sampler_statistics")
+    coefficients, hyperparameters, effects = _sizes(problem)
+    values = record.array("coefficients", None, None, coefficients)
+    statistics = record.part("sampler_statistics")
     chains, draws = values.shape[:2]
-    parts = values, record.array("spreads", chains, draws, structures), record.array("effects", chains, draws, effects)
+    parts = (
+        values,
+        record.array("spreads", chains, draws, hyperparameters),
+        record.array("effects", chains, draws, effects),
+    )
     return Chains(
         draws=Draws(*(part.reshape(chains * draws, part.shape[2]) for part in parts)),
         shape=(chains, draws),
         statistics={name: statistics.array(name, chains, draws, kinds="biuf") for name in statistics.values},
-        r_hat=record.array("r_hat", coefficients + structures),
-        ess=record.array("ess", coefficients + structures),
+        r_hat=record.array("r_hat", coefficients + hyperparameters),
+        ess=record.array("ess", coefficients + hyperparameters),
         priors={(p.get("parameter", str), p.get("term", str)): p.get("prior", str) for p in record.parts("priors")},
         doubts=doubts,
     )

@@ -1,0 +1,86 @@
+"""The total of N over a survey's sites, and its uncertainty, from a maximum-likelihood estimate."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.errors import warn
+from nmix_jax.inference.effects.summaries import conditional_noise
+from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate
+from nmix_jax.inference.results.latent import Latent, total_index
+from nmix_jax.inference.results.prediction import COLUMNS, normal_quantile
+
+_STEP = 1e-4
+_PROBES = 64
+_NO_UPPER_LIMIT = 0.51  # The relative error at which the 95% interval of a total's reciprocal reaches 0.
+_ROUGH_SCENARIOS = 64  # Of unknown effects: enough for the slopes of a total.
+
+
+def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Which sites have an abundance that the counts do not bound."""
+    design = problem.design
+    sites = len(design.survey.sites)
+
+    def undetermined(name: str) -> np.ndarray:
+        flat = estimate.flat[problem.coordinates.spans[name]]
+        return (np.abs(design.predictors[name].matrix @ flat) > NOTICEABLE).any(1)
+
+    free = np.zeros(sites, bool)
+    for parameter in problem.abundances:
+        free |= undetermined(parameter.name).reshape(sites, -1).any(1)
+    if estimate.status == "unbounded":
+        return free | (not free.any())
+    if not free.any() or "detection" not in design.predictors:
+        return np.zeros(sites, bool)
+    # Where nothing was seen and detection is free to be 0, any abundance fits as well as none.
+    free_detection = design.at_rows("detection", undetermined("detection")).reshape(len(design.rows), -1).any(1)
+    informative = (design.counts > 0) | ~free_detection
+    return free & (design.rows_per_site > 0) & (np.bincount(design.site, informative, sites) == 0)
+
+
+def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], Latent], level: float) -> pd.DataFrame:
+    """Σ E[N | counts] over sites. Its variance is Σ Var[N | counts] plus that due to the coefficients.
+
+    The interval is log-normal for the animals beyond those that the counts prove, so it never falls below them.
+    """
+    model, design, _, _ = problem
+    index = total_index(model, design.survey)
+    z = normal_quantile(level)
+    if undetermined_sites(problem, estimate).any():
+        row = [np.inf if estimate.infinite else np.nan, np.inf, np.nan, np.inf]
+        return pd.DataFrame([row] * len(index), index, COLUMNS).assign(sites=len(design.described))
+
+    mixed = estimate.mixed
+    centre = Draws(estimate.values[None], mixed.hyperparameters[None], mixed.effects[None])
+    means = latent().means(centre).reshape(-1, len(index))
+    total = np.nansum(means, 0)
+    given_estimates = latent().total_variance(centre).ravel()
+
+    def rough_total(*direction: np.ndarray | float) -> np.ndarray:
+        stepped = Draws(*(part + _STEP * along for part, along in zip(centre, direction, strict=True)))
+        return np.nansum(latent().means(stepped, _ROUGH_SCENARIOS).reshape(-1, len(index)), 0)
+
+    at_centre = rough_total(0, 0, 0)
+
+    def variance_along(*direction: np.ndarray | float) -> np.ndarray:
+        return ((rough_total(*direction) - at_centre) / _STEP) ** 2
+
+    from_estimates = sum(map(variance_along, estimate.root.T, mixed.root.T, mixed.follow.T), np.zeros_like(total))
+    # The shared effects' own uncertainty has too many directions to take one by one, so it is probed at random.
+    probes = _PROBES if latent().private.shared.any() else 0
+    noise = conditional_noise(design, mixed, probes, np.random.default_rng(0)) / _PROBES**0.5
+    from_effects = sum(variance_along(0, 0, row) for row in noise)
+    variance = np.maximum(given_estimates + (from_estimates + from_effects), 0)
+    if estimate.status != "not_converged" and (np.sqrt(from_estimates) > _NO_UPPER_LIMIT * np.maximum(total, 1)).any():
+        warn(
+            "The total is so uncertain that the counts may set no upper limit on it at all, whatever its interval "
+            "says. Check with diagnose(fit) or bootstrap(fit), and quote the lower limit."
+        )
+    proven = np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)).sum(0)
+    unseen = np.maximum(total - proven, 1e-12)
+    factor = np.exp(z * np.sqrt(np.log1p(variance / unseen**2)))
+    table = [total, np.sqrt(variance), proven + unseen / factor, proven + unseen * factor]
+    sites = np.isfinite(means).sum(0)
+    return pd.DataFrame(np.where(sites > 0, table, np.nan).T, index, COLUMNS).assign(sites=sites)
