@@ -23,13 +23,13 @@ from nmix_jax.data.read.files import read_survey
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.distances import bin_distances
 from nmix_jax.errors import FitWarning, InputError
-from nmix_jax.inference.sampling import sample
 from nmix_jax.inference.example import example_survey
 from nmix_jax.inference.objective.log_likelihood import log_likelihood
 from nmix_jax.inference.optimise.fitting import fit
 from nmix_jax.inference.optimise.many import fit_many
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.inference.sampling import sample
 from nmix_jax.inference.simulation import simulate
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.emigration.model import TemporaryEmigration

@@ -10,7 +10,6 @@ from nmix_jax.data.formula.values import level_label
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.results.prediction import Encoded, NewData, as_frame, encode_rows
 from nmix_jax.models.model import Model
-from nmix_jax.models.spatial.epidemic import Epidemic
 
 _KEYS = ("site", "season")
 
@@ -97,8 +96,8 @@ def _check_columns(model: Model, design: Design, read: set[str], columns: pd.Ind
     covariates = [name for name in columns if name in survey.covariates]
     for name in (name for name in columns if name not in survey.frame.columns and name not in known):
         warn(f"{unknown('column in newdata', name, known)} The forecast ignores it.")
-    if isinstance(model, Epidemic) and model.population in columns:
-        warn(f"A forecast keeps the last season's populations. Only formulas see {model.population!r} in newdata.")
+    if held := [name for name in model.held_in_forecasts if name in columns]:
+        warn(f"A forecast keeps the last season's {held[0]!r}. Only formulas see its values in newdata.")
     elif covariates and read.isdisjoint(covariates):
         rates = [parameter.name for parameter in model.parameters if parameter.level == "step"]
         warn(

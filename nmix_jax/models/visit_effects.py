@@ -24,8 +24,8 @@ def integrating_visits(model: Model, design: Design, grouping: str, points: int)
     The result's likelihood reads `VISIT_SD`, and takes the effect itself as 0 in its parameter.
     """
     term = design.effects[grouping]
-    parameter = term.grouping.parameter
-    if design.predictors[parameter].level != "visit" or term.grouping.shape[1] > 1:
+    parameter = term.parameter
+    if design.predictors[parameter].level != "visit":
         return None
     if isinstance(model, GLMM):
         within: Observation = _Family(model)

@@ -10,7 +10,8 @@ from nmix_jax.inference.results.result import state_of
 from nmix_jax.output.arguments import require_output, require_path
 from nmix_jax.output.kinds import SAVED_RESULT
 from nmix_jax.output.saved.archive import open_archive, write_archive
-from nmix_jax.output.saved.model import design_record, model_record, read_design, read_model
+from nmix_jax.output.saved.design import design_record, read_design
+from nmix_jax.output.saved.model import model_record, read_model
 from nmix_jax.output.saved.results import chains_record, estimate_record, read_chains, read_estimate
 from nmix_jax.output.saved.survey import read_saved_survey, survey_record
 

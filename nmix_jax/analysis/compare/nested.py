@@ -125,7 +125,7 @@ def _limits(smaller: Fit, larger: Fit) -> int:
         elif narrow is not None and not _spans(wide, narrow):
             raise _no_theory(f"its {name} formula is not contained in the larger's")
     own, others = (
-        {(name, term) for name, effects in state_of(fit).design.effects.items() for term in effects.grouping.terms}
+        {(name, term) for name, effects in state_of(fit).design.effects.items() for term in effects.term.terms}
         for fit in (smaller, larger)
     )
     if own - others:

@@ -18,7 +18,7 @@ from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import warn
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.covariance import structures_of
+from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
@@ -163,14 +163,11 @@ def _log_expected_count(fit: Fit) -> tuple[float, float]:
         linear = row @ estimate.values[span] + offset
         value += -np.logaddexp(0, -linear) if name == "detection" else linear
         gradient[span] = row * (expit(-linear) if name == "detection" else 1)
-    position = 0
-    for structure in structures_of(state.design):
-        grouping = state.design.effects[structure.name].grouping
-        if grouping.parameter != "detection" and grouping.terms[0] == "(Intercept)":
+    for position, (name, quantity) in enumerate(component_index(state.design)):
+        if quantity == "sd (Intercept)" and state.design.effects[name].parameter != "detection":
             variance = np.exp(2 * estimate.mixed.hyperparameters[position])
-            value = value + variance / 2
-            more = more + variance * estimate.mixed.root[position]
-        position += structure.size
+            value += variance / 2
+            more += variance * estimate.mixed.root[position]
     return float(value), float(estimate.standard_errors(gradient[None], more=more)[0])
 
 

@@ -11,9 +11,10 @@ from nmix_jax.analysis.diagnose.ridge_profile import abundance_name
 from nmix_jax.errors import InputError
 from nmix_jax.inference.optimise.batch import attempt
 from nmix_jax.inference.optimise.many import warm_start
-from nmix_jax.inference.results.delta import typical_values, undetermined_sites
+from nmix_jax.inference.results.delta import typical_values
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
+from nmix_jax.inference.results.total import undetermined_sites
 from nmix_jax.models.model import whole_number
 
 _TAIL = 1e-7

@@ -7,7 +7,7 @@ from nmix_jax.analysis.diagnose.findings import Finding, Severity, listed
 from nmix_jax.analysis.fisher_information import scaled_information
 from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import surface_for
-from nmix_jax.inference.effects.covariance import structures_of
+from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.results.fit import Fit
@@ -23,7 +23,7 @@ def information_finding(fit: Fit) -> Finding | None:
     """The matrix is scaled to a unit diagonal, so that its determinant is 1 for independent estimates."""
     state = state_of(fit)
     owners = [name for name, span in state.problem.coordinates.free.items() for _ in range(span.stop - span.start)]
-    owners += [structure.name for structure in structures_of(state.design) for _ in range(structure.size)]
+    owners += list(component_index(state.design).get_level_values(0))
     if not owners:
         return None
     matrix, kind = _information(fit)

@@ -80,8 +80,7 @@ class Reference:
         """Each row's expected count."""
         variances: dict[str, np.ndarray] = {}
         for name, term in self.design.effects.items():
-            parameter = term.grouping.parameter
-            variances[parameter] = variances.get(parameter, 0) + np.square(term.matrix @ self._factors[name]).sum(1)
+            variances[term.parameter] = variances.get(term.parameter, 0) + term.variance(self._factors[name])
         exact = self.result.model.expected_counts(self.design, self._values, variances)
         return self._simulated.mean if exact is None else exact
 

@@ -14,7 +14,6 @@ from nmix_jax.analysis.intervals.bootstrap_sites import resampled_sites, resampl
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.covariance import natural_components
 from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Draws
@@ -84,8 +83,8 @@ class Bootstrap(display.Printed):
         """The same for the standard deviations and correlations of the random effects."""
         state = state_of(self.fit)
         design, hyperparameters = state.design, state.estimate.mixed.hyperparameters
-        replicates = natural_components(design, self._hyperparameters)
-        return percentiles(natural_components(design, hyperparameters), replicates, level, component_index(design))
+        replicates = design.covariance.natural(self._hyperparameters)
+        return percentiles(design.covariance.natural(hyperparameters), replicates, level, component_index(design))
 
     def latent(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
         """The true N at each site (and season): estimate, se and percentile limits, from one draw for each replicate.

@@ -59,7 +59,7 @@ class _Measure:
         self._quantity = quantity
         self.origin = state.centre()
         self._quadrature = state.quadrature
-        self._widest = max((term.grouping.shape[1] for term in state.design.effects.values()), default=0)
+        self._widest = state.design.covariance.widest
         first = self._at(*(part[0] for part in self.origin))
         self.centre = first.to_numpy()
         self.index = first.index

@@ -65,7 +65,7 @@ def _targets(fit: Fit) -> Iterator[tuple[tuple[str, str], np.ndarray, float, flo
     yield from zip(state.index, coordinates.basis, fit.coef, state.errors, strict=True)
     axes = np.eye(coordinates.size + len(mixed.hyperparameters))[coordinates.size :]
     for i, label in enumerate(component_index(state.design)):
-        if label[1].startswith("sd "):
+        if state.design.covariance.is_scale[i]:
             yield (
                 label,
                 axes[i],

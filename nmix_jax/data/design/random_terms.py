@@ -175,11 +175,6 @@ class TermDesign:
         return self.term.parameter
 
     @property
-    def grouping(self) -> RandomTerm:
-        """The same as `term`."""
-        return self.term
-
-    @property
     def unknown(self) -> np.ndarray:
         """Which rows have a level that was not fitted. Only the covariance is known of its effects."""
         return self.codes < 0

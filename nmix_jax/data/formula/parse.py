@@ -32,7 +32,7 @@ class Formula:
     intercept: bool = field(compare=False, repr=False)
     terms: tuple[tuple[Node, ...], ...] = field(compare=False, repr=False)
     offsets: tuple[Node, ...] = field(compare=False, repr=False)
-    random: tuple["RandomTerm", ...] = field(compare=False, repr=False)
+    random: tuple["Bar", ...] = field(compare=False, repr=False)
 
     @functools.cached_property
     def term_labels(self) -> tuple[str, ...]:
@@ -78,7 +78,7 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class RandomTerm:
+class Bar:
     """`effects` that vary between the combinations of the `groups` columns, as in `(1 + x | a:b)`."""
 
     effects: Formula
@@ -121,7 +121,7 @@ def _parse(text: str, parameter: str) -> Formula:
     return Formula(text, parameter, found.intercept, found.terms, tuple(found.offsets.values()), tuple(random))
 
 
-def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
+def _random_terms(bar: Node, parameter: str) -> list[Bar]:
     """The terms that one `effects | groups` stands for, once `||` and nesting are written out."""
     found = ExpandedTerms(bar.args[0])
     if found.bars or found.offsets:
@@ -134,9 +134,7 @@ def _random_terms(bar: Node, parameter: str) -> list[RandomTerm]:
         texts = ["1", *slopes] if found.intercept else slopes
     else:
         texts = [" + ".join(["1" if found.intercept else "0", *labels])]
-    return [
-        RandomTerm(_parse(f"~ {text}", parameter), groups) for groups in grouping_columns(bar.args[1]) for text in texts
-    ]
+    return [Bar(_parse(f"~ {text}", parameter), groups) for groups in grouping_columns(bar.args[1]) for text in texts]
 
 
 def _term_label(term: tuple[Node, ...]) -> str:

@@ -10,8 +10,8 @@ from nmix_jax.files import PathLike
 from nmix_jax.inference.bayes import convergence, routes
 from nmix_jax.inference.bayes.choose_priors import choose_priors
 from nmix_jax.inference.bayes.emulated import MOST_COORDINATES, emulator_doubts
+from nmix_jax.inference.bayes.frame import find_frame
 from nmix_jax.inference.bayes.nuts import Settings
-from nmix_jax.inference.bayes.target import find_frame
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.summaries import component_index

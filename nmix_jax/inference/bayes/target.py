@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from nmix_jax.inference.bayes.frame import Frame
-from nmix_jax.inference.bayes.frame import find_frame as find_frame
 from nmix_jax.inference.distributed.parts import add_over_processes
 from nmix_jax.inference.distributed.processes import ProcessGroup
 from nmix_jax.inference.objective.joined import JoinedLikelihood

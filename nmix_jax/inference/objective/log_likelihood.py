@@ -63,11 +63,11 @@ def log_likelihood(
     check_encodings = EncodingCheck(design)
     terms = {name: predictor.terms for name, predictor in design.predictors.items()}
     for name, effects in design.effects.items():
-        terms[name] = tuple(f"{level} {term}" for level in effects.grouping.labels for term in effects.grouping.terms)
+        terms[name] = effects.term.effect_names
 
     def lookups(shifted: Sequence[str]) -> list[Lookup]:
         found = effect_lookups(design)
-        start = sum(len(terms[name]) for name in design.effects)
+        start = design.covariance.n_effects
         for name in shifted:
             units = len(design.predictors[name].offset)
             found.append(Lookup(name, start + np.arange(units), np.ones((units, 1))))

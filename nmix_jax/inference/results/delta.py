@@ -10,8 +10,6 @@ from nmix_jax.inference.effects.summaries import conditional_factors
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.estimate import Estimate
 from nmix_jax.inference.results.prediction import COLUMNS, Encoded, Rows, normal_quantile, sensitivities
-from nmix_jax.inference.results.total import total_abundance as total_abundance
-from nmix_jax.inference.results.total import undetermined_sites as undetermined_sites
 from nmix_jax.models.parameter import Quantity
 
 _POINTS = 24  # For the mean over an unknown effect.

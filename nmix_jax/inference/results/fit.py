@@ -10,12 +10,13 @@ from nmix_jax.inference.effects.summaries import effect_table, variance_componen
 from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
-from nmix_jax.inference.results.delta import predict_rows, total_abundance, typical_values, undetermined_sites
+from nmix_jax.inference.results.delta import predict_rows, typical_values
 from nmix_jax.inference.results.estimate import Estimate, Status
 from nmix_jax.inference.results.latent import latent_index
 from nmix_jax.inference.results.prediction import NewData, Rows, normal_quantile, tail
 from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.results.state import FitState
+from nmix_jax.inference.results.total import total_abundance, undetermined_sites
 
 
 class Fit(Result[FitState]):

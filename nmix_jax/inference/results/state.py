@@ -15,10 +15,10 @@ from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.chains import Chains
-from nmix_jax.inference.results.delta import undetermined_sites
 from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
 from nmix_jax.inference.results.latent import Latent
 from nmix_jax.inference.results.plausible import pulled_in
+from nmix_jax.inference.results.total import undetermined_sites
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,6 @@ from nmix_jax.models.observations import OBSERVATION_TYPES
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.registry import MODELS
 from nmix_jax.output.saved.archive import Fields
-from nmix_jax.output.saved.design import design_record as design_record
-from nmix_jax.output.saved.design import read_design as read_design
 
 Kind = TypeVar("Kind")
 
