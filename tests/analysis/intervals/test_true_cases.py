@@ -101,7 +101,7 @@ def test_what_linked_sites_cannot_do_is_refused(fit):
         nm.bootstrap(fit, 2, method="sites")
     with pytest.raises(nm.InputError, match="Give design="):
         nm.power(fit.model, COEF, sites=5, visits=2)
-    with pytest.warns(nm.FitWarning, match="last season's populations"):
+    with pytest.warns(nm.FitWarning, match="last season's 'population'"):
         nm.forecast(fit, newdata={"population": [1e6]}, draws=2, seed=1)
 
 
