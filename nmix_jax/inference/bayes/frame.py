@@ -13,8 +13,8 @@ from nmix_jax.inference.bayes.prior import Prior
 from nmix_jax.inference.distributed.parts import summed_surface
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.copies import TooManyEffectsError
-from nmix_jax.inference.effects.covariance import initial_hyperparameters
 from nmix_jax.inference.effects.laplace import Marginal
+from nmix_jax.inference.effects.start import initial_hyperparameters
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Searchable, Surface
 from nmix_jax.inference.optimise.search import minimise

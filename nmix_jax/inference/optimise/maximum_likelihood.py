@@ -10,8 +10,8 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import agreed, surface_for
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.accuracy import refined
-from nmix_jax.inference.effects.covariance import initial_hyperparameters
 from nmix_jax.inference.effects.integral import Integral
+from nmix_jax.inference.effects.start import initial_hyperparameters
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.problem import Problem
