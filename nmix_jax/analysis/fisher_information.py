@@ -1,6 +1,7 @@
 """The Fisher information of the Gaussian likelihood, in the closed form of Brintz, Fuentes and Madsen (2018)."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -10,7 +11,6 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.objective.inputs import Inputs, block_inputs
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.kernels import kalman
 from nmix_jax.models.blocks import power_of_two
 from nmix_jax.models.closed.model import Closed
 from nmix_jax.models.compiling import quick_jit
@@ -50,9 +50,8 @@ def scaled_information(fit: Fit) -> np.ndarray:
         blocks = list(gaussian_blocks(model, design, getattr(model, "dynamics", None), sites, (count, count * width)))
         for block, inputs in zip(blocks, block_inputs(design, blocks, coordinates), strict=True):
             sizes = design.rows_per_site[block.sites] * (block.sites >= 0)
-            rows = np.where(
-                np.arange(width) < sizes[:, None], (np.cumsum(sizes) - sizes)[:, None] + np.arange(width), -1
-            )
+            first_rows = np.cumsum(sizes) - sizes
+            rows = np.where(np.arange(width) < sizes[:, None], first_rows[:, None] + np.arange(width), -1)
             with jax.enable_x64(True):
                 total += np.asarray(_information(inputs, rows, theta))
     return total
@@ -60,6 +59,15 @@ def scaled_information(fit: Fit) -> np.ndarray:
 
 @quick_jit
 def _information(inputs: Inputs, rows: Array, theta: Array) -> Array:
+    """Σ over sites of μ′ᵀ Σ⁻¹ μ′ + ½ tr(Σ⁻¹ Σ′ Σ⁻¹ Σ′). Cost: O(counts³) for each site and parameter."""
     likelihood = inputs.likelihood
     assert isinstance(likelihood, Gaussian)
-    return kalman.fisher_information(lambda theta: likelihood.count_distribution(inputs.eta(theta), rows), theta)
+
+    def moments(theta: Array) -> tuple[Array, Array]:
+        return likelihood.count_distribution(inputs.eta(theta), rows)
+
+    precision = jnp.linalg.inv(moments(theta)[1])
+    mean_slopes, covariance_slopes = jax.jacfwd(moments)(theta)
+    scaled = jnp.einsum("sab,sbcj->sacj", precision, covariance_slopes)
+    from_mean = jnp.einsum("saj,sab,sbk->jk", mean_slopes, precision, mean_slopes)
+    return from_mean + 0.5 * jnp.einsum("sabj,sbak->jk", scaled, scaled)

@@ -1,78 +1,185 @@
-"""The Kalman filter and smoother for one N at each site, and the Fisher information of a normal likelihood."""
+"""The Kalman filter and the Rauch-Tung-Striebel smoother. They know nothing of models.
+
+    x_1 ~ Normal(m, P)        x_(t+1) = F_t x_t + Normal(0, Q_t)        and a measurement of each x_t
+
+A state x has C entries, after any axes for a batch of independent chains. How to update it and how to predict the next
+are parts of the `StateSpace`. Those here suit a small C, and those in `network_kalman` a large one.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-Series = Float[Array, "seasons sites"]
+from nmix_jax.kernels.reuse import KEPT
+
+Scalars = Float[Array, "*batch"]
+Vector = Float[Array, "*batch states"]
+Matrix = Float[Array, "*batch states states"]
+Measurements = TypeVar("Measurements")
+Transitions = TypeVar("Transitions")
+
+_MOST_STORED = 2**21  # With more states² × seasons, derivatives store what is marked `kept` and recompute the rest.
 
 
-class Filtered(NamedTuple):
-    """N's mean and variance before and after each season's counts, and the slope of the step out of it."""
+class Normal(NamedTuple):
+    """The distribution of a state."""
 
-    prior_mean: Series
-    prior_variance: Series
-    mean: Series
-    variance: Series
-    slope: Series
+    mean: Vector
+    covariance: Matrix
+
+    @classmethod
+    def scalar(cls, mean: Scalars, variance: Scalars) -> "Normal":
+        return cls(mean[..., None], variance[..., None, None])
+
+    @property
+    def variance(self) -> Vector:
+        return jnp.maximum(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), 0)
 
 
-def kalman_filter(
-    mean: Float[Array, " sites"],
-    variance: Float[Array, " sites"],
-    observe: Callable[[Array, Any], tuple[Array, Array]],
-    advance: Callable[[Array, Any], tuple[Array, Array, Array]],
-    inputs: Any,
-) -> Filtered:
-    """Filter from N's first mean and variance. Cost: O(1) for each site and season.
+class StateSpace(NamedTuple, Generic[Measurements, Transitions]):
+    """A chain of states, and what was measured of them.
 
-    Args:
-        mean: Of the first season's N.
-        variance: Likewise.
-        observe: Maps the prior mean m and a season's inputs to Σ p²/v and Σ p(y − pm)/v over its counts y,
-            each of which has mean pN and variance v.
-        advance: Maps the filtered mean and the same inputs to the next mean, its slope and the added variance.
-        inputs: A tree of arrays with a leading axis of seasons.
+    Attributes:
+        initial: The first state.
+        update: From a season's measurement and its predicted state, the filtered state and the log-density.
+        measurements: A tree of arrays with a leading axis of seasons.
+        predict: From a season's transition and its filtered state, the next predicted state and F P.
+        transitions: Like `measurements`, for the step out of each season. The last has no effect.
     """
 
-    def season(prior: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Filtered]:
-        precision, pull = observe(prior[0], given)
-        variance = prior[1] / (1 + prior[1] * precision)
-        mean = prior[0] + variance * pull
-        following, slope, noise = advance(mean, given)
-        return (following, slope**2 * variance + noise), Filtered(*prior, mean, variance, slope)
-
-    return jax.lax.scan(season, (mean, variance), inputs)[1]
+    initial: Normal
+    update: Callable[[Measurements, Normal], tuple[Normal, Array]]
+    measurements: Measurements
+    predict: Callable[[Transitions, Normal], tuple[Normal, Array]]
+    transitions: Transitions
 
 
-def smooth(filtered: Filtered, normals: Series | None = None) -> tuple[Series, Series]:
-    """N's mean and variance given all the counts. With standard `normals`, the first is a joint draw instead."""
-    later_mean, later_variance = (jnp.concatenate([x[1:], jnp.ones_like(x[:1])]) for x in filtered[:2])
-    gain = (filtered.variance * filtered.slope / jnp.maximum(later_variance, 1e-30)).at[-1].set(0)
-    residual = jnp.maximum(filtered.variance - gain**2 * later_variance, 0)
-    base = filtered.mean - gain * later_mean + (0 if normals is None else jnp.sqrt(residual) * normals)
+class Information(NamedTuple):
+    """A measurement whose likelihood is exp(hᵀx − ½ xᵀJx). For y = Hx + Normal(0, R), h = HᵀR⁻¹y and J = HᵀR⁻¹H."""
 
-    def season(later: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        base, gain, residual = given
-        now = base + gain * later[0], residual + gain**2 * later[1]
-        return now, now
+    vector: Vector
+    matrix: Matrix
 
-    return jax.lax.scan(season, (jnp.zeros_like(base[0]),) * 2, (base, gain, residual), reverse=True)[1]
+    @classmethod
+    def scalar(cls, weighted_sum: Scalars, precision: Scalars) -> "Information":
+        return cls(weighted_sum[..., None], precision[..., None, None])
+
+    def update(self, predicted: Normal) -> tuple[Normal, Scalars]:
+        """The state with covariance (I + PJ)⁻¹P, and the log of the likelihood's expectation. Cost: O(C³)."""
+        mean, covariance = predicted
+        score = self.vector - _apply(self.matrix, mean)
+        signal_to_noise = _product(covariance, self.matrix)
+        if mean.shape[-1] == 1:
+            covariance = covariance / (1 + signal_to_noise)
+            log_determinant = jnp.log1p(signal_to_noise[..., 0, 0])
+        else:
+            shrinkage = jnp.eye(mean.shape[-1], dtype=mean.dtype) + signal_to_noise
+            covariance = jnp.linalg.solve(shrinkage, covariance)
+            log_determinant = jnp.linalg.slogdet(shrinkage)[1]
+        correction = _apply(covariance, score)
+        quadratic = (mean * (self.vector + score) + score * correction).sum(-1)
+        return Normal(mean + correction, covariance), (quadratic - log_determinant) / 2
 
 
-def fisher_information(
-    moments: Callable[[Array], tuple[Float[Array, "sites counts"], Float[Array, "sites counts counts"]]],
-    theta: Float[Array, " parameters"],
-) -> Float[Array, "parameters parameters"]:
-    """Σ over sites of μ′ᵀ Σ⁻¹ μ′ + ½ tr(Σ⁻¹ Σ′ Σ⁻¹ Σ′), where `moments(theta)` gives each site's μ and Σ.
+class Linear(NamedTuple):
+    """A transition with matrix F, whose noise has covariance Q."""
 
-    Cost: O(counts³) for each site and parameter.
-    """
-    precision = jnp.linalg.inv(moments(theta)[1])
-    mean_slopes, covariance_slopes = jax.jacfwd(moments)(theta)
-    scaled = jnp.einsum("sab,sbcj->sacj", precision, covariance_slopes)
-    from_mean = jnp.einsum("saj,sab,sbk->jk", mean_slopes, precision, mean_slopes)
-    return from_mean + 0.5 * jnp.einsum("sabj,sbak->jk", scaled, scaled)
+    matrix: Matrix
+    covariance: Matrix
+
+    @classmethod
+    def scalar(cls, slope: Scalars, variance: Scalars) -> "Linear":
+        return cls(slope[..., None, None], variance[..., None, None])
+
+    def predict(self, filtered: Normal) -> tuple[Normal, Matrix]:
+        """Normal(Fm, FPFᵀ + Q), and FP. Cost: O(C³)."""
+        cross_covariance = _product(self.matrix, filtered.covariance)
+        covariance = _product(cross_covariance, self.matrix.mT) + self.covariance
+        return Normal(_apply(self.matrix, filtered.mean), covariance), cross_covariance
+
+
+def kalman_filter(system: StateSpace) -> Float[Array, "seasons *batch"]:
+    """Each season's log-density given the earlier measurements. Cost: one update and one prediction a season."""
+
+    def season(predicted: Normal, given: tuple) -> tuple[Normal, Array]:
+        measurement, transition = given
+        filtered, log_density = system.update(measurement, predicted)
+        return system.predict(transition, filtered)[0], log_density
+
+    recomputed = jax.checkpoint(season, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+    large = system.initial.mean.shape[-1] ** 2 * _seasons(system) > _MOST_STORED
+    return jax.lax.scan(recomputed if large else season, system.initial, (system.measurements, system.transitions))[1]
+
+
+def kalman_smoother(system: StateSpace) -> Normal:
+    """Each state given all the measurements, with a leading axis of seasons. Cost: O(C³) a season and chain."""
+
+    def season(later: Normal, given: tuple[Array, Normal]) -> tuple[Normal, Normal]:
+        gain, residual = given
+        carried = Linear(gain, residual.covariance).predict(later)[0]
+        smoothed = Normal(carried.mean + residual.mean, carried.covariance)
+        return smoothed, smoothed
+
+    nothing = jax.tree.map(jnp.zeros_like, system.initial)
+    return jax.lax.scan(season, nothing, _reversed_chain(system), reverse=True)[1]
+
+
+def backward_sample(
+    system: StateSpace, normals: Float[Array, "seasons *batch states"]
+) -> Float[Array, "seasons *batch states"]:
+    """A joint draw of the states given all the measurements, from standard normals. Cost: as for the smoother."""
+    gains, residuals = _reversed_chain(system)
+    if normals.shape[-1] == 1:
+        noise = normals * jnp.sqrt(residuals.variance)
+    else:
+        variances, axes = jnp.linalg.eigh(residuals.covariance)
+        noise = _apply(axes, normals * jnp.sqrt(jnp.maximum(variances, 0)))
+
+    def season(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        gain, residual = given
+        state = _apply(gain, later) + residual
+        return state, state
+
+    return jax.lax.scan(season, jnp.zeros_like(noise[0]), (gains, residuals.mean + noise), reverse=True)[1]
+
+
+def _reversed_chain(system: StateSpace) -> tuple[Matrix, Normal]:
+    """Each season's gain G and the distribution of its residual r, where x_t = G x_(t+1) + r given the measurements."""
+
+    def season(predicted: Normal, given: tuple) -> tuple[Normal, tuple[Array, Normal]]:
+        measurement, transition, last = given
+        filtered = system.update(measurement, predicted)[0]
+        following, cross_covariance = system.predict(transition, filtered)
+        gain = _regression(following.covariance, cross_covariance).mT
+        residual = Normal(
+            filtered.mean - _apply(gain, following.mean), filtered.covariance - _product(gain, cross_covariance)
+        )
+        residual = jax.tree.map(lambda x, y: jnp.where(last, x, y), filtered, residual)
+        return following, (jnp.where(last, 0, gain), residual)
+
+    last = jnp.arange(_seasons(system)) == _seasons(system) - 1
+    return jax.lax.scan(season, system.initial, (system.measurements, system.transitions, last))[1]
+
+
+def _seasons(system: StateSpace) -> int:
+    return len(jax.tree.leaves(system.measurements)[0])
+
+
+def _regression(covariance: Matrix, cross_covariance: Matrix) -> Matrix:
+    """covariance⁻¹ · cross_covariance, which is 0 along any direction with no variance."""
+    if covariance.shape[-1] == 1:
+        return cross_covariance / jnp.maximum(covariance, 1e-30)
+    jitter = 1e-12 * jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
+    return jnp.linalg.solve(covariance + jitter, cross_covariance)
+
+
+def _apply(matrix: Matrix, vector: Vector) -> Vector:
+    """A product that XLA fuses with its neighbours, as it would not a batch of small `@`."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    return left * right if left.shape[-1] == 1 else left @ right

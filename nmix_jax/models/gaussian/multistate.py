@@ -1,80 +1,74 @@
-"""The normal distribution with the counts' exact means and covariances, by a Kalman filter over the states."""
-
-from typing import Any
+"""The multistate models' part of the Gaussian likelihood: a chain for each site, over the numbers in its states."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels.vector_kalman import Filtered, times, vector_filter, vector_smooth
-from nmix_jax.models.blocks import Distribution, Likelihood, normal_table
-from nmix_jax.models.compiling import quick_jit
+from nmix_jax.kernels.kalman import Information, Linear, Normal, StateSpace
+from nmix_jax.models.gaussian.likelihood import Centred, GaussianLikelihood
 from nmix_jax.models.multistate.processes import Flows, Process
 from nmix_jax.models.multistate.tally import Tally, seasonal
 from nmix_jax.models.parameter import Eta
 
 
-def _scatter(total: Array, mean: Array, chances: Array) -> Array:
-    """The covariance given N, averaged over N, of multinomial shares and Poisson extras with this `total` mean."""
-    return total[..., None] * jnp.eye(total.shape[-1], dtype=total.dtype) - chances.mT @ (mean[..., None] * chances)
-
-
-class JointGaussian(Likelihood):
-    """Its cost does not depend on the size of the counts, and grows as the cube of the number of states."""
+class JointGaussian(GaussianLikelihood):
+    """Cost: O(states³) for each site and season."""
 
     process: Process
     tally: Tally
-    reach = 1e7
 
-    def _prior(self, eta: Eta) -> tuple[Array, Array, Array]:
-        """By season: N's mean with no counts seen, and the slope and the added covariance of the step into it."""
-        flows = self.process.flows({name: x[:, :-1].swapaxes(0, 1) for name, x in seasonal(eta).items()})
+    @property
+    def normals_shape(self) -> tuple[int, ...]:
+        sites, seasons = self.tally.count.shape[:2]
+        return seasons, sites, self.process.states
 
-        def step(mean: Array, flows: Flows) -> tuple[Array, Any]:
-            following = times(mean, flows.moves + flows.births) + flows.arrivals
-            return following, (following, flows.moves + flows.births, _scatter(following, mean, flows.moves))
+    def centred(self, eta: Eta) -> Centred:
+        eta = self.tally.shaped(eta)
+        flows = self.process.flows({name: x.swapaxes(0, 1) for name, x in seasonal(eta).items()})
+
+        def season(mean: Array, flows: Flows) -> tuple[Array, tuple[Array, Linear]]:
+            projection = flows.moves + flows.births
+            following = _shared_out(mean, projection) + flows.arrivals
+            return following, (mean, Linear(projection.mT, _covariance(following, mean, flows.moves)))
 
         first = jnp.exp(eta["abundance"])
-        none = jnp.zeros((*first.shape, self.process.states), first.dtype)
-        start, later = (first, none, _scatter(first, first, none)), jax.lax.scan(step, first, flows)[1]
-        return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), start, later)
+        expected, transitions = jax.lax.scan(season, first, flows)[1]
+        initial = Normal(jnp.zeros_like(first), _diagonal(first))
+        information, log_constant = self._information(eta, expected)
+        system = StateSpace(initial, Information.update, information, Linear.predict, transitions)
+        return Centred(system, expected, log_constant)
 
-    def _filter(self, eta: Eta) -> tuple[Filtered, Array, Array, Array]:
-        """The filter for N less its prior mean, that mean, the steps' slopes, and the log-likelihood."""
-        eta = self.tally.shaped(eta)
-        mean, slope, noise = self._prior(eta)
+    def _information(
+        self, eta: Eta, expected: Float[Array, "seasons sites states"]
+    ) -> tuple[Information, Float[Array, "seasons sites"]]:
+        """What the counts say of N − E[N], and their log-density where that is 0."""
         chances, count, made = (x.swapaxes(0, 1) for x in (self.tally.recorded(eta), self.tally.count, self.tally.made))
-        expected = times(mean[:, :, None], chances)
+        mean = _shared_out(expected[:, :, None], chances)
         # A count that was not made is a standard normal, at zero.
-        error = _scatter(expected + ~made, mean[:, :, None], chances)
-        columns = jnp.concatenate([chances.mT, (count - expected)[..., None]], -1)
+        noise = _covariance(mean + ~made, expected[:, :, None], chances)
+        # With these columns as [H, y], one product gives HᵀR⁻¹H, HᵀR⁻¹y and yᵀR⁻¹y.
+        columns = jnp.concatenate([chances.mT, (count - mean)[..., None]], -1)
         if self.tally.mistakes:
-            scaled, log_spread = jnp.linalg.solve(error, columns), jnp.linalg.slogdet(error)[1]
+            weighted = jnp.linalg.solve(noise, columns)
+            log_determinant = jnp.linalg.slogdet(noise)[1]
         else:
-            variance = jnp.diagonal(error, axis1=-2, axis2=-1)
-            scaled, log_spread = columns / variance[..., None], jnp.log(variance).sum(-1)
-        products = jnp.einsum("tsvka,tsvkb->tsab", columns, scaled)
-        filtered, gain = vector_filter(slope, noise, products[..., :-1, :-1], products[..., :-1, -1])
-        misfit = products[..., -1, -1] + log_spread.sum(-1) + made.sum((2, 3)) * jnp.log(2 * jnp.pi)
-        return filtered, mean, slope, gain - misfit.sum(0) / 2
-
-    def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        return self._filter(eta)[3]
-
-    def moments(self, eta: Eta, normals: Array | None = None) -> tuple[Array, Array]:
-        filtered, prior_mean, slope, _ = self._filter(eta)
-        mean, covariance = vector_smooth(filtered, slope, normals)
-        return (mean + prior_mean).swapaxes(0, 1), jnp.diagonal(covariance, axis1=-2, axis2=-1).swapaxes(0, 1)
-
-    def distribution(self, eta: Eta) -> Distribution:
-        mean, variance = _moments(self, eta)
-        return normal_table(np.asarray(mean), np.asarray(variance))
-
-    def draw(self, eta: Eta, rng: np.random.Generator) -> np.ndarray:
-        normals = rng.normal(size=(*self.tally.count.shape[1::-1], self.process.states))
-        return np.round(np.asarray(_moments(self, eta, normals)[0])).clip(0)
+            variance = jnp.diagonal(noise, axis1=-2, axis2=-1)
+            weighted = columns / variance[..., None]
+            log_determinant = jnp.log(variance).sum(-1)
+        products = jnp.einsum("tsvka,tsvkb->tsab", columns, weighted)
+        deviance = products[..., -1, -1] + log_determinant.sum(-1) + made.sum((2, 3)) * jnp.log(2 * jnp.pi)
+        return Information(products[..., :-1, -1], products[..., :-1, :-1]), -deviance / 2
 
 
-_moments = quick_jit(JointGaussian.moments)
+def _shared_out(mean: Array, chances: Array) -> Array:
+    """The mean number that end in each j, when each animal in i does so with chances[..., i, j]."""
+    return (mean[..., None] * chances).sum(-2)
+
+
+def _covariance(total: Array, mean: Array, chances: Array) -> Array:
+    """The covariance given N, averaged over N, of multinomial shares and Poisson extras with this `total` mean."""
+    return _diagonal(total) - chances.mT @ (mean[..., None] * chances)
+
+
+def _diagonal(values: Array) -> Array:
+    return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)

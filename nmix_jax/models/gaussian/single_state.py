@@ -1,111 +1,107 @@
-"""The multivariate normal likelihood of Brintz, Fuentes and Madsen (2018), by a Kalman filter.
-
-The counts are given the normal distribution with their exact means and covariances.
-"""
+"""The closed and open models' part of the Gaussian likelihood: a chain for each site, with one N in its state."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
-from nmix_jax.kernels.kalman import Filtered, kalman_filter, smooth
-from nmix_jax.models.blocks import Block, Distribution, Likelihood, normal_table, runs
-from nmix_jax.models.compiling import quick_jit
+from nmix_jax.kernels.kalman import Information, Linear, Normal, StateSpace
+from nmix_jax.models.blocks import Block, runs
 from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.gaussian.likelihood import Centred, GaussianLikelihood
 from nmix_jax.models.open.chain import Seasons
+from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.parameter import Eta
 
 SMALL_COUNT = 10.0
 """The mean count below which the normal distribution is a poor stand-in."""
 
 
-class Gaussian(Likelihood):
-    """Its cost does not depend on the size of the counts."""
+class _Marginals(NamedTuple):
+    """N's moments with no counts seen, and the slope and the added variance of the step out of each season."""
+
+    mean: Float[Array, "seasons sites"]
+    variance: Float[Array, "seasons sites"]
+    slope: Float[Array, "seasons sites"]
+    added: Float[Array, "seasons sites"]
+
+
+class Gaussian(GaussianLikelihood):
+    """Cost: O(1) for each count."""
 
     seasons: Seasons
-    reach = 1e7
 
-    def _prior(self, eta: Eta) -> Filtered:
-        """N's moments with no counts seen."""
-        seasons, nothing = self.seasons, jnp.zeros(self.seasons.reached.shape, eta["abundance"].dtype)
-        if seasons.dynamics is None:
-            mean, variance = (x[None] for x in seasons.mixture.moments(eta))
-            return Filtered(mean, variance, mean, variance, nothing)
-        return kalman_filter(
-            *seasons.mixture.moments(eta),
-            lambda mean, given: (given[0], given[0]),
-            lambda mean, given: seasons.dynamics.moments(given[1], mean),
-            (nothing, seasons.rates(eta)),
-        )
+    @property
+    def normals_shape(self) -> tuple[int, ...]:
+        return *self.seasons.reached.shape, 1
 
-    def _rows(self, eta: Eta, prior: Filtered) -> tuple[Array, Array, Array]:
-        """Each row's p, its mean, and its variance beyond that due to N."""
-        records = self.seasons.records
-        p, linear, quadratic = self.seasons.observation.count_moments(eta, records)
-        mean, variance = (records.at_rows(x.T.ravel()) for x in (prior.mean, prior.variance))
-        noise = linear * mean + quadratic * (variance + mean**2)
-        return p, p * mean, jnp.where(records.unit < records.units, noise, 1)
+    def by_site(self, states: Float[Array, "seasons sites 1"]) -> Float[Array, "sites ..."]:
+        return states[0, :, 0] if self.seasons.dynamics is None else states[..., 0].T
 
-    def _filter(self, eta: Eta) -> tuple[Filtered, Array, Array]:
-        """The filter for N less its prior mean, that mean, and the log-likelihood."""
-        seasons, prior = self.seasons, self._prior(eta)
-        p, mean, noise = self._rows(eta, prior)
+    def centred(self, eta: Eta) -> Centred:
+        seasons = self.seasons
+        marginals = self._marginals(eta)
+        p, mean, noise = self._rows(eta, marginals)
         residual = seasons.records.count - mean
-        columns = p * p / noise, p * residual / noise, residual**2 / noise + jnp.log(2 * jnp.pi * noise)
-        precision, pull, misfit = (seasons.by_season(seasons.records.sum(x)) for x in columns)
-        added = jnp.roll(prior.variance, -1, 0) - prior.slope**2 * prior.variance
-        filtered = kalman_filter(
-            jnp.zeros_like(prior.mean[0]),
-            prior.variance[0],
-            lambda mean, given: (given[0], given[1] - given[0] * mean),
-            lambda mean, given: (given[2] * mean, given[2], given[3]),
-            (precision, pull, prior.slope, added),
-        )
-        shift = filtered.prior_mean
-        misfit += shift * (precision * shift - 2 * pull) - filtered.variance * (pull - precision * shift) ** 2
-        return filtered, prior.mean, -0.5 * (misfit + jnp.log1p(filtered.prior_variance * precision)).sum(0)
 
-    def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        return self._filter(eta)[2]
+        def by_season(rows: Array) -> Array:
+            return seasons.by_season(seasons.records.sum(rows))
 
-    def moments(self, eta: Eta, normals: Array | None = None) -> tuple[Array, Array]:
-        filtered, prior_mean, _ = self._filter(eta)
-        mean, variance = smooth(filtered, normals)
-        own: Any = 0 if self.seasons.dynamics is None else slice(None)
-        return (mean + prior_mean)[own].T, variance[own].T
+        information = Information.scalar(by_season(p * residual / noise), by_season(p * p / noise))
+        deviance = by_season(residual**2 / noise + jnp.log(2 * jnp.pi * noise))
+        initial = Normal.scalar(jnp.zeros_like(marginals.mean[0]), marginals.variance[0])
+        transitions = Linear.scalar(marginals.slope, marginals.added)
+        system = StateSpace(initial, Information.update, information, Linear.predict, transitions)
+        return Centred(system, marginals.mean[..., None], -deviance / 2)
 
-    def distribution(self, eta: Eta) -> Distribution:
-        return normal_table(*map(np.asarray, _moments(self, eta)))
-
-    def draw(self, eta: Eta, rng: np.random.Generator) -> np.ndarray:
-        return np.maximum(np.round(_moments(self, eta, rng.normal(size=self.seasons.reached.shape))[0]), 0)
-
-    def count_distribution(self, eta: Eta, rows: Array) -> tuple[Array, Array]:
-        """The mean and covariance of the counts in `rows`, shaped (sites, counts). Padding, −1, is standard normal."""
-        prior, (seasons, sites) = self._prior(eta), self.seasons.reached.shape
+    def count_distribution(
+        self, eta: Eta, rows: Int[Array, "sites counts"]
+    ) -> tuple[Float[Array, "sites counts"], Float[Array, "sites counts counts"]]:
+        """The mean and covariance of the counts in `rows`. Padding, −1, is standard normal."""
+        seasons, sites = self.seasons.reached.shape
+        marginals = self._marginals(eta)
         p, mean, noise = (
-            jnp.where(rows >= 0, x[rows], fill) for x, fill in zip(self._rows(eta, prior), (0, 0, 1), strict=True)
+            jnp.where(rows >= 0, x[rows], fill) for x, fill in zip(self._rows(eta, marginals), (0, 0, 1), strict=True)
         )
 
-        def season(earlier: Array, given: Any) -> tuple[Array, Array]:
-            variance, slope, own = given
-            row = earlier + variance[:, None] * own  # Cov(N now, N at each season up to now)
+        def season(earlier: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            variance, slope, is_now = given
+            row = earlier + variance[:, None] * is_now  # Cov(N now, N at each season up to now)
             return row * slope[:, None], row
 
-        lower = jax.lax.scan(season, jnp.zeros((sites, seasons)), (prior.variance, prior.slope, jnp.eye(seasons)))[1]
+        inputs = marginals.variance, marginals.slope, jnp.eye(seasons)
+        lower = jax.lax.scan(season, jnp.zeros((sites, seasons)), inputs)[1]
         when = self.seasons.records.unit[rows] % seasons
         late, early = (f(when[:, :, None], when[:, None]) for f in (jnp.maximum, jnp.minimum))
         shared = lower[late, jnp.arange(sites)[:, None, None], early] * p[:, :, None] * p[:, None]
         return mean, shared + noise[:, :, None] * jnp.eye(rows.shape[1])
 
+    def _marginals(self, eta: Eta) -> _Marginals:
+        dynamics = self.seasons.dynamics
+        mean, variance = self.seasons.mixture.moments(eta)
+        if dynamics is None:
+            no_step = jnp.zeros_like(mean[None])
+            return _Marginals(mean[None], variance[None], no_step, no_step)
 
-_moments = quick_jit(Gaussian.moments)
+        def season(moments: tuple[Array, Array], rates: Eta) -> tuple[tuple[Array, Array], _Marginals]:
+            mean, variance = moments
+            following, slope, added = dynamics.moments(rates, mean)
+            return (following, slope**2 * variance + added), _Marginals(mean, variance, slope, added)
+
+        return jax.lax.scan(season, (mean, variance), self.seasons.rates(eta))[1]
+
+    def _rows(self, eta: Eta, marginals: _Marginals) -> tuple[Array, Array, Array]:
+        """Each row's p, its mean, and its variance beyond that due to N."""
+        records = self.seasons.records
+        p, linear, quadratic = self.seasons.observation.count_moments(eta, records)
+        mean, variance = (records.at_rows(x.T.ravel()) for x in (marginals.mean, marginals.variance))
+        noise = linear * mean + quadratic * (variance + mean**2)
+        return p, p * mean, jnp.where(records.unit < records.units, noise, 1)
 
 
 def check_gaussian(model: CountedPopulation) -> None:
@@ -117,17 +113,22 @@ def check_gaussian(model: CountedPopulation) -> None:
 
 
 def gaussian_blocks(
-    model: CountedPopulation, design: Design, dynamics: Any, sites: np.ndarray, room: tuple[int, int] | None
+    model: CountedPopulation,
+    design: Design,
+    dynamics: Dynamics | None,
+    sites: np.ndarray,
+    capacity: tuple[int, int] | None,
 ) -> Iterator[Block]:
-    for _, members, rows, records in runs(design, model.records(design), sites, room):
+    """Blocks of `sites`, each padded to the `capacity` in sites and rows. With None there is one, unpadded."""
+    for _, members, rows, records in runs(design, model.records(design), sites, capacity):
         reached = np.ones((records.units // len(members), len(members)), bool)
-        yield Block(
-            Gaussian(Seasons(model.mixture, model.observation, dynamics, records, reached, None)), members, rows
-        )
+        seasons = Seasons(model.mixture, model.observation, dynamics, records, reached, None)
+        yield Block(Gaussian(seasons), members, rows)
 
 
 def small_count_doubts(counts: np.ndarray) -> list[str]:
-    typical, rare = float(counts.mean()), float((counts < SMALL_COUNT / 2).mean())
+    typical = float(counts.mean())
+    rare = float((counts < SMALL_COUNT / 2).mean())
     if typical >= SMALL_COUNT and rare < 0.25:
         return []
     return [
