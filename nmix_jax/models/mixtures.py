@@ -7,13 +7,15 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.distributions import log_negbin, log_poisson
-from nmix_jax.kernels.special import softplus
+from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
 from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values, expit, logit
 
 ABUNDANCE = Parameter("abundance", LOG, "site", animals=True)
@@ -49,6 +51,28 @@ class Mixture(eqx.Module):
     def log_shares(self, eta: Eta) -> tuple[Array, Array] | None:
         """The log-probabilities of the base and of a structural zero, if there are such zeros."""
         return None
+
+    def with_zeros(
+        self,
+        eta: Eta,
+        log_base: Float[Array, "*batch"],
+        may_be_empty: Bool[Array, "*#batch"],
+        log_empty: ArrayLike = 0.0,
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "components *batch"]]:
+        """An event's log-probability, and the shares of it that are due to the base and to any structural zeros.
+
+        Args:
+            eta: The parameters.
+            log_base: The event's log-probability under the base.
+            may_be_empty: Whether the event allows N = 0.
+            log_empty: If so, its log-probability given N = 0.
+        """
+        log_shares = self.log_shares(eta)
+        if log_shares is None:
+            return log_base, jnp.ones_like(log_base)[None]
+        base, zero = log_shares
+        terms = jnp.stack([base + log_base, jnp.where(may_be_empty, zero, IMPOSSIBLE) + log_empty])
+        return log_sum_exp(terms, 0), jax.nn.softmax(terms, 0)
 
     def expected(self) -> Quantity:
         """E[N]."""

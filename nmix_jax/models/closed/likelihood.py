@@ -31,7 +31,8 @@ class Summed(Likelihood):
         prior = self.mixture.log_base(self.mixture.pick(eta, np.s_[:, None]), n)
         return prior + self.observation.log_probability(eta, self.records, n)
 
-    def _terms(self, eta: Eta) -> tuple[Float[Array, "sites nodes"], Float[Array, "sites nodes"]]:
+    def terms(self, eta: Eta) -> tuple[Float[Array, "sites nodes"], Float[Array, "sites nodes"]]:
+        """Values of N, and the logs of weighted terms that add up to the likelihood under the base."""
         lowest = self.records.lowest()
         if self.bound is None:
             n, log_weight = summation.quadrature(lambda n: self.log_term(jax.lax.stop_gradient(eta), n), lowest)
@@ -40,35 +41,41 @@ class Summed(Likelihood):
             log_weight = jnp.where(n <= self.bound, 0, IMPOSSIBLE)
         return n, self.log_term(eta, n) + log_weight
 
-    def _with_zeros(self, eta: Eta, log_base: Array) -> tuple[Array, Array]:
+    def with_zeros(
+        self, eta: Eta, log_base: Float[Array, " sites"]
+    ) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
         """The log-likelihood with structural zeros, and the probability that a site is not one of them."""
-        shares = self.mixture.log_shares(eta)
-        if shares is None:
-            return log_base, jnp.ones_like(log_base)
-        # An empty site yields zeros with certainty, and nothing else.
-        empty = jnp.where(self.records.lowest() == 0, shares[1], IMPOSSIBLE)
-        total = log_sum_exp(jnp.stack([shares[0] + log_base, empty], -1))
-        return total, jnp.exp(shares[0] + log_base - total)
+        loglik, shares = self.mixture.with_zeros(eta, log_base, self.records.lowest() == 0)
+        return loglik, shares[0]
+
+    def support(self, eta: Eta) -> tuple[Float[Array, " sites"], Float[Array, " sites"], Float[Array, " sites"]]:
+        """The least and the greatest N that matter under the base, and the base's probability given the counts."""
+        lowest = self.records.lowest()
+        if self.bound is None:
+            low, high = summation.find_range(lambda n: self.log_term(eta, n), lowest)
+        else:
+            low, high = lowest, jnp.full_like(lowest, self.bound)
+        return low, high, self.with_zeros(eta, self._log_base(eta))[1]
 
     def _log_base(self, eta: Eta) -> Float[Array, " sites"]:
-        return log_sum_exp(self._terms(eta)[1])
+        return log_sum_exp(self.terms(eta)[1])
 
     def _base_moments(self, eta: Eta) -> tuple[Array, Array, Array]:
-        n, terms = self._terms(eta)
+        n, terms = self.terms(eta)
         weights = jax.nn.softmax(terms)
         mean = (weights * n).sum(1)
         return log_sum_exp(terms), mean, (weights * (n - mean[:, None]) ** 2).sum(1)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        return self._with_zeros(eta, self._log_base(eta))[0]
+        return self.with_zeros(eta, self._log_base(eta))[0]
 
     def moments(self, eta: Eta) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
         log_base, mean, variance = self._base_moments(eta)
-        occupied = self._with_zeros(eta, log_base)[1]
+        occupied = self.with_zeros(eta, log_base)[1]
         return occupied * mean, occupied * (variance + (1 - occupied) * mean**2)
 
     def distribution(self, eta: Eta) -> Distribution:
-        low, high, occupied = map(np.asarray, _range(self, eta))
+        low, high, occupied = map(np.asarray, _support(self, eta))
         width = min(int((high - low).max()) // summation.NODES + 1, _LONGEST_TABLE // summation.NODES)
         k = np.arange(width * summation.NODES + 1)
         # A range too long for the table is covered by cells that widen towards its upper end.
@@ -126,14 +133,5 @@ class KFree(Summed):
         return log_base, mean, variance
 
 
-@quick_jit
-def _range(likelihood: Summed, eta: Eta) -> tuple[Array, Array, Array]:
-    lowest = likelihood.records.lowest()
-    if likelihood.bound is None:
-        low, high = summation.find_range(lambda n: likelihood.log_term(eta, n), lowest)
-    else:
-        low, high = lowest, jnp.full_like(lowest, likelihood.bound)
-    return low, high, likelihood._with_zeros(eta, likelihood._log_base(eta))[1]
-
-
+_support = quick_jit(Summed.support)
 _log_term = quick_jit(lambda likelihood, eta, n: likelihood.log_term(eta, n))

@@ -35,9 +35,9 @@ class Bounded(Summed):
         return 8 * self.records.units * self.observation.seasons * self.bound**2
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        n, terms = self._terms(eta)
+        n, terms = self.terms(eta)
         log_base = jax.nn.logsumexp(terms, 1)
-        loglik, occupied = self._with_zeros(eta, log_base)
+        loglik, occupied = self.with_zeros(eta, log_base)
         if self.chosen:
             return loglik
         # Where the last term is negligible, the tail beyond it is less than `bound` times its size.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels import grid_steps
 from nmix_jax.kernels.forward import Message, Step, forward, log_total, sample_backward, weigh
-from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp
+from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.observations.base import Thinning
 from nmix_jax.models.open.chain import Chain, Seasons
 from nmix_jax.models.parameter import Eta
@@ -119,10 +119,10 @@ class Grid(Chain):
         """log P(N, the first season's counts), and 1 where structural zeros hide a mode that lies beyond the grid."""
         mixture = self.seasons.mixture
         own = mixture.pick(eta, np.s_[:, None])
-        base, shares = mixture.log_base(own, n), mixture.log_shares(own)
-        if shares is None:
+        base = mixture.log_base(own, n)
+        if mixture.log_shares(own) is None:
             return base + log_counts, 0.0
-        prior = log_sum_exp(jnp.stack([base + shares[0], jnp.where(n == 0, shares[1], IMPOSSIBLE)]), 0)
+        prior = mixture.with_zeros(own, base, n == 0)[0]
         rising = (base + log_counts).argmax(-1) == self.size - 1
         return prior + log_counts, rising * (self.seasons.bound is None) * jnp.ones((), n.dtype)
 

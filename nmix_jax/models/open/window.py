@@ -82,13 +82,13 @@ class Window(Chain):
 
     def _mix(self, eta: Eta, one: Any) -> tuple[Array, Array, Any]:
         """Run `one` for the base and for structural zeros: the log-likelihood, their shares of it, their extras."""
-        log_shares, unseen = self.seasons.mixture.log_shares(eta), lowest_nodes(self.seasons)[0, 0] == 0
-        if log_shares is None:
-            loglik, extras = one(jnp.zeros_like(unseen))
-            return loglik, jnp.ones_like(loglik)[None], jax.tree.map(lambda x: x[None], extras)
-        logliks, extras = jax.lax.map(one, jnp.stack([jnp.zeros_like(unseen), unseen]))
-        terms = logliks + jnp.stack([log_shares[0], jnp.where(unseen, log_shares[1], IMPOSSIBLE)])
-        return log_sum_exp(terms, 0), jax.nn.softmax(terms, 0), extras
+        mixture = self.seasons.mixture
+        unseen = lowest_nodes(self.seasons)[0, 0] == 0
+        if mixture.log_shares(eta) is None:
+            logliks, extras = jax.tree.map(lambda x: x[None], one(jnp.zeros_like(unseen)))
+        else:
+            logliks, extras = jax.lax.map(one, jnp.stack([jnp.zeros_like(unseen), unseen]))
+        return *mixture.with_zeros(eta, logliks[0], unseen, logliks[-1]), extras
 
     def _chain(
         self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None, probe: ArrayLike = 0.0
