@@ -28,7 +28,8 @@ def fisher_information(fit: Fit) -> pd.DataFrame:
     """
     coordinates = state_of(require_fit(fit)).problem.coordinates
     free = coordinates.basis.any(1)
-    to_theta, index = np.linalg.inv(coordinates.basis[free]), state_of(fit).problem.index[free]
+    to_theta = np.linalg.inv(coordinates.basis[free])
+    index = state_of(fit).problem.index[free]
     return pd.DataFrame(to_theta.T @ scaled_information(fit) @ to_theta, index, index)
 
 
@@ -38,10 +39,12 @@ def scaled_information(fit: Fit) -> np.ndarray:
     if not isinstance(model, Closed | Open) or design.effects:
         raise InputError("The Fisher information in closed form needs a Closed or Open model without random effects.")
     model = model.replace(likelihood="gaussian", max_abundance=None)
-    theta, total = coordinates.position(state_of(fit).estimate.values), np.zeros((coordinates.size,) * 2)
+    theta = coordinates.position(state_of(fit).estimate.values)
+    total = np.zeros((coordinates.size,) * 2)
     widths = 2 ** np.ceil(np.log2(design.rows_per_site[design.surveyed])).astype(int)
     for width in np.unique(widths):
-        sites, entries = design.surveyed[widths == width], int(width) ** 2 * max(coordinates.size, 1)
+        sites = design.surveyed[widths == width]
+        entries = int(width) ** 2 * max(coordinates.size, 1)
         if entries > _MOST_ENTRIES:
             raise InputError(
                 f"A site with {design.rows_per_site.max():,} counts is too many for the Fisher information."

@@ -20,7 +20,7 @@ def axis_order(stages: int) -> tuple[int, ...]:
 
 
 def birth_matrix(log_rate: Float[Array, ""], adults: int, young: int) -> Float[Array, "young adults"]:
-    """Poisson(b; γ a) at [b, a]."""
+    """Poisson(b; γ a) at [b, a]. Cost: K²."""
     return gains(log_times(jnp.arange(adults, dtype=log_rate.dtype), log_rate), young).T
 
 
@@ -37,7 +37,7 @@ def maturing_matrices(
 
 def age(
     message: Float[Array, "*nodes"],
-    growing: Sequence[Float[Array, "before after"]],
+    growing: Sequence[Float[Array, "_before _after"]],
     maturing: Float[Array, "adults adults juniors"],
     births: Float[Array, "young adults"],
 ) -> Float[Array, "*nodes"]:

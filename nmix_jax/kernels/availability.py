@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Real
 
 from nmix_jax.kernels import k_free
 from nmix_jax.kernels.special import IMPOSSIBLE, log_factorial, log_rising, log_sum_exp, softplus
@@ -31,7 +31,7 @@ class Polynomials(NamedTuple):
     ratios: Float[Array | np.ndarray, "terms units"]
 
 
-def polynomials(counts: Float[np.ndarray, " rows"], unit: Int[np.ndarray, " rows"], units: int) -> Polynomials:
+def polynomials(counts: Real[np.ndarray, " rows"], unit: Int[np.ndarray, " rows"], units: int) -> Polynomials:
     """Expand Π C(N, count) for each unit, once, in NumPy. The number of terms is a power of two, at least 32."""
     owner, first, tiles = map(np.asarray, k_free.expand(counts, unit, units))
     lowest = first[np.searchsorted(owner, np.arange(units))]
@@ -41,8 +41,10 @@ def polynomials(counts: Float[np.ndarray, " rows"], unit: Int[np.ndarray, " rows
     return Polynomials(lowest, log_c[0].copy(), np.exp(np.diff(log_c, axis=0)) * (log_c[1:] > IMPOSSIBLE))
 
 
-def thin(logit_available: Array, log_miss: Array) -> tuple[Array, Array]:
-    """log r, the chance that a member escapes the season, and log z, that it was available if it did."""
+def thin(
+    logit_available: Float[Array, " units"], log_miss: Float[Array, " units"]
+) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
+    """log r, the chance that a member escapes the season, and log z, that it was available if it did. Cost: O(1)."""
     log_available = -softplus(-logit_available)
     found = -jnp.exp(log_available) * jnp.expm1(log_miss)
     few = found < 0.5
@@ -87,9 +89,11 @@ def _cumulants(order: int, ratios: Array, spare: Array, log_z: Array) -> tuple[A
 
 
 @_cumulants.defjvp  # type: ignore[arg-type]
-def _cumulants_slope(order: int, at: tuple[Array, ...], along: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
-    found = _cumulants(order + 1, *at)
-    return found[:-1], tuple(slope * along[2][:, None] for slope in found[1:])
+def _cumulants_jvp(
+    order: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], ...]:
+    found = _cumulants(order + 1, *primals)
+    return found[:-1], tuple(slope * tangents[2][:, None] for slope in found[1:])
 
 
 def log_over_available(
@@ -97,7 +101,8 @@ def log_over_available(
 ) -> Float[Array, "units size"]:
     """log Σ_N Binomial(N; M, φ) f(N) for M = 0..size − 1, from log f at the same values. Cost: size² terms a unit."""
     n = jnp.arange(log_given_n.shape[1], dtype=log_given_n.dtype)
-    table, away = log_factorial(n), n[:, None] - n
+    table = log_factorial(n)
+    away = n[:, None] - n
     ways = jnp.where(away >= 0, table[:, None] - table - table[jnp.abs(away).astype(int)], IMPOSSIBLE)
     present = log_given_n - n * softplus(-logit_available)[:, None]
     return log_sum_exp(ways + present[:, None] - away * softplus(logit_available)[:, None, None])

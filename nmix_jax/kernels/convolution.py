@@ -3,8 +3,6 @@
 The sum is one tight loop, and so is its transpose. Left to derive that transpose, JAX would store every term.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
@@ -52,7 +50,7 @@ def _batched(arguments: tuple[Array, Array], axes: tuple[int | None, int | None]
     return add_counts(*jnp.broadcast_arrays(*leading)), 0
 
 
-def _shape(p: Any, q: Any) -> Any:
+def _shape(p: jax.core.ShapedArray, q: jax.core.ShapedArray) -> jax.core.ShapedArray:
     return jax.core.ShapedArray(p.shape, p.dtype)
 
 

@@ -14,15 +14,15 @@ _SHOULDER_END = 1.5
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
-def log_any(log_rate: Array) -> Array:
+def log_any(log_rate: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """log(1 − exp(−rate)): the log-probability of at least one event. Cost: O(1) an element."""
     small = log_rate < _LINEAR
     rate = jnp.exp(jnp.where(small, 0, jnp.where(log_rate > _CERTAIN, _CERTAIN, log_rate)))
     return jnp.where(small, log_rate, jnp.log(-jnp.expm1(-rate)))
 
 
-def log_hazard(logit_p: Array) -> Array:
-    """log(−log(1 − p)), so that `log_any(log_hazard(x) + log n)` is log(1 − (1 − p)ⁿ)."""
+def log_hazard(logit_p: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """log(−log(1 − p)), so that `log_any(log_hazard(x) + log n)` is log(1 − (1 − p)ⁿ). Cost: O(1) an element."""
     small = logit_p < _LINEAR
     return jnp.where(small, logit_p, jnp.log(softplus(jnp.where(small, 0, logit_p))))
 
@@ -31,6 +31,7 @@ def log_key(key: str, log_ratio: Array, log_shape: Array | None = None) -> Array
     """log g(x), the probability of detection at distance x, from log(x/σ).
 
     g is exp(−x²/2σ²) for "halfnormal", exp(−x/σ) for "exponential", and 1 − exp(−(x/σ)⁻ᵇ) for "hazard".
+    The arguments broadcast. Cost: O(1) an element.
     """
     if key == "hazard":
         assert log_shape is not None
@@ -61,8 +62,8 @@ def log_band(
     steepness = jnp.exp(log_steepness)
     if power == dimension:
         return log_any(log_steepness + jnp.log(far**power - near**power)) - log_steepness - steepness * near**power
-    room = _DROP / jax.lax.stop_gradient(steepness)
-    reach = room if power == 1 else room / (jnp.sqrt(near**2 + room) + near)
+    most_excess = _DROP / jax.lax.stop_gradient(steepness)  # The excess is x^power − near^power.
+    reach = most_excess if power == 1 else most_excess / (jnp.sqrt(near**2 + most_excess) + near)
     beyond, log_weight = _panel(jnp.zeros_like(near), jnp.minimum(far - near, reach))
     excess = beyond if power == 1 else beyond * (2 * near + beyond)
     log_density = jnp.log(2 * (near + beyond)) if dimension == 2 else 0

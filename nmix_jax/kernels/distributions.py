@@ -16,7 +16,8 @@ def log_poisson(n: ArrayLike, log_mean: ArrayLike) -> Array:
     """n log λ − λ − log n!, in Loader's saddle-point form, which stays accurate at λ = 1e9."""
     log_mean = jnp.asarray(log_mean)
     fixed = jax.lax.stop_gradient(log_mean)
-    x, mean = jnp.asarray(n) + 9.0, jnp.exp(fixed)
+    x = jnp.asarray(n) + 9.0
+    mean = jnp.exp(fixed)
     near = jnp.abs(x - mean) < 0.5 * mean
     log_ratio = jnp.where(near, jnp.log1p((x - mean) / jnp.where(near, mean, 1)), jnp.log(x) - fixed)
     value = x - mean - n * log_ratio - log_factorial_excess(n)
@@ -26,14 +27,16 @@ def log_poisson(n: ArrayLike, log_mean: ArrayLike) -> Array:
 
 def log_negbin(n: ArrayLike, log_mean: ArrayLike, log_size: ArrayLike) -> Array:
     """The negative binomial with mean λ and variance λ + λ²/α, where α is the size."""
-    n, size, excess = jnp.asarray(n) * 1.0, jnp.exp(log_size), jnp.asarray(log_mean) - log_size
+    n = jnp.asarray(n) * 1.0
+    size = jnp.exp(log_size)
+    log_odds = jnp.asarray(log_mean) - log_size
     # Two arrangements of log[Γ(n + α) / (Γ(α) n!)]. The second is for n far above α, where the first cancels
     # badly. It gives the value only; the first's derivatives are accurate everywhere.
     ways = log_rising(size, n) - log_factorial(n)
     fixed = jax.lax.stop_gradient(size)
     large = log_rising(n + 1, fixed) - jnp.log1p(n / fixed) - log_factorial(fixed)
     ways = jax.lax.stop_gradient(jnp.where(n < fixed, ways, large)) + (ways - jax.lax.stop_gradient(ways))
-    return ways - n * softplus(-excess) - size * softplus(excess)
+    return ways - n * softplus(-log_odds) - size * softplus(log_odds)
 
 
 def log_binomial(k: ArrayLike, n: ArrayLike, logit_p: ArrayLike) -> Array:

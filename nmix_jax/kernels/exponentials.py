@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels.special import log_sum_exp
 
-_KEPT = 2**22  # With more terms than this, the gradient computes them again rather than store them.
+_MOST_STORED = 2**22  # With more terms than this, the gradient computes them again rather than store them.
 
 
 def log_exponentials(
@@ -18,7 +18,7 @@ def log_exponentials(
         return log_sum_exp(intercept[:, None] + slope[:, None] * n, 0)
 
     groups = intercept.T, slope.T, jax.lax.stop_gradient(n)
-    if len(slope) * n.size <= _KEPT:
+    if len(slope) * n.size <= _MOST_STORED:
         return jax.vmap(one)(groups)
-    together = 1 << max((_KEPT // 16 // (len(slope) * n.shape[1])).bit_length() - 1, 0)
+    together = 1 << max((_MOST_STORED // 16 // (len(slope) * n.shape[1])).bit_length() - 1, 0)
     return jax.lax.map(jax.checkpoint(one), groups, batch_size=together)

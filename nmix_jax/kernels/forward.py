@@ -5,15 +5,14 @@ A step maps one season's message to the next's, counts included, and returns the
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 Message = Float[Array, "sites nodes"]
-Step = Callable[[Message, Any], tuple[Message, Float[Array, " sites"]]]
+Step = Callable[[Message, PyTree], tuple[Message, Float[Array, " sites"]]]
 
 
 def underflow(message: Array) -> float:
@@ -22,14 +21,14 @@ def underflow(message: Array) -> float:
 
 
 def forward(
-    first: Message, step: Step, inputs: Any
+    first: Message, step: Step, inputs: PyTree
 ) -> tuple[Message, Float[Array, " sites"], Float[Array, "steps sites nodes"]]:
     """The last message, the sum of the log-factors, and the message that entered each step.
 
     `inputs` is a tree of arrays with a leading axis of steps. Cost: one `step` for each.
     """
 
-    def advance(message: Message, given: Any) -> tuple[Message, Any]:
+    def advance(message: Message, given: PyTree) -> tuple[Message, PyTree]:
         following, log_factor = step(message, given)
         return following, (log_factor, message)
 
@@ -42,6 +41,7 @@ def weigh(message: Message, log_weight: Message, probe: ArrayLike = 0.0) -> tupl
 
     The factor is a constant to differentiation, which is exact, as the message carries what it leaves out.
     `probe` is zero. The log-likelihood's derivative by it bounds the share that underflow has lost.
+    Cost: one `exp` a node.
     """
     top = jax.lax.stop_gradient(log_weight.max(-1, keepdims=True))
     loss = underflow(message) * jnp.asarray(probe)[..., None]
@@ -68,15 +68,16 @@ def pick(weights: Message, uniform: Float[Array, " sites"]) -> Int[Array, " site
 
 
 def sample_backward(
-    first: Message, step: Step, inputs: Any, uniforms: Float[Array, "seasons sites"], logs: bool
+    first: Message, step: Step, inputs: PyTree, uniforms: Float[Array, "seasons sites"], logs: bool
 ) -> Int[Array, "seasons sites"]:
-    """The nodes of one joint draw of every season's N given all the counts.
+    """The nodes of one joint draw of every season's N given all the counts. `logs` says what the messages hold.
 
     The probability of each earlier node, given the later one, is read off the step's derivative.
+    Cost: `forward`, and the derivative of each step.
     """
     last, _, messages = forward(first, step, inputs)
 
-    def retreat(later: Array, given: Any) -> tuple[Array, Array]:
+    def retreat(later: Array, given: PyTree) -> tuple[Array, Array]:
         message, step_inputs, uniform = given
         _, pull_back = jax.vjp(lambda m: step(m, step_inputs)[0], message)
         (weights,) = pull_back(jax.nn.one_hot(later, message.shape[-1], dtype=message.dtype))

@@ -19,34 +19,35 @@ _CHUNK = 8
 _DEGENERATE = 600.0  # A link-scale rate beyond this has been fixed at its limit.
 
 
-def log_factorials(size: int) -> np.ndarray:
+def log_factorials(size: int) -> Float[np.ndarray, " size"]:
     """log 0!, log 1!, ... as constants."""
     return np.array([math.lgamma(n + 1) for n in range(size)])
 
 
 def survivors(logit_survival: Rate, size: int) -> Matrix:
-    """Binomial(s; a, ω_a) at [a, s]."""
+    """Binomial(s; a, ω_a) at [a, s]. Cost: O(K²)."""
     a, s = jnp.arange(logit_survival.shape[-1])[:, None], jnp.arange(size)
-    table, deaths = jnp.asarray(log_factorials(size), logit_survival.dtype), jnp.maximum(a - s, 0)
+    table = jnp.asarray(log_factorials(size), logit_survival.dtype)
+    deaths = jnp.maximum(a - s, 0)
     log_live, log_die = -softplus(-logit_survival)[..., None], -softplus(logit_survival)[..., None]
     return jnp.exp(jnp.where(s <= a, table[a] - table[s] - table[deaths] + s * log_live + deaths * log_die, -jnp.inf))
 
 
 def gains(log_mean: Rate, size: int) -> Matrix:
-    """Poisson(g; μ_a) at [a, g]."""
+    """Poisson(g; μ_a) at [a, g]. Cost: O(K²)."""
     table = jnp.asarray(log_factorials(size), log_mean.dtype)
     return jnp.exp(jnp.arange(size) * log_mean[..., None] - jnp.exp(log_mean)[..., None] - table)
 
 
-def staircase(rows: Array, shift: int) -> Array:
-    """Row i moved right by i · `shift` places, keeping its length. Done by reshaping, with no gather."""
+def staircase(rows: Matrix, shift: int) -> Matrix:
+    """Row i moved right by i · `shift` places, keeping its length. Cost: one copy, with no gather."""
     *batch, count, size = rows.shape
     width = size + count * shift
     flat = jnp.pad(rows, [*[(0, 0)] * (rows.ndim - 1), (0, width - size)]).reshape(*batch, count * width)
     return flat[..., : count * (width - shift)].reshape(*batch, count, width - shift)[..., :size]
 
 
-def convolve(p: Array, q: Array) -> Array:
+def convolve(p: Matrix, q: Matrix) -> Matrix:
     """The distribution of the sum of two counts, along the last axis, cut at the same length.
 
     Every term is positive, so tiny probabilities keep their relative accuracy, which an FFT would lose.
@@ -63,7 +64,7 @@ def transition_matrix(logit_survival: Rate | None, log_gains: Rate, size: int) -
 
 
 def propagate(message: Rate, logit_survival: Rate | None, log_gains: Rate) -> Rate:
-    """`message` times each site's own transition matrix, without forming it when there are survivors."""
+    """`message` times each site's own transition matrix, which is never formed. Cost: as `transition_matrix`."""
     size = message.shape[-1]
     if logit_survival is None:
         return (message[..., None] * gains(log_gains, size)).sum(-2)
@@ -74,8 +75,9 @@ def propagate(message: Rate, logit_survival: Rate | None, log_gains: Rate) -> Ra
 def normal_transition_matrix(logit_survival: Rate, log_gains: Rate, size: int, rows: int) -> Matrix:
     """The approximation of Parker and others to `transition_matrix` (their equation 5).
 
-    It is exact where it would otherwise fail (a = 0, ω = 0, ω = 1 or μ = 0), and in the triangle of small a
-    where it errs most. That has a < 3μ/8, which `rows` must cover. Cost: O(K² · rows).
+    It is exact where it would otherwise fail (a = 0, ω = 0, ω = 1 or μ = 0), and where it errs most, which is the
+    triangle 2a < min(b − μ/4, 7μ/4 − b). That has a < 3μ/8, which `rows` must cover.
+    Cost: O(K² · rows).
     """
     a, b = jnp.arange(size)[:, None], jnp.arange(size)
     all_live, all_die = (sign * logit_survival[..., None] > _DEGENERATE for sign in (1, -1))
@@ -85,8 +87,9 @@ def normal_transition_matrix(logit_survival: Rate, log_gains: Rate, size: int, r
     mean = jnp.maximum(a, 1) * jnp.exp(-softplus(-logit))
     variance = mean * jnp.exp(-softplus(logit))
     total = variance + mean_gains
-    centre, spread = (mean * mean_gains + (b - mean_gains) * variance) / total, jnp.sqrt(variance * mean_gains / total)
-    upper, lower = (jnp.minimum(a, b) - centre + 0.5) / spread, (0.5 - centre) / spread
+    centre = (mean * mean_gains + (b - mean_gains) * variance) / total
+    sd = jnp.sqrt(variance * mean_gains / total)
+    upper, lower = (jnp.minimum(a, b) - centre + 0.5) / sd, (0.5 - centre) / sd
     side = jnp.where(lower > 0, -1, 1)  # Subtract the smaller tails.
     density = jnp.exp(-0.5 * (mean + mean_gains - b) ** 2 / total) / jnp.sqrt(2 * jnp.pi * total)
     approximate = density * side * (ndtr(side * upper) - ndtr(side * lower))

@@ -1,4 +1,4 @@
-"""Steps on a joint grid of N, with an axis for each state. The square matrix of a whole step is never formed.
+"""Steps on a joint grid of N, with an axis for each state. The square matrix of a full step is never formed.
 
 Below there are C states and about K nodes on each axis. Matrices have a leading axis of sites, or of length 1
 when all sites share them. Each product takes an axis from one end of the array and puts it back at the other,
@@ -16,19 +16,19 @@ from jaxtyping import Array, Float
 from nmix_jax.kernels.grid_steps import gains, staircase, survivors
 
 Sizes = tuple[int, ...]
-Matrices = Sequence[Float[Array, "#sites before after"]]
+Matrices = Sequence[Float[Array, "#sites _before _after"]]
 SitesFirst = Float[Array, "sites *nodes"]
 SitesLast = Float[Array, "*nodes sites"]
 
 
 def thinning_matrix(logit: Float[Array, "*batch"], before: int, after: int) -> Float[Array, "*batch before after"]:
-    """Binomial(b; a, ω) at [a, b]."""
+    """Binomial(b; a, ω) at [a, b]. Cost: O(1) an entry."""
     kept = survivors(jnp.broadcast_to(logit[..., None], (*logit.shape, before)), max(before, after))
     return kept[..., :after]
 
 
 def arrival_matrix(log_mean: Float[Array, "*batch"], size: int) -> Float[Array, "*batch size size"]:
-    """Poisson(b − a; γ) at [a, b]."""
+    """Poisson(b − a; γ) at [a, b]. Cost: O(1) an entry."""
     return staircase(jnp.broadcast_to(gains(log_mean[..., None], size), (*log_mean.shape, size, size)), 1)
 
 
@@ -65,23 +65,27 @@ def exchange_matrices(moves: Float[Array, "sites states states"], sizes: Sizes) 
     The row of a is that of a with one animal fewer, convolved with that animal's move. Every term is positive.
     Cost: C² · K^(2C − 1).
     """
-    (totals, width), implied = exchange_shape(sizes), int(np.argmax(sizes))
+    totals, width = exchange_shape(sizes)
+    implied = int(np.argmax(sizes))
     others = [state for state in range(len(sizes)) if state != implied]
     box = [sizes[state] for state in others]
     nodes = np.indices(box).reshape(len(box), width)
-    first, strides = (nodes > 0).argmax(0), np.array([math.prod(box[i + 1 :]) for i in range(len(box))])
+    first = (nodes > 0).argmax(0)
+    strides = np.array([math.prod(box[i + 1 :]) for i in range(len(box))])
     # The animal taken away is in the implied state, unless the row has none there.
     none_implied = np.arange(1, totals)[:, None] == nodes.sum(0)
     sources = np.where(none_implied, np.take(others, first), implied)
     parents = np.arange(width) - none_implied * strides[first]
 
     def add_animal(fewer: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, chances = fewer[:, given[0]].reshape(-1, width, *box), given[1]
+        parent, chances = given
+        rows = fewer[:, parent].reshape(-1, width, *box)
         more = rows * chances[:, :, implied]
         for axis, state in enumerate(others, 2):
             shift = [(1, -1, 0) if i == axis else (0, 0, 0) for i in range(rows.ndim)]
             more += jax.lax.pad(rows, jnp.zeros((), rows.dtype), shift) * chances[:, :, state]
-        return (more.reshape(fewer.shape),) * 2
+        more = more.reshape(fewer.shape)
+        return more, more
 
     chances = jnp.einsum("nri,sij->nsrj", np.eye(len(sizes), dtype=moves.dtype)[sources], moves)
     empty = jnp.zeros((len(moves), width, width), moves.dtype).at[:, 0, 0].set(1)
@@ -91,7 +95,8 @@ def exchange_matrices(moves: Float[Array, "sites states states"], sizes: Sizes) 
 
 def exchange(message: SitesLast, matrices: Float[Array, "#sites n rest rest"]) -> SitesLast:
     """Move animals between states by `exchange_matrices`. Cost: C · K^(2C − 1) for each site."""
-    implied, others = int(np.argmax(message.shape[:-1])), range(message.ndim - 2)
+    implied = int(np.argmax(message.shape[:-1]))
+    others = range(message.ndim - 2)
     message = jnp.moveaxis(message, implied, -2)
     for axis in others:
         message = jnp.moveaxis(_skew(jnp.moveaxis(message, axis, -3)), -3, axis)
@@ -118,6 +123,7 @@ def _skew(x: Array) -> Array:
 
 
 def _unskew(x: Array) -> Array:
+    """The inverse of `_skew`."""
     *batch, rows, size, sites = x.shape
     flat = _lengthen(x.reshape(*batch, -1, sites), rows)
     return flat.reshape(*batch, rows, size + 1, sites)[..., : size - rows + 1, :]

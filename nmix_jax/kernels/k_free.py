@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Real
 
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import IMPOSSIBLE, log_rising
@@ -31,15 +31,15 @@ class Expansion(NamedTuple):
 
 
 def expansion_width(
-    counts: Float[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], sites: int
+    counts: Real[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], sites: int
 ) -> Int[np.ndarray, " sites"]:
-    """How many terms each site's polynomial has: Σ y − max y + 1."""
+    """How many terms each site's polynomial has: Σ y − max y + 1. Cost: O(rows)."""
     largest = np.zeros(sites)
     np.maximum.at(largest, site, counts)
     return (np.bincount(site, counts, sites) - largest + 1).astype(np.int64)
 
 
-def expand(counts: Float[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], sites: int) -> Expansion:
+def expand(counts: Real[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], sites: int) -> Expansion:
     """Expand Π C(N, y) for each site. It depends on the counts alone, so it runs once, in NumPy.
 
     Args:
@@ -60,14 +60,16 @@ def expand(counts: Float[np.ndarray, " rows"], site: Int[np.ndarray, " rows"], s
 
     tiles = -(-width[pattern] // TILE)
     owner = np.repeat(np.arange(sites), tiles)
-    position, of = _ranks(tiles), pattern[owner]
-    return Expansion(
-        owner.astype(np.int32), (largest[of] + TILE * position).astype(float), table[start[of] + position].T
-    )
+    position = _ranks(tiles)
+    tile_pattern = pattern[owner]
+    first = largest[tile_pattern] + TILE * position
+    return Expansion(owner.astype(np.int32), first.astype(float), table[start[tile_pattern] + position].T)
 
 
 def log_series(
-    expansion: Expansion, slope: Float[Array, " sites"], size: Float[Array, " sites"] | None = None
+    expansion: Expansion,
+    slope: Float[Array | np.ndarray, " sites"],
+    size: Float[Array | np.ndarray, " sites"] | None = None,
 ) -> Float[Array, " sites"]:
     """log Σ_M c_M · exp(slope · M) · Γ(size + M)/Γ(size) for each site; without `size`, no Γ.
 
@@ -86,9 +88,12 @@ def _taylor(expansion: Expansion, at: tuple[Array, ...]) -> tuple[Array, list[Ar
     Taking them in one pass keeps the terms out of automatic differentiation. That halves compilation, and
     makes the cost of the terms independent of the number of coefficients.
     """
-    site, sites, axes = expansion.site, len(at[0]), range(len(at))
+    site = expansion.site
+    sites = len(at[0])
+    axes = range(len(at))
     order = expansion.first + jnp.arange(TILE)[:, None]
-    terms, scores = expansion.log_coefficient + gather(at[0], site) * order, [order]
+    terms = expansion.log_coefficient + gather(at[0], site) * order
+    scores = [order]
     if len(at) > 1:
         size = gather(at[1], site)
         terms += log_rising(size, order)
@@ -110,6 +115,7 @@ def _along(slopes: list[Array], tangents: tuple[Array, ...]) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, slopes, tangents))
 
 
+# The derivatives of the series and of its gradient are read from `_taylor`. An expansion has no tangent.
 _series = jax.custom_jvp(lambda expansion, at: _taylor(expansion, at)[0])
 _gradient = jax.custom_jvp(lambda expansion, at: _taylor(expansion, at)[1])
 _series.defjvp(lambda x, dx: (_series(*x), _along(_gradient(*x), dx[1])))
@@ -141,7 +147,8 @@ def _coefficients(y: np.ndarray, pattern: np.ndarray, patterns: int) -> tuple[np
     largest = np.zeros(patterns, np.int64)
     largest[pattern[leads]] = y[leads]
     steps = np.bincount(pattern[~leads], y[~leads], patterns).astype(np.int64)
-    factors, first_factor = _ranks(y[~leads]), np.cumsum(steps) - steps
+    factors = _ranks(y[~leads])
+    first_factor = np.cumsum(steps) - steps
     distinct, which = np.unique(y, return_inverse=True)
     scale = np.bincount(pattern, np.array([math.lgamma(n + 1) for n in distinct])[which], patterns)
 
@@ -152,9 +159,11 @@ def _coefficients(y: np.ndarray, pattern: np.ndarray, patterns: int) -> tuple[np
     remaining = np.searchsorted(-steps[longest_first], -np.arange(steps.max() + 2), side="right")
     log_c = -scale[longest_first, None]
     for step in range(steps.max() + 1):
-        going, span = remaining[step + 1], np.arange(step + 1)
+        going = remaining[step + 1]
+        span = np.arange(step + 1)
         table[TILE * start[longest_first[going : remaining[step]], None] + span] = log_c[going:]
-        active, moved = longest_first[:going], log_c[:going]
+        active = longest_first[:going]
+        moved = log_c[:going]
         log_c = np.empty((going, step + 2))
         log_c[:, :-1] = moved + np.log((largest[active] - factors[first_factor[active] + step])[:, None] + span)
         log_c[:, -1] = moved[:, -1]

@@ -13,7 +13,7 @@ from nmix_jax.kernels.segments import add_by
 
 PerSite = Float[Array, " sites"]
 PerLink = Float[Array, " links"]
-Ends = Int[Array, " links"]
+Ends = Int[Array | np.ndarray, " links"]
 
 
 def normalised(log_weight: PerLink, group: Ends, sites: int) -> PerLink:
@@ -45,11 +45,15 @@ def mixed_poisson(mean: PerSite, variance: PerSite, size: int) -> Float[Array, "
     Cost: K logarithms, K exponentials and a K × K product for each site.
     """
     slight = float(jnp.finfo(mean.dtype).tiny) ** 0.25  # Its inverse can be cubed, as second derivatives need.
-    c, j = (variance / (mean + slight))[:, None], jnp.arange(size, dtype=mean.dtype)
-    log_spread, small = jnp.log1p(c), c < 1e-4
-    per_head = jnp.where(small, 1 - c * (1 / 2 - c * (1 / 3 - c / 4)), log_spread / jnp.where(small, 1, c))
+    c = (variance / (mean + slight))[:, None]
+    j = jnp.arange(size, dtype=mean.dtype)
+    log_dispersion = jnp.log1p(c)
+    small = c < 1e-4
+    per_head = jnp.where(small, 1 - c * (1 / 2 - c * (1 / 3 - c / 4)), log_dispersion / jnp.where(small, 1, c))
     # The first ratio's factor, the mean itself, stays out of the logarithms, so that 0 is exact.
     between = ((j[:, None] > 0) & (j[:, None] < j)).astype(mean.dtype)
     log_rising = jnp.log(mean[:, None] + slight + j * c) @ between
-    log_rest = log_rising - j * log_spread - mean[:, None] * per_head - jnp.asarray(log_factorials(size), mean.dtype)
+    log_rest = (
+        log_rising - j * log_dispersion - mean[:, None] * per_head - jnp.asarray(log_factorials(size), mean.dtype)
+    )
     return jnp.exp(log_rest) * jnp.where(j > 0, mean[:, None], 1)

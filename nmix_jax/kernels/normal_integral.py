@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from nmix_jax.kernels.special import IMPOSSIBLE
 
@@ -56,6 +56,16 @@ class Nodes(NamedTuple):
     root: Float[Array, "sites effects effects"]
 
 
+class _Search(NamedTuple):
+    """The nodes last tried, and where the next should go."""
+
+    placed: Nodes
+    centre: Float[Array, "sites effects"]
+    root: Float[Array, "sites effects effects"]
+    settled: Bool[Array, ""]
+    moves: Int[Array, ""]
+
+
 def place(log_likelihood: LogLikelihood, rule: Rule, sites: int) -> Nodes:
     """Nodes for ∫ exp(log_likelihood(u)) φ(u) du, which must not depend on anything being differentiated.
 
@@ -76,8 +86,8 @@ def place(log_likelihood: LogLikelihood, rule: Rule, sites: int) -> Nodes:
         share = jax.nn.softmax(jnp.where(within & jnp.isfinite(terms), terms, IMPOSSIBLE), 0)
         return Nodes(u, log_weight, share, centre, root)
 
-    def move(state: tuple[Nodes, Array, Array, Array, Array]) -> tuple[Nodes, Array, Array, Array, Array]:
-        _, centre, root, _, moves = state
+    def move(search: _Search) -> _Search:
+        _, centre, root, _, moves = search
         placed = evaluate(centre, root)
         mean = placed.share.T @ rule.nodes
         gaps = rule.nodes[:, None] - mean
@@ -88,12 +98,14 @@ def place(log_likelihood: LogLikelihood, rule: Rule, sites: int) -> Nodes:
         settled = (jnp.abs(mean).max(1) < 0.3) & (jnp.abs(factor - identity).max((1, 2)) < 0.15)
         centre = jnp.where(settled[:, None], centre, centre + (root * mean[:, None]).sum(-1))
         root = jnp.where(settled[:, None, None], root, root @ factor)
-        return placed, centre, root, settled.all(), moves + 1
+        return _Search(placed, centre, root, settled.all(), moves + 1)
 
-    centre, root = jnp.zeros((sites, effects)), jnp.tile(identity, (sites, 1, 1))
+    centre = jnp.zeros((sites, effects))
+    root = jnp.tile(identity, (sites, 1, 1))
     blank = jnp.zeros((len(rule.nodes), sites))
-    start = Nodes(blank[..., None] + centre, blank, blank, centre, root), centre, root, jnp.array(False), jnp.array(0)
-    placed = jax.lax.while_loop(lambda state: ~state[3] & (state[4] < _MOST_MOVES), move, start)[0]
+    unplaced = Nodes(blank[..., None] + centre, blank, blank, centre, root)
+    start = _Search(unplaced, centre, root, jnp.array(False), jnp.array(0))
+    placed = jax.lax.while_loop(lambda search: ~search.settled & (search.moves < _MOST_MOVES), move, start).placed
     matters = placed.share > _NEGLIGIBLE
     best = placed.effects[placed.share.argmax(0), jnp.arange(sites)]
     return placed._replace(

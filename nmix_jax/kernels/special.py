@@ -2,7 +2,7 @@
 
 Abundance runs to 1e9 along the detection ridge and dispersion to infinity at the Poisson limit. There a
 difference of two `gammaln` values has no digits left, so each ratio is built from Stirling's series with
-the large parts cancelled by hand.
+the large parts cancelled by hand. Every function broadcasts its arguments, and costs O(1) an element.
 """
 
 import math
@@ -60,9 +60,9 @@ def _rising_derivative(a: Array, n: Array, order: int) -> Array:
         leading = (a - 0.5) * jnp.log1p(n * near) - n * jnp.log(far) - n
     else:
         first = jnp.log1p(n * near) if order == 1 else math.factorial(order - 2) * gap(order - 1)
-        leading = first * (-1) ** (order * (order > 1)) + (-1) ** order * math.factorial(order - 1) * (
-            _SHIFT + 0.5
-        ) * gap(order)
+        sign = 1 if order == 1 else (-1) ** order
+        weight = (-1) ** order * math.factorial(order - 1) * (_SHIFT + 0.5)
+        leading = first * sign + weight * gap(order)
     # At n = 0 the two remainders are equal, but fused arithmetic need not round them alike.
     return jnp.where(n == 0, 0, leading + _remainder(a + n, order) - _remainder(a, order))
 

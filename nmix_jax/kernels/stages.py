@@ -3,7 +3,8 @@
     log T(a → b; rate) = log T(a → b; reference) + u · a + v · b + c
 
 One constant matrix therefore serves sites with different rates, and derivatives never touch the matrix.
-The nodes a and b are evenly spaced, with the same spacing, along their last axis.
+The nodes a and b are evenly spaced, with the same spacing, along their last axis. With W of each, a matrix costs
+O(W²) additions and O(W) logarithms. A stage's `tilt` gives u, v and c, at O(1).
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 from nmix_jax.kernels.distributions import log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
 
+Rate = Float[Array, "*batch"]
 Nodes = Float[Array, "*batch nodes"]
 LogMatrix = Float[Array, "*batch nodes nodes"]
 
@@ -26,12 +28,12 @@ def gaps_between(low: Nodes, high: Nodes) -> Float[Array, "*batch gaps"]:
     return jnp.concatenate([high[..., :1] - low[..., :0:-1], high - low[..., :1]], -1)
 
 
-def log_poisson_signed(gaps: Array, log_mean: Array) -> Array:
+def log_poisson_signed(gaps: Float[Array, "*batch gaps"], log_mean: Rate) -> Float[Array, "*batch gaps"]:
     """log Poisson along the last axis, where a count may be negative."""
     return jnp.where(gaps >= 0, log_poisson(jnp.maximum(gaps, 0), log_mean[..., None]), IMPOSSIBLE)
 
 
-def log_poisson_gaps(low: Nodes, high: Nodes, log_mean: Array) -> LogMatrix:
+def log_poisson_gaps(low: Nodes, high: Nodes, log_mean: Rate) -> LogMatrix:
     """log Poisson(high_j − low_i) at [i, j]. Only the different gaps are computed."""
     size = low.shape[-1]
     values = log_poisson_signed(gaps_between(low, high), log_mean)
@@ -44,7 +46,8 @@ def log_poisson_rows(b: Nodes, log_mean: Nodes) -> LogMatrix:
     """log Poisson(b_j; mean_i) at [i, j], as an outer product about b_0, so that large b lose no digits."""
     first = b[..., :1]
     log_pivot = jnp.log1p(first)
-    rows, columns = log_poisson(first, log_mean), log_poisson(b, log_pivot) - log_poisson(first, log_pivot)
+    rows = log_poisson(first, log_mean)
+    columns = log_poisson(b, log_pivot) - log_poisson(first, log_pivot)
     return rows[..., None] + columns[..., None, :] + (log_mean - log_pivot)[..., None] * (b - first)[..., None, :]
 
 
@@ -56,7 +59,7 @@ def log_times(n: Array, log_rate: Array) -> Array:
 class Survive(NamedTuple):
     """b ~ Binomial(a, ω). `rate` is logit ω."""
 
-    rate: Array
+    rate: Rate
 
     def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
         # A Poisson number of animals splits into independent Poisson numbers of survivors and deaths.
@@ -65,31 +68,31 @@ class Survive(NamedTuple):
         deaths = log_poisson_gaps(b, a, log_pivot - softplus(self.rate)).swapaxes(-1, -2)
         return deaths + survivors[..., None, :] - log_poisson(a, log_pivot[..., None])[..., None]
 
-    def tilt(self, reference: Array) -> tuple[Array, Array, Array]:
+    def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
         return softplus(reference) - softplus(self.rate), self.rate - reference, jnp.zeros_like(self.rate)
 
 
 class Recruit(NamedTuple):
     """b = a + Poisson(γ). `rate` is log γ."""
 
-    rate: Array
+    rate: Rate
 
     def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
         return log_poisson_gaps(a, b, self.rate)
 
-    def tilt(self, reference: Array) -> tuple[Array, Array, Array]:
+    def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
         return reference - self.rate, self.rate - reference, jnp.exp(reference) - jnp.exp(self.rate)
 
 
 class Grow(NamedTuple):
     """b ~ Poisson(r · a). `rate` is log r."""
 
-    rate: Array
+    rate: Rate
 
     def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
         return log_poisson_rows(b, log_times(a, self.rate[..., None]))
 
-    def tilt(self, reference: Array) -> tuple[Array, Array, Array]:
+    def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
         return jnp.exp(reference) - jnp.exp(self.rate), self.rate - reference, jnp.zeros_like(self.rate)
 
 

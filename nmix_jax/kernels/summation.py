@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels.special import log_sum_exp
@@ -57,28 +58,32 @@ def find_range(
 def place_nodes(
     lowest: Float[Array, " sites"], low: Float[Array, " sites"], high: Float[Array, " sites"]
 ) -> tuple[Float[Array, "sites nodes"], Float[Array, "sites nodes"]]:
-    """Values of N and log-weights whose weighted sum of terms equals the sum from `low` to `high`."""
-    k, last = jnp.arange(NODES) * 1.0, NODES - 1
+    """Values of N and log-weights whose weighted sum of terms equals the sum from `low` to `high`. Cost: O(NODES)."""
+    k = jnp.arange(NODES) * 1.0
+    last = NODES - 1
     lowest, low, high = lowest[:, None], low[:, None], high[:, None]
 
     # When the terms matter right down to `lowest`, take unit steps there, so that the Euler-Maclaurin end
     # corrections are those of the true sum, and lengthen the steps smoothly after about ten of them.
     excess = jnp.maximum(high - lowest - last, 0)
-    rate, brake = jnp.log(jnp.maximum(excess / 3, 8)) / (last - 12), 30 * jnp.exp(-k / 3)
+    rate = jnp.log(jnp.maximum(excess / 3, 8)) / (last - 12)
+    brake = 30 * jnp.exp(-k / 3)
     stretch = excess * jnp.exp(rate * (k - last) - brake)
-    from_edge, edge_step = lowest + k + stretch, 1 + stretch * (rate + brake / 3)
+    from_edge = lowest + k + stretch
+    edge_step = 1 + stretch * (rate + brake / 3)
 
     # When both ends are negligible, space the nodes evenly in the logarithm.
     pace = jnp.log1p((high - low) / (low - lowest + 1)) / last
     inside = low + (low - lowest + 1) * jnp.expm1(pace * k)
     inside_step = pace * (inside - lowest + 1)
 
-    short, touches = high - low <= last, low - lowest < 4
+    short = high - low <= last
+    touches = low - lowest < 4
     nodes = jnp.where(short, low + k, jnp.where(touches, from_edge, inside))
     return nodes, jnp.log(jnp.where(short, 1, jnp.where(touches, edge_step, inside_step)))
 
 
-def log_sum(log_term: LogTerm, lowest: Float[Array, " sites"]) -> Float[Array, " sites"]:
+def log_sum(log_term: LogTerm, lowest: Float[Array | np.ndarray, " sites"]) -> Float[Array, " sites"]:
     """log Σ exp(log_term(N)) over every whole N ≥ `lowest`, for each site.
 
     Args:
@@ -87,7 +92,7 @@ def log_sum(log_term: LogTerm, lowest: Float[Array, " sites"]) -> Float[Array, "
 
     Cost: `NODES` differentiated terms a site, and about as many plain ones to place them.
     """
-    nodes, log_weights = quadrature(log_term, lowest)
+    nodes, log_weights = quadrature(log_term, jnp.asarray(lowest))
     return log_sum_exp(log_term(nodes) + log_weights)
 
 

@@ -5,17 +5,20 @@ over every h-th value, times h, equals the full sum. A count whose variance is v
 an error of at most exp(−v(1 − cos(2π/h))).
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
 from nmix_jax.kernels.grid_steps import staircase
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
 from nmix_jax.kernels.stages import Stage, Survive, gaps_between, log_poisson_rows, log_poisson_signed
 
 Window = Float[Array, "sites nodes"]
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 
 _ALIASING = 30.0  # The error allowed is exp(−this).
 SIGNIFICANT = 1e-13
@@ -51,7 +54,12 @@ def through_gains(message: Window, log_gains: Window, b: Window) -> Window:
 
 
 def through_both(
-    message: Window, logit_survival: Window, log_gains: Window, crossing: Crossing, tilt: Window, probe: Array
+    message: Window,
+    logit_survival: Window,
+    log_gains: Window,
+    crossing: Crossing,
+    tilt: Float[Array, "#sites #nodes"],
+    probe: Float[Array, " sites"],
 ) -> Window:
     """The same for b = s + g, with survivors s ~ Binomial(a, ω_a) and gains g ~ Poisson(μ_a).
 
@@ -61,15 +69,18 @@ def through_both(
     Cost: 2W³ multiply-adds.
     """
     a, s, b, likely_survivors, likely_gains = crossing
-    gaps, size = gaps_between(s, b), a.shape[1]
+    gaps = gaps_between(s, b)
+    size = a.shape[1]
 
     def at(values: Window, node: Array) -> Array:
         return jax.lax.stop_gradient(jnp.take_along_axis(values, node[:, None], 1))
 
     # Rates are taken relative to those at the message's mode, so that large N lose no digits.
     mode = message.argmax(1)
-    logit, log_mean = at(logit_survival, mode), at(log_gains, mode)
-    more_survival, log_ratio = logit_survival - logit, log_gains - log_mean
+    logit = at(logit_survival, mode)
+    log_mean = at(log_gains, mode)
+    more_survival = logit_survival - logit
+    log_ratio = log_gains - log_mean
     more_gains = jnp.exp(log_gains) - jnp.exp(log_mean)
     rows = message + a * (softplus(logit) - softplus(logit_survival)) - more_gains
     left = Survive(logit[:, 0]).log_matrix(a, s) + rows[..., None] + more_survival[..., None] * s[:, None]
@@ -85,13 +96,14 @@ def through_both(
     left_top, right_top = (jax.lax.stop_gradient(x.max(1, keepdims=True)) for x in (left, right))
     product = jnp.exp(left - left_top).swapaxes(1, 2) @ jnp.exp(right - right_top)
     least = float(jnp.finfo(product.dtype).tiny) ** 0.45  # Second derivatives need its inverse square.
-    kept, faint = product > least, product < least**0.7
+    kept = product > least
+    faint = product < least**0.7
     joint = jnp.where(kept, jnp.log(jnp.where(kept, product, 1)), IMPOSSIBLE) + probe[:, None, None] * faint
     joint += left_top.swapaxes(1, 2) + tilt[..., None] + right_top + log_poisson_signed(gaps, log_mean[:, 0])[:, None]
     return log_sum_exp(staircase(joint, 1)[..., size - 1 :], 1)
 
 
-def safe_spacing(variance: Any, xp: Any = jnp) -> Any:
+def safe_spacing(variance: ArrayT, xp: ModuleType = jnp) -> ArrayT:
     """The widest spacing of nodes at which a count with this variance is summed accurately. `xp` may be numpy."""
     half_angle = xp.arcsin(xp.sqrt(_ALIASING / xp.maximum(2 * variance, _ALIASING)))
     return xp.where(2 * variance > _ALIASING, xp.floor(xp.pi / half_angle), 1)
@@ -102,10 +114,12 @@ def centred(centre: Array, lowest: Array, spacing: Array, size: int) -> Array:
     return jnp.maximum(jnp.round(centre - spacing * (size - 1) / 2), lowest)
 
 
-def describe(nodes: Array, probability: Array) -> tuple[Array, Array, Array]:
-    """The mean, the variance and the middle of the significant range, along the last axis."""
+def describe(
+    nodes: Float[Array, "*batch nodes"], probability: Float[Array, "*batch nodes"]
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """The mean, the variance and the middle of the significant range, along the last axis. Cost: O(W)."""
     mean = (nodes * probability).sum(-1)
-    significant: Bool[Array, "..."] = probability > SIGNIFICANT
+    significant = probability > SIGNIFICANT
     low, high = jnp.where(significant, nodes, jnp.inf).min(-1), jnp.where(significant, nodes, -jnp.inf).max(-1)
     middle = jnp.where(significant.any(-1), (low + high) / 2, nodes[..., 0])
     return mean, (probability * (nodes - mean[..., None]) ** 2).sum(-1), middle

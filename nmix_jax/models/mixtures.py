@@ -80,7 +80,9 @@ class Mixture(eqx.Module):
 
     def moments(self, eta: Eta) -> tuple[Array, Array]:
         """The mean and variance of N, structural zeros included."""
-        mean, variance, shares = jnp.exp(eta["abundance"]), self.base_variance(eta), self.log_shares(eta)
+        mean = jnp.exp(eta["abundance"])
+        variance = self.base_variance(eta)
+        shares = self.log_shares(eta)
         if shares is None:
             return mean, variance
         base, zero = map(jnp.exp, shares)

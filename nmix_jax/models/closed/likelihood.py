@@ -61,6 +61,7 @@ class Summed(Likelihood):
         return log_sum_exp(self.terms(eta)[1])
 
     def _base_moments(self, eta: Eta) -> tuple[Array, Array, Array]:
+        """Under the base: the log-likelihood, and the mean and variance of N given the counts."""
         n, terms = self.terms(eta)
         weights = jax.nn.softmax(terms)
         mean = (weights * n).sum(1)
@@ -88,8 +89,12 @@ class Summed(Likelihood):
         mass *= (occupied / mass.sum(1))[:, None]
         at_zero = n[:, 0] == 0
         mass[:, 0] += (1 - occupied) * at_zero
-        columns = (n, 0), (mass, (1 - occupied) * ~at_zero), (np.diff(edges), 1)
-        return Distribution(*(np.insert(rest, 0, zero, axis=1) for rest, zero in columns))
+        # A first column holds the structural zeros of any site whose range starts above 0.
+        return Distribution(
+            np.insert(n, 0, 0, axis=1),
+            np.insert(mass, 0, (1 - occupied) * ~at_zero, axis=1),
+            np.insert(np.diff(edges), 0, 1, axis=1),
+        )
 
 
 class Tallied(Summed):
@@ -102,7 +107,8 @@ class Tallied(Summed):
     tallies: Records
 
     def log_term(self, eta: Eta, n: Float[Array, "sites nodes"]) -> Float[Array, "sites nodes"]:
-        tallies, (log_weight, log_miss) = self.tallies, self.observation.thinning(eta, self.records)
+        tallies = self.tallies
+        log_weight, log_miss = self.observation.thinning(eta, self.records)
         ways = tallies.sum(tallies.count[:, None] * log_choose(tallies.at_rows(n), tallies.total[:, None]))
         prior = self.mixture.log_base(self.mixture.pick(eta, np.s_[:, None]), n)
         return prior + ways + log_weight[:, None] + n * log_miss[:, None]

@@ -1,7 +1,5 @@
 """A season's observation model, seen from the superpopulation."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -43,7 +41,8 @@ def draw_available(
 
     first = binom.ppf(_TAIL, members, share)
     np.maximum.at(first, records.unit, records.total)
-    drawn, best = first, np.full(len(first), -np.inf)
+    drawn = first
+    best = np.full(len(first), -np.inf)
     for start in range(0, int((binom.isf(_TAIL, members, share) - first).max()) + 1, _NODES):
         n = first[:, None] + start + np.arange(_NODES)
         with jax.enable_x64(True):
@@ -63,7 +62,7 @@ class Available(Observation):
     name = "available"
     title = "temporarily absent"
     independent_counts = False
-    within: Any
+    within: Observation
     seasons: int = eqx.field(static=True)
 
     def add_seasons(self, values: Array) -> Array:
@@ -72,6 +71,7 @@ class Available(Observation):
 
     def thinned(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         """For a `within` that thins, each season's log weight, and log r and log z of `kernels.availability`."""
+        assert isinstance(self.within, Thinning)
         log_weight, log_miss = self.within.thinning(eta, by_season(records, self.seasons))
         return log_weight, *availability.thin(eta["availability"].ravel(), log_miss)
 
@@ -106,9 +106,8 @@ class AvailableExpanded(Available):
     ) -> Float[Array, "units nodes"]:
         log_weight, log_escape, log_z = self.thinned(eta, records)
         ways = availability.log_polynomial(self.polynomials, log_z, n.repeat(self.seasons, 0))
-        return (
-            self.add_seasons(ways) + self.add_seasons(log_weight)[:, None] + n * self.add_seasons(log_escape)[:, None]
-        )
+        polynomial = self.add_seasons(ways) + self.add_seasons(log_weight)[:, None]
+        return polynomial + n * self.add_seasons(log_escape)[:, None]
 
 
 class AvailableTabulated(Available):
@@ -120,7 +119,8 @@ class AvailableTabulated(Available):
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
         rows = by_season(records, self.seasons)
-        lowest, grid = rows.lowest()[:, None], jnp.arange(self.size, dtype=n.dtype)
+        lowest = rows.lowest()[:, None]
+        grid = jnp.arange(self.size, dtype=n.dtype)
         given = jnp.where(grid >= lowest, self.within.log_probability(eta, rows, jnp.maximum(grid, lowest)), IMPOSSIBLE)
         table = self.add_seasons(availability.log_over_available(given, eta["availability"].ravel()))
         return jnp.take_along_axis(table, jnp.minimum(n, self.size - 1).astype(int), 1)

@@ -15,7 +15,7 @@ class JointGaussian(GaussianLikelihood):
     """Cost: O(states³) for each site and season."""
 
     process: Process
-    tally: Tally
+    tally: Tally[Array]
 
     @property
     def normals_shape(self) -> tuple[int, ...]:

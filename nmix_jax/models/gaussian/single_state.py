@@ -34,7 +34,7 @@ class _Marginals(NamedTuple):
 class Gaussian(GaussianLikelihood):
     """Cost: O(1) for each count."""
 
-    seasons: Seasons
+    seasons: Seasons[Dynamics | None]
 
     @property
     def normals_shape(self) -> tuple[int, ...]:

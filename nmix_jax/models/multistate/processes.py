@@ -5,13 +5,13 @@ Rates are on their link scales, with a last axis for the parameter's copies.
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, PyTree
 
 from nmix_jax.kernels import ageing, joint_grid
 from nmix_jax.kernels.joint_grid import Sizes, arrival_matrix, thinning_matrix
@@ -19,23 +19,27 @@ from nmix_jax.kernels.stages import Grow, Survive
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.parameter import Eta, expit
 
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
+"""For what the simulators compute in NumPy, and the likelihoods in JAX."""
 
-class Flows(NamedTuple):
+
+class Flows(NamedTuple, Generic[ArrayT]):
     """At [..., i, j], the chance that an animal in i is next in j, and its mean young there; then mean arrivals."""
 
-    moves: Any
-    births: Any
-    arrivals: Any
+    moves: ArrayT
+    births: ArrayT
+    arrivals: ArrayT
 
 
-def chance(logit: Any) -> Any:
+def chance(logit: ArrayT) -> ArrayT:
     """The inverse logit, in NumPy or JAX."""
     return expit(logit) if isinstance(logit, np.ndarray) else jax.nn.sigmoid(logit)
 
 
-def switching(logit_leave: Any, log_odds: Any = None) -> Any:
+def switching(logit_leave: ArrayT, log_odds: ArrayT | None = None) -> ArrayT:
     """P(i → j), from the logit of leaving i and the log odds of each destination against the first other state."""
-    xp, states = logit_leave.__array_namespace__(), logit_leave.shape[-1]
+    xp = logit_leave.__array_namespace__()
+    states = logit_leave.shape[-1]
     stay = np.eye(states, dtype=logit_leave.dtype)
     shares = (1 - stay) / (states - 1)
     if log_odds is not None:
@@ -67,15 +71,15 @@ class Process(eqx.Module):
         """The matrices of a step, each with the parameters that it depends on."""
 
     @abc.abstractmethod
-    def flows(self, rates: Mapping[str, Any]) -> Flows:
+    def flows(self, rates: Mapping[str, ArrayT]) -> Flows[ArrayT]:
         """In NumPy or JAX, as the rates are."""
 
     @abc.abstractmethod
-    def matrix(self, name: str, rates: Eta, sizes: Sizes) -> Any:
+    def matrix(self, name: str, rates: Eta, sizes: Sizes) -> PyTree:
         """One entry of `reads`, from rates shaped (sites or 1, copies)."""
 
     @abc.abstractmethod
-    def move(self, message: Array, matrices: Mapping[str, Any]) -> Array:
+    def move(self, message: Array, matrices: Mapping[str, PyTree]) -> Array:
         """The next season's weights on the grid, which follows an axis of sites."""
 
     @abc.abstractmethod
@@ -100,20 +104,21 @@ class Switching(Process):
         changes = ("transition", "destination")[: self.states - 1]
         return {"survive": ("survival",), "recruit": ("recruitment",)} | ({"exchange": changes} if changes else {})
 
-    def flows(self, rates: Mapping[str, Any]) -> Flows:
-        moves, xp = chance(rates["survival"])[..., None], rates["survival"].__array_namespace__()
+    def flows(self, rates: Mapping[str, ArrayT]) -> Flows[ArrayT]:
+        moves = chance(rates["survival"])[..., None]
+        xp = rates["survival"].__array_namespace__()
         if self.states > 1:
             moves = moves * switching(rates["transition"], rates.get("destination"))
         return Flows(moves, xp.zeros_like(moves), xp.exp(rates["recruitment"]))
 
-    def matrix(self, name: str, rates: Eta, sizes: Sizes) -> Any:
+    def matrix(self, name: str, rates: Eta, sizes: Sizes) -> PyTree:
         if name == "survive":
             return [thinning_matrix(rates["survival"][:, i], size, size) for i, size in enumerate(sizes)]
         if name == "recruit":
             return [arrival_matrix(rates["recruitment"][:, i], size) for i, size in enumerate(sizes)]
         return joint_grid.exchange_matrices(switching(rates["transition"], rates.get("destination")), sizes)
 
-    def move(self, message: Array, matrices: Mapping[str, Any]) -> Array:
+    def move(self, message: Array, matrices: Mapping[str, PyTree]) -> Array:
         message = joint_grid.sites_to_back(message, matrices["survive"])
         if self.states > 1:
             message = joint_grid.exchange(message, matrices["exchange"])
@@ -137,17 +142,18 @@ class Ageing(Process):
 
     @property
     def reads(self) -> dict[str, tuple[str, ...]]:
-        maturing = ("survival", "immigration")[: 1 + self.immigrants]
+        maturing = ("survival", "immigration") if self.immigrants else ("survival",)
         return {"growing": ("survival",), "maturing": maturing, "births": ("recruitment",)}
 
-    def flows(self, rates: Mapping[str, Any]) -> Flows:
-        xp, stage = rates["survival"].__array_namespace__(), np.eye(self.states, dtype=rates["survival"].dtype)
+    def flows(self, rates: Mapping[str, ArrayT]) -> Flows[ArrayT]:
+        xp = rates["survival"].__array_namespace__()
+        stage = np.eye(self.states, dtype=rates["survival"].dtype)
         moves = chance(rates["survival"])[..., None] * stage[[*range(1, self.states), -1]]
         births = xp.exp(rates["recruitment"])[..., None] * np.outer(stage[-1], stage[0])
         arriving = xp.exp(rates["immigration"]) if self.immigrants else xp.zeros_like(rates["recruitment"])
         return Flows(moves, births, arriving * stage[-1])
 
-    def matrix(self, name: str, rates: Eta, sizes: Sizes) -> Any:
+    def matrix(self, name: str, rates: Eta, sizes: Sizes) -> PyTree:
         if name == "births":
             return ageing.birth_matrix(jax.lax.stop_gradient(rates["recruitment"][0, 0]), sizes[-1], sizes[0])
         if name == "growing":
@@ -156,15 +162,17 @@ class Ageing(Process):
         immigration = rates["immigration"][0, 0] if self.immigrants else None
         return ageing.maturing_matrices(rates["survival"][0, -2:], immigration, *sizes[-2:])
 
-    def move(self, message: Array, matrices: Mapping[str, Any]) -> Array:
+    def move(self, message: Array, matrices: Mapping[str, PyTree]) -> Array:
         return ageing.age(message[0], **matrices)[None]
 
     def largest_matrix(self, sizes: Sizes) -> int:
         return sizes[-1] ** 2 * sizes[-2]
 
     def slopes(self, rates: Eta) -> tuple[Array, Array]:
-        growing, births = Survive(rates["survival"][..., :-2]), Grow(rates["recruitment"])
-        (young, older, _), (parents, born, zero) = (x.tilt(jax.lax.stop_gradient(x.rate)) for x in (growing, births))
+        growing = Survive(rates["survival"][..., :-2])
+        births = Grow(rates["recruitment"])
+        young, older, _ = growing.tilt(jax.lax.stop_gradient(growing.rate))
+        parents, born, zero = births.tilt(jax.lax.stop_gradient(births.rate))
         return jnp.concatenate([young, zero, parents], -1), jnp.concatenate([born, older, zero], -1)
 
 

@@ -1,28 +1,31 @@
 """A block's counts by site, season, visit and category, and how animals in each state come to be counted."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.models.multistate.processes import chance, switching
+from nmix_jax.models.multistate.processes import ArrayT, chance, switching
 from nmix_jax.models.parameter import Values
 
+T = TypeVar("T")
 
-class Tally(eqx.Module):
+
+class Tally(eqx.Module, Generic[ArrayT]):
     """The block's rows are laid out as its counts are, so that detection needs only a reshape.
 
     Attributes:
-        count: Shaped (sites, seasons, visits, categories), and 0 where there is none.
-        made: Likewise: whether the count was made.
+        count: 0 where there is none.
+        made: Whether the count was made.
         counted_as: Each state's category.
         mistakes: Whether an animal can be put in the wrong category. Categories are then the states.
     """
 
-    count: Any
-    made: Any
+    count: Float[ArrayT, "sites seasons visits categories"]
+    made: Bool[ArrayT, "sites seasons visits categories"]
     counted_as: tuple[int, ...] = eqx.field(static=True)
     mistakes: bool = eqx.field(static=True)
 
@@ -31,13 +34,13 @@ class Tally(eqx.Module):
         """Whether each state is counted as each category."""
         return np.array(self.counted_as)[:, None] == np.arange(self.count.shape[-1])
 
-    def shaped(self, eta: Mapping[str, Any]) -> dict[str, Any]:
+    def shaped(self, eta: Mapping[str, ArrayT]) -> dict[str, ArrayT]:
         """`eta` with detection shaped as the counts, abundance (sites, states), the rest (sites, seasons, copies)."""
         sites, seasons = self.count.shape[:2]
         shapes = {"detection": self.count.shape, "abundance": (sites, -1)}
         return {name: x.reshape(shapes.get(name, (sites, seasons, -1))) for name, x in eta.items()}
 
-    def recorded(self, eta: Mapping[str, Any]) -> Any:
+    def recorded(self, eta: Mapping[str, ArrayT]) -> ArrayT:
         """The chance that a visit records an animal as each category: (sites, seasons, visits, states, categories)."""
         found = chance(eta["detection"]) * self.made
         if self.mistakes:
@@ -45,7 +48,7 @@ class Tally(eqx.Module):
         return found[..., None, :] * self.membership
 
 
-def seasonal(eta: Mapping[str, Any]) -> dict[str, Any]:
+def seasonal(eta: Mapping[str, T]) -> dict[str, T]:
     """The parameters that have values for each site and season."""
     return {name: x for name, x in eta.items() if name not in ("abundance", "detection")}
 
@@ -70,8 +73,8 @@ class Sheet(NamedTuple):
     def take(self, sites: np.ndarray) -> tuple[Tally, np.ndarray]:
         """The tally and the rows of these sites, of which −1 is padding."""
         rows = np.where((sites >= 0)[:, None, None, None], self.rows[sites], -1)
-        whole = self.tally
-        return Tally(whole.count[sites] * (rows >= 0), rows >= 0, whole.counted_as, whole.mistakes), rows.ravel()
+        tally = self.tally
+        return Tally(tally.count[sites] * (rows >= 0), rows >= 0, tally.counted_as, tally.mistakes), rows.ravel()
 
     def arranged(self, design: Design, values: Values) -> dict[str, np.ndarray]:
         """The whole survey's values, shaped as `Tally.shaped` does. Unknown ones are 0."""

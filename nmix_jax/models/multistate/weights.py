@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nmix_jax.kernels.forward import underflow
 from nmix_jax.kernels.grid_steps import log_factorials
@@ -17,13 +17,14 @@ from nmix_jax.models.parameter import Eta
 ByState = list[Float[Array, "sites seasons _nodes"]]
 
 
-def log_ways(tally: Tally, sizes: Sizes) -> tuple[np.ndarray, ...]:
+def log_ways(tally: Tally[np.ndarray], sizes: Sizes) -> tuple[np.ndarray, ...]:
     """For each category, log Π C(n, count) over a season's visits as (sites, seasons, n). It is free of parameters."""
     if tally.mistakes:
         return ()
     tables = []
     for count, members in zip(np.moveaxis(tally.count, -1, 0), tally.membership.T, strict=True):
-        n, seen = np.arange(members @ (np.array(sizes) - 1) + 1), np.arange(int(count.max()) + 1)[:, None]
+        n = np.arange(members @ (np.array(sizes) - 1) + 1)
+        seen = np.arange(int(count.max()) + 1)[:, None]
         table = log_factorials(max(len(n), len(seen)))
         choose = np.where(n >= seen, table[n] - table[seen] - table[np.abs(n - seen)], IMPOSSIBLE)
         tables.append(choose[count.astype(int)].sum(2))
@@ -31,23 +32,28 @@ def log_ways(tally: Tally, sizes: Sizes) -> tuple[np.ndarray, ...]:
 
 
 def category_factors(
-    tally: Tally, ways: tuple[Array, ...], eta: Eta, log_weights: ByState, order: tuple[int, ...]
+    tally: Tally[Array], ways: tuple[Array | np.ndarray, ...], eta: Eta, log_weights: ByState, order: tuple[int, ...]
 ) -> tuple[list[Array], Float[Array, " sites"]]:
     """A factor for each category, with axes of sites and seasons first, and the log of what was scaled out.
 
     The factors include each state's own `log_weights`. With mistakes they are all that the factors hold.
     """
-    logit_p, axes = eta["detection"], tuple(range(2, 2 + len(order)))
+    logit_p = eta["detection"]
+    axes = tuple(range(2, 2 + len(order)))
     log_miss = -(softplus(logit_p) * tally.made).sum(2)
-    factors, log_scale = [], (tally.count * logit_p).sum((1, 2, 3)) * (not tally.mistakes)
+    factors = []
+    log_scale = (tally.count * logit_p).sum((1, 2, 3)) * (not tally.mistakes)
     for category, members in enumerate(tally.membership.T):
-        terms, total = jnp.zeros((), logit_p.dtype), np.zeros((), int)
+        terms = jnp.zeros((), logit_p.dtype)
+        total = np.zeros((), int)
         for state in np.flatnonzero(members):
-            own, shape = log_weights[state], [-1 if other == state else 1 for other in order]
+            own = log_weights[state]
+            shape = [-1 if other == state else 1 for other in order]
             n = np.arange(own.shape[-1])
             if not tally.mistakes:
                 own = own + log_miss[..., category, None] * n
-            terms, total = terms + own.reshape(*own.shape[:2], *shape), total + n.reshape(shape)
+            terms = terms + own.reshape(*own.shape[:2], *shape)
+            total = total + n.reshape(shape)
         if not tally.mistakes:
             table = jnp.asarray(ways[category])
             terms += table[..., total] if members.sum() > 1 else table[..., : total.size].reshape(terms.shape)
@@ -72,7 +78,7 @@ def weigh_by(message: SitesFirst, factors: list[Array], probe: Array) -> tuple[S
 def weigh_mistaken(
     message: SitesFirst,
     count: Float[Array, "sites visits states"],
-    made: Array,
+    made: Bool[Array, "sites visits states"],
     logit_p: Float[Array, "sites visits states"],
     mistakes: Float[Array, "#sites n rest rest"],
     probe: Array,

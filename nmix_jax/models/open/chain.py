@@ -1,12 +1,12 @@
 """What the open likelihoods share: a block's counts by season, and what follows from smoothed distributions."""
 
 import abc
-from typing import Any
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import Distribution, Likelihood
@@ -16,8 +16,10 @@ from nmix_jax.models.observations.base import Observation, Records
 from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.parameter import Eta
 
+DynamicsT = TypeVar("DynamicsT", bound=Dynamics | None, covariant=True)
 
-class Seasons(eqx.Module):
+
+class Seasons(eqx.Module, Generic[DynamicsT]):
     """A block of an open model. Arrays made here have the season first, ready to be scanned.
 
     Attributes:
@@ -25,15 +27,15 @@ class Seasons(eqx.Module):
         observation: For every season.
         dynamics: For the steps between; None for a closed population, which has one season.
         records: The counts. Their units are (site, season), site by site.
-        reached: Shaped (seasons, sites): whether the chain is followed as far as this season.
+        reached: Whether the chain is followed as far as this season.
         bound: The user's `max_abundance`.
     """
 
     mixture: Mixture
     observation: Observation
-    dynamics: Any
+    dynamics: DynamicsT
     records: Records
-    reached: Any
+    reached: Bool[Array | np.ndarray, "seasons sites"]
     bound: int | None = eqx.field(static=True)
 
     def by_season(self, values: Array) -> Array:
@@ -42,12 +44,13 @@ class Seasons(eqx.Module):
 
     def rates(self, eta: Eta) -> dict[str, Float[Array, "seasons sites"]]:
         """What the dynamics reads, for the step out of each season."""
-        dynamics: Dynamics = self.dynamics
-        return {name: jnp.broadcast_to(eta[name].T, self.reached.shape) for name in dynamics.reads}
+        assert self.dynamics is not None
+        return {name: jnp.broadcast_to(eta[name].T, self.reached.shape) for name in self.dynamics.reads}
 
     def log_emission(self, eta: Eta, n: Float[Array, "seasons sites nodes"]) -> Float[Array, "seasons sites nodes"]:
         """log P(the season's counts | N = n), for any n."""
-        n, lowest = n.swapaxes(0, 1).reshape(-1, n.shape[-1]), self.records.lowest()[:, None]
+        n = n.swapaxes(0, 1).reshape(-1, n.shape[-1])
+        lowest = self.records.lowest()[:, None]
         possible = (n >= lowest) & (n <= (self.bound or jnp.inf))
         log_probability = self.observation.log_probability(eta, self.records, jnp.maximum(n, lowest))
         return self.by_season(jnp.where(possible, log_probability, IMPOSSIBLE))
@@ -56,7 +59,7 @@ class Seasons(eqx.Module):
 class Chain(Likelihood):
     """An exact likelihood that follows N through the seasons on a set of nodes."""
 
-    seasons: Seasons
+    seasons: Seasons[Dynamics]
     reach = 300.0
     bounded = True
     sparing = False

@@ -104,11 +104,11 @@ class Dynamics(eqx.Module):
     def moments(self, rates: Eta, n: Array) -> tuple[Array, Array, Array]:
         """The next N's mean, the slope of that mean, and its variance."""
 
-        def both(n: Array) -> tuple[Array, Array]:
+        def conditional(n: Array) -> tuple[Array, Array]:
             survival, gains = self.flows(rates, n)
             return n * survival + gains, n * survival * (1 - survival) + gains
 
-        mean, slope, variance = jax.jvp(both, (jnp.maximum(n, 1e-12),), (jnp.ones_like(n),), has_aux=True)
+        mean, slope, variance = jax.jvp(conditional, (jnp.maximum(n, 1e-12),), (jnp.ones_like(n),), has_aux=True)
         return mean, slope, variance
 
     def expected(self, rates: Values, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

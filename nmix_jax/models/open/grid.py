@@ -1,14 +1,14 @@
 """The forward algorithm on N = 0..K − 1, in scaled probabilities, where a step is a product with shared matrices."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from nmix_jax.kernels import grid_steps
 from nmix_jax.kernels.forward import Message, Step, forward, log_total, sample_backward, weigh
@@ -19,18 +19,21 @@ from nmix_jax.models.parameter import Eta
 
 Sharing = Literal["all", "season", "none"]
 """Which steps have the same rates: all, those of one season, or none."""
-Move = Callable[[Message, Any], tuple[Message, Array | float, Array | float]]
+Move = Callable[[Message, PyTree], tuple[Message, Array | float, Array | float]]
 """A step before its counts: the new message, the log-factor taken out, and a slope in N still to be applied."""
 
 
-def log_ways(seasons: Seasons, size: int) -> np.ndarray | None:
-    """log Π C(N, total) as (seasons, sites, N), if the observation model thins N. It is free of parameters."""
+def log_ways(seasons: Seasons, size: int) -> Float[np.ndarray, "seasons sites nodes"] | None:
+    """log Π C(N, total), if the observation model thins N. It is free of parameters."""
     if not isinstance(seasons.observation, Thinning):
         return None
-    records, n, table = seasons.records, np.arange(size), grid_steps.log_factorials(size)
+    records = seasons.records
+    n = np.arange(size)
+    table = grid_steps.log_factorials(size)
     totals = np.arange(int(records.total.max()) + 1)[:, None]
     choose = np.where(n >= totals, table - table[totals] - table[np.abs(n - totals)], IMPOSSIBLE)
-    ways, rows = np.zeros((records.units, size)), np.flatnonzero(records.total)
+    ways = np.zeros((records.units, size))
+    rows = np.flatnonzero(records.total)
     first = np.flatnonzero(np.diff(records.unit[rows], prepend=-1))
     if len(rows):
         ways[records.unit[rows[first]]] = np.add.reduceat(choose[records.total[rows].astype(int)], first)
@@ -49,7 +52,7 @@ class Grid(Chain):
         normal: For Parker's approximate transitions, the rows of them that can be exact; otherwise 0.
     """
 
-    ways: Any
+    ways: Float[Array | np.ndarray, "seasons sites nodes"] | None
     size: int = eqx.field(static=True)
     sharing: Sharing = eqx.field(static=True)
     normal: int = eqx.field(static=True)
@@ -59,20 +62,25 @@ class Grid(Chain):
         return self.seasons.bound or self.size - 1
 
     @property
+    def _staged(self) -> bool:
+        return self.seasons.dynamics.staged and not self.normal
+
+    @property
     def light(self) -> bool:
-        return self.seasons.reached.shape[1] <= 16 and self.seasons.dynamics.staged and not self.normal
+        return self.seasons.reached.shape[1] <= 16 and self._staged
 
     @property
     def work(self) -> float:
-        (seasons, sites), dynamics, size = self.seasons.reached.shape, self.seasons.dynamics, self.size
+        seasons, sites = self.seasons.reached.shape
+        size = self.size
         steps = seasons * sites * size * (20 + size / 10)
-        if dynamics.staged and not self.normal:
+        if self._staged:
             return steps + 8 * size**2
         matrices = {"all": 1, "season": seasons, "none": seasons * sites}[self.sharing]
-        return steps + matrices * size**2 * (10 + size * dynamics.has_survivors)
+        return steps + matrices * size**2 * (10 + size * self.seasons.dynamics.has_survivors)
 
     def __call__(self, eta: Eta, probe: ArrayLike = 0.0, tilt: ArrayLike = 0.0) -> Float[Array, " sites"]:
-        first, step, inputs, log_factor = self._chain(eta, probe, tilt)
+        first, step, inputs, log_factor = self.chain(eta, probe, tilt)
         last, log_factors, _ = forward(first, step, inputs)
         if 0 < self.normal < 3 * self.size // 8:
             rates = {name: x[..., None] for name, x in self.seasons.rates(eta).items()}
@@ -86,11 +94,13 @@ class Grid(Chain):
         return jnp.broadcast_to(jnp.arange(self.size) * 1.0, probability.shape), probability, jnp.ones(())
 
     def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
-        return sample_backward(*self._chain(eta, 0.0, 0.0)[:3], uniforms[1:], logs=False).T * 1.0
+        first, step, inputs, _ = self.chain(eta, 0.0, 0.0)
+        return sample_backward(first, step, inputs, uniforms[1:], logs=False).T * 1.0
 
-    def _chain(self, eta: Eta, probe: ArrayLike, tilt: ArrayLike) -> tuple[Message, Step, Any, Array]:
+    def chain(self, eta: Eta, probe: ArrayLike, tilt: ArrayLike) -> tuple[Message, Step, PyTree, Array]:
         """The first message, the step, its inputs, and the part of the log-likelihood that is outside them."""
-        seasons, n = self.seasons, jnp.arange(self.size, dtype=eta["abundance"].dtype)
+        seasons = self.seasons
+        n = jnp.arange(self.size, dtype=eta["abundance"].dtype)
         if isinstance(seasons.observation, Thinning) and self.ways is not None:
             log_weight, log_miss = map(seasons.by_season, seasons.observation.thinning(eta, seasons.records))
             table = self.ways + tilt
@@ -100,11 +110,9 @@ class Grid(Chain):
         # Where the last node is negligible, the tail beyond it is less than K/16 times its mass.
         edge = jnp.asarray(probe)[..., None] * (n == self.size - 1) * max(self.size / 16, 1) * (seasons.bound is None)
         underflow = 0.0 if self.normal else probe
-        move, rates = (
-            self._staged(eta, n, underflow) if seasons.dynamics.staged and not self.normal else self._whole(eta, n)
-        )
+        move, rates = self._staged_move(eta, n, underflow) if self._staged else self.matrix_move(eta, n)
 
-        def step(message: Message, given: Any) -> tuple[Message, Array]:
+        def step(message: Message, given: PyTree) -> tuple[Message, Array]:
             rates, table, log_miss, reached = given
             moved, log_factor, slope = move(message, rates)
             weighed, log_scale = weigh(moved, table + (log_miss + slope)[:, None] * n + edge, underflow)
@@ -126,32 +134,36 @@ class Grid(Chain):
         rising = (base + log_counts).argmax(-1) == self.size - 1
         return prior + log_counts, rising * (self.seasons.bound is None) * jnp.ones((), n.dtype)
 
-    def _staged(self, eta: Eta, n: Array, probe: ArrayLike) -> tuple[Move, Any]:
+    def _staged_move(self, eta: Eta, n: Array, probe: ArrayLike) -> tuple[Move, PyTree]:
         """Each stage is a matrix at the block's mean rate, between two scalings that carry each site's own."""
-        taken, matrices, tilts = self.seasons.reached[1:], [], []
+        taken = self.seasons.reached[1:]
+        matrices = []
+        tilts = []
         for stage in self.seasons.dynamics.stages({name: x[:-1] for name, x in self.seasons.rates(eta).items()}):
             mean = jax.lax.stop_gradient(jnp.where(taken, stage.rate, 0).sum() / jnp.maximum(taken.sum(), 1))
             matrices.append(jnp.exp(type(stage)(mean).log_matrix(n, n)))
             tilts.append(type(stage)(jnp.where(taken, stage.rate, mean)).tilt(mean))
         slopes = [u + (tilts[i - 1][1] if i else 0) for i, (u, _, _) in enumerate(tilts)]
 
-        def move(message: Message, given: Any) -> tuple[Message, Array, Array]:
+        def move(message: Message, given: PyTree) -> tuple[Message, Array, Array]:
             slopes, last_slope, log_factor = given
             for matrix, slope in zip(matrices, slopes, strict=True):
                 message, log_scale = weigh(message, slope[:, None] * n, probe)
-                message, log_factor = message @ matrix, log_factor + log_scale
+                message = message @ matrix
+                log_factor = log_factor + log_scale
             return message, log_factor, last_slope
 
         return move, (slopes, tilts[-1][1], sum(c for _, _, c in tilts))
 
-    def _whole(self, eta: Eta, n: Array) -> tuple[Move, Any]:
-        """The transition is built whole: once, once a season, or once for each site and season."""
+    def matrix_move(self, eta: Eta, n: Array) -> tuple[Move, PyTree]:
+        """The transition matrix is built in full: once, once a season, or once for each site and season."""
         dynamics = self.seasons.dynamics
         rates = {name: x[:-1, :, None] for name, x in self.seasons.rates(eta).items()}
 
         def matrix(rates: Eta) -> Array:
             survival, log_gains = dynamics.rates_at(rates, n)
             if self.normal:
+                assert survival is not None
                 return grid_steps.normal_transition_matrix(survival, log_gains, self.size, self.normal)
             return grid_steps.transition_matrix(survival, log_gains, self.size)
 

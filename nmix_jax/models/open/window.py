@@ -3,14 +3,15 @@
 Its cost grows with the posterior's width over the transitions' and not with N, and nothing underflows.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from nmix_jax.kernels import window_steps
 from nmix_jax.kernels.forward import Message, Step, forward, pick, sample_backward
@@ -29,9 +30,9 @@ class _Placing(NamedTuple):
 
     tried: Placement
     following: Placement
-    loglik: Array
-    missed: Array
-    moves: Array
+    loglik: Float[Array, " sites"]
+    missed: Float[Array, " sites"]
+    moves: Int[Array, ""]
 
 
 class Window(Chain):
@@ -50,21 +51,21 @@ class Window(Chain):
         return loglik + probe * missed
 
     def checked(self, eta: Eta, sites: int) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
-        def one(empty: Array) -> tuple[Array, Array]:
+        def component(empty: Array) -> tuple[Array, Array]:
             placement, loglik, missed = kept(self._place(jax.lax.stop_gradient(eta), empty))
             return already_known(loglik, self._log_likelihood(eta, empty, placement)), missed
 
-        loglik, shares, missed = self._mix(eta, one)
+        loglik, shares, missed = self._mix(eta, component)
         return loglik, jax.lax.stop_gradient(jnp.where(shares > 0, shares * missed, 0).sum(0))
 
     def smoothed(self, eta: Eta) -> tuple[Array, Array, Array]:
-        def one(empty: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def component(empty: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             placement = self._place(eta, empty)[0]
             loglik, probability, _ = self._marginals(eta, empty, placement)
             n = placement.nodes(self.size)[0]
             return loglik, (n, probability[0], placement.spacing[:, None] + 0 * n)
 
-        _, shares, (n, probability, spacing) = self._mix(eta, one)
+        _, shares, (n, probability, spacing) = self._mix(eta, component)
         weighted = jnp.where(shares[:, None, :, None] > 0, probability * shares[:, None, :, None], 0)
         n, weighted, spacing = (jnp.concatenate(list(x), -1).swapaxes(0, 1) for x in (n, weighted, spacing))
         if len(shares) > 1:
@@ -72,37 +73,42 @@ class Window(Chain):
         return n, weighted, spacing
 
     def path(self, eta: Eta, uniforms: Float[Array, "more_seasons sites"]) -> Float[Array, "sites seasons"]:
-        def one(empty: Array) -> tuple[Array, Array]:
+        def component(empty: Array) -> tuple[Array, Array]:
             placement = self._place(eta, empty)[0]
             chosen = sample_backward(*self._chain(eta, empty, placement), uniforms[1:], logs=True)
             return self._log_likelihood(eta, empty, placement), (placement.first[0] + placement.spacing * chosen).T
 
-        _, shares, paths = self._mix(eta, one)
+        _, shares, paths = self._mix(eta, component)
         return paths[pick(shares.T, uniforms[0]), jnp.arange(shares.shape[1])]
 
-    def _mix(self, eta: Eta, one: Any) -> tuple[Array, Array, Any]:
-        """Run `one` for the base and for structural zeros: the log-likelihood, their shares of it, their extras."""
+    def _mix(self, eta: Eta, component: Callable[[Array], tuple[Array, PyTree]]) -> tuple[Array, Array, PyTree]:
+        """The log-likelihood, the shares of it due to the base and to structural zeros, and the extras of each.
+
+        `component` maps whether each site starts empty to its log-likelihood and any extras.
+        """
         mixture = self.seasons.mixture
         unseen = lowest_nodes(self.seasons)[0, 0] == 0
         if mixture.log_shares(eta) is None:
-            logliks, extras = jax.tree.map(lambda x: x[None], one(jnp.zeros_like(unseen)))
+            logliks, extras = jax.tree.map(lambda x: x[None], component(jnp.zeros_like(unseen)))
         else:
-            logliks, extras = jax.lax.map(one, jnp.stack([jnp.zeros_like(unseen), unseen]))
+            logliks, extras = jax.lax.map(component, jnp.stack([jnp.zeros_like(unseen), unseen]))
         return *mixture.with_zeros(eta, logliks[0], unseen, logliks[-1]), extras
 
     def _chain(
         self, eta: Eta, empty: Array, placement: Placement, tilt: Array | None = None, probe: ArrayLike = 0.0
-    ) -> tuple[Message, Step, Any]:
-        seasons, dynamics = self.seasons, self.seasons.dynamics
+    ) -> tuple[Message, Step, PyTree]:
+        """The first message, the step and its inputs. `tilt` and `probe` are zeros, to differentiate by."""
+        seasons = self.seasons
+        dynamics = self.seasons.dynamics
         n, survivors = placement.nodes(self.size)
         log_spacing = jnp.log(placement.spacing)[:, None]
         weights = log_spacing + (jnp.zeros((2, len(n), 1, 1), n.dtype) if tilt is None else tilt)
         emission = seasons.log_emission(eta, n) + weights[0]
         probes = jnp.zeros_like(placement.spacing) + probe
 
-        def step(message: Message, given: Any) -> tuple[Message, Array]:
+        def step(message: Message, given: PyTree) -> tuple[Message, Array]:
             rates, crossing, weight, emission, reached = given
-            a, s, b = crossing[:3]
+            a, s, b = crossing.before, crossing.survivors, crossing.after
             if dynamics.staged:
                 *earlier, final = dynamics.stages(rates)
                 moved = window_steps.through_stage(message, earlier[0], a, s) + weight if earlier else message
@@ -139,7 +145,8 @@ class Window(Chain):
 
     def _place(self, eta: Eta, empty: Array) -> tuple[Placement, Array, Array]:
         """Windows that hold the posterior, if any of this size can, with their log-likelihood and the share missed."""
-        lowest, reached = lowest_nodes(self.seasons), self.seasons.reached
+        lowest = lowest_nodes(self.seasons)
+        reached = self.seasons.reached
         stepping = jnp.roll(reached, -1, 0).at[-1].set(False) & self.seasons.dynamics.has_survivors
         used = jnp.stack([reached, stepping])
 

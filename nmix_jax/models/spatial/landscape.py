@@ -1,7 +1,6 @@
 """The links between patches, and the share of a patch's emigrants that each link carries."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from nmix_jax.data.neighbours import Links, Neighbours
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.kernels.migration import normalised
+from nmix_jax.kernels.migration import Ends, normalised
 from nmix_jax.models.parameter import LOG, Eta, Parameter
 from nmix_jax.models.spatial.linked import column_values
 
@@ -34,10 +33,10 @@ class Landscape(eqx.Module):
         normalise: Which end's weights add up to 1.
     """
 
-    target: Any
-    source: Any
-    log_weight: Any
-    distance: Any
+    target: Ends
+    source: Ends
+    log_weight: Float[Array | np.ndarray, " links"]
+    distance: Float[Array | np.ndarray, " links"] | None
     sites: int = eqx.field(static=True)
     normalise: str = eqx.field(static=True)
 
@@ -53,7 +52,8 @@ class Landscape(eqx.Module):
     ) -> "Landscape":
         """Link the neighbours or, with none, all patches. No link is longer than `max_distance`."""
         columns = [column_values(survey, name, "coordinate", by_season=False) for name in coordinates or ()]
-        points, reach = np.hstack([np.zeros((len(survey.sites), 1)), *columns]), max_distance or np.inf
+        points = np.hstack([np.zeros((len(survey.sites), 1)), *columns])
+        reach = max_distance or np.inf
         links = _within(points, reach) if neighbours is None else neighbours.links(survey.sites)
         distance = np.linalg.norm(points[links.target] - points[links.source], axis=1)
         kept = (links.target != links.source) & (distance <= reach)
@@ -72,6 +72,7 @@ class Landscape(eqx.Module):
 
     def spacing(self) -> float:
         """The typical distance from a patch to the nearest one elsewhere."""
+        assert self.distance is not None
         nearest = np.full(self.sites, np.inf)
         np.minimum.at(nearest, self.source, np.where(self.distance > 0, self.distance, np.inf))
         return float(np.median(nearest[nearest < np.inf])) if (nearest < np.inf).any() else 1.0
@@ -82,9 +83,10 @@ def _within(points: np.ndarray, reach: float) -> Links:
 
     tree = KDTree(points)
     if (count := tree.count_neighbors(tree, reach) - len(points)) > _MOST_LINKS:
+        option = "a smaller max_distance" if reach < np.inf else "max_distance"
         raise InputError(
             f"These {len(points):,} patches have {count:,} links, and the limit is {_MOST_LINKS:,}. Give "
-            f"{'a smaller ' * (reach < np.inf)}max_distance, or neighbours, to link only the patches within reach."
+            f"{option}, or neighbours, to link only the patches within reach."
         )
     one, other = tree.query_pairs(reach, output_type="ndarray").T
     links = Links(np.concatenate([one, other]), np.concatenate([other, one]), np.ones(2 * len(one)))

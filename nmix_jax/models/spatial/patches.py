@@ -5,20 +5,22 @@ with the mean and variance that its neighbours' filtered N imply, as if the patc
 """
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from nmix_jax.kernels.convolution import add_counts
 from nmix_jax.kernels.forward import Message, forward
 from nmix_jax.kernels.migration import arriving, count_moments, mixed_poisson
+from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.grid import Grid, Move
 from nmix_jax.models.parameter import Eta
 from nmix_jax.models.spatial.landscape import Landscape
+from nmix_jax.models.spatial.movement import Movement
 
 
 class Patches(Grid):
@@ -26,12 +28,13 @@ class Patches(Grid):
 
     Attributes:
         landscape: The links.
-        counted: Shaped (seasons, sites): where there are counts.
+        counted: Where there are counts.
         held: Whether derivatives treat the immigrants' distributions as given, so that each patch is a chain alone.
     """
 
+    seasons: Seasons[Movement]
     landscape: Landscape
-    counted: Any
+    counted: Bool[Array | np.ndarray, "seasons sites"]
     held: bool = eqx.field(static=True, default=False)
 
     @property
@@ -58,7 +61,7 @@ class Patches(Grid):
         return Grid.path(replace(self, held=True), eta, uniforms)
 
     def _by_site(self, eta: Eta, probe: ArrayLike) -> Float[Array, " sites"]:
-        first, step, inputs, log_factor = self._chain(eta, probe, 0.0)
+        first, step, inputs, log_factor = self.chain(eta, probe, 0.0)
         last, log_factors, earlier = forward(first, step, inputs)
         by_site = jnp.where(self.counted.any(0), log_factor + log_factors + jnp.log(last.sum(-1)), 0)
         if self.seasons.bound is not None:
@@ -69,14 +72,15 @@ class Patches(Grid):
         beyond = ~self.counted[0] & (jnp.exp(eta["abundance"]) > self.size)  # Structural zeros would hide this.
         return by_site + probe * jax.lax.stop_gradient(2 * self.size * max(self.size / 16, 1) * edge + beyond)
 
-    def _whole(self, eta: Eta, n: Array) -> tuple[Move, Any]:
-        stay, own_rates = super()._whole(eta, n)
-        landscape, shares = self.landscape, self.landscape.shares(eta)
+    def matrix_move(self, eta: Eta, n: Array) -> tuple[Move, PyTree]:
+        stay, own_rates = super().matrix_move(eta, n)
+        landscape = self.landscape
+        shares = self.landscape.shares(eta)
 
-        def move(message: Message, given: Any) -> tuple[Message, float, float]:
-            rates, (share, spread) = given
+        def move(message: Message, given: PyTree) -> tuple[Message, float, float]:
+            rates, (mean_each, variance_each) = given
             mean, variance = count_moments(jax.lax.stop_gradient(message) if self.held else message)
-            emigrants = share * mean, spread * mean + share**2 * variance
+            emigrants = mean_each * mean, variance_each * mean + mean_each**2 * variance
             immigrants = mixed_poisson(*arriving(*emigrants, shares, landscape.source, landscape.target), self.size)
             return add_counts(stay(message, rates)[0], immigrants), 0.0, 0.0
 
