@@ -11,8 +11,14 @@ import jax
 import numpyro  # noqa: F401  Before any test imports ArviZ: see nmix_jax.inference.bayes.
 import pytest
 
+from tests import shapes
+
+shapes.install()
+
 
 def pytest_configure(config):
+    # Named in pyproject.toml, this would import the package before its shapes could be checked.
+    config.addinivalue_line("filterwarnings", "error::nmix_jax.errors.FitWarning")
     if not hasattr(config, "workerinput"):
         folder = tempfile.mkdtemp(prefix="nmix-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -58,7 +59,7 @@ def test_the_polynomial_and_its_derivatives_match_a_sum_over_those_available(cou
     terms = availability.polynomials(counts, np.zeros(4, int), 1)
 
     def along(log_z):
-        return availability.log_polynomial(terms, log_z[None], members[None])[0]
+        return availability.log_polynomial(terms, log_z[None], jnp.asarray(members)[None])[0]
 
     def direct(log_z):
         """With no animal missed, z is the availability, and the polynomial is the mean of Π C(N, y)."""

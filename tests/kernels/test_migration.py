@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def test_a_sum_of_counts_and_its_derivatives_in_every_mode():
     p, q, weights = np.random.default_rng(1).random((3, 2, 16))
     expected = [np.convolve(a, b)[:16] for a, b in zip(p, q, strict=True)]
-    np.testing.assert_allclose(add_counts(p, q), expected, rtol=1e-14)
+    np.testing.assert_allclose(add_counts(jnp.asarray(p), jnp.asarray(q)), expected, rtol=1e-14)
 
     def derivatives(add):
         def score(both):

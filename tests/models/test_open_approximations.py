@@ -1,5 +1,6 @@
 """The two approximate likelihoods against their papers' formulas."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -16,11 +17,11 @@ def exact_step(a, b, survival, gains):
 def parker_step(a, b, survival, gains):
     if a == 0 or survival in (0, 1) or gains == 0 or (a < (b - 0.25 * gains) / 2 and a < (1.75 * gains - b) / 2):
         return exact_step(a, b, survival, gains)
-    spread = a * survival * (1 - survival)
-    mean = (a * survival * gains + (b - gains) * spread) / (spread + gains)
-    sd = np.sqrt(spread * gains / (spread + gains))
+    variance = a * survival * (1 - survival)
+    mean = (a * survival * gains + (b - gains) * variance) / (variance + gains)
+    sd = np.sqrt(variance * gains / (variance + gains))
     weight = (
-        sd / np.sqrt(2 * np.pi * gains * spread) * np.exp(-0.5 * (a * survival + gains - b) ** 2 / (spread + gains))
+        sd / np.sqrt(2 * np.pi * gains * variance) * np.exp(-0.5 * (a * survival + gains - b) ** 2 / (variance + gains))
     )
     return weight * (special.ndtr((min(a, b) - mean + 0.5) / sd) - special.ndtr((0.5 - mean) / sd))
 
@@ -30,7 +31,8 @@ def test_normal_transitions_follow_parker(survival, gains, x64):
     with np.errstate(divide="ignore"):
         logit, log_gains = (np.full(32, np.clip(x, -690, 690)) for x in (special.logit(survival), np.log(gains)))
     wanted = [[parker_step(a, b, survival, gains) for b in range(32)] for a in range(32)]
-    np.testing.assert_allclose(normal_transition_matrix(logit, log_gains, 32, 8), wanted, atol=1e-13)
+    found = jax.jit(normal_transition_matrix, static_argnums=(2, 3))(logit, log_gains, 32, 8)
+    np.testing.assert_allclose(found, wanted, atol=1e-13)
 
 
 def normal_counts(coef, x, seasons=4):
@@ -67,10 +69,8 @@ def test_gaussian_likelihood_and_information_equal_the_dense_normal():
     x = np.linspace(-1, 1, 60)
     design = direct.design(60, 4, 2).assign(x=x.repeat(8), count=np.where(np.arange(480) % 7, 0, np.nan))
     survey = nm.simulate(model, design, truth, seed=2)
-    fit, counts = (
-        nm.fit(model, survey, fixed={"detection": special.expit(0.5), "recruitment": np.exp(-1.2)}),
-        survey.counts.reshape(60, 8),
-    )
+    fit = nm.fit(model, survey, fixed={"detection": special.expit(0.5), "recruitment": np.exp(-1.2)})
+    counts = survey.counts.reshape(60, 8)
     information = nm.fisher_information(fit)
 
     def moments(site, change=0):
