@@ -126,7 +126,7 @@ def visit_probability(sizes, counts, recorded):
     if not len(counts):
         return 1.0
     box = tuple(int(count) + 1 for count in counts)
-    return direct.at_rows(sizes, box, recorded, np.zeros_like(recorded), 0 * counts)[:, -1]
+    return direct.spread(sizes, box, recorded, np.zeros_like(recorded), 0 * counts)[:, -1]
 
 
 def dense(model, survey, site, coef, rates, sizes):
