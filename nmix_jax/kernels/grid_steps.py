@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from nmix_jax.kernels.special import softplus
 
-Rate = Float[Array, "*batch rows"]
+PerRow = Float[Array, "*batch rows"]
 Matrix = Float[Array, "*batch rows nodes"]
 
 _CHUNK = 8
@@ -24,7 +24,7 @@ def log_factorials(size: int) -> Float[np.ndarray, " size"]:
     return np.array([math.lgamma(n + 1) for n in range(size)])
 
 
-def survivors(logit_survival: Rate, size: int) -> Matrix:
+def survivors(logit_survival: PerRow, size: int) -> Matrix:
     """Binomial(s; a, ω_a) at [a, s]. Cost: O(K²)."""
     a, s = jnp.arange(logit_survival.shape[-1])[:, None], jnp.arange(size)
     table = jnp.asarray(log_factorials(size), logit_survival.dtype)
@@ -33,7 +33,7 @@ def survivors(logit_survival: Rate, size: int) -> Matrix:
     return jnp.exp(jnp.where(s <= a, table[a] - table[s] - table[deaths] + s * log_live + deaths * log_die, -jnp.inf))
 
 
-def gains(log_mean: Rate, size: int) -> Matrix:
+def gains(log_mean: PerRow, size: int) -> Matrix:
     """Poisson(g; μ_a) at [a, g]. Cost: O(K²)."""
     table = jnp.asarray(log_factorials(size), log_mean.dtype)
     return jnp.exp(jnp.arange(size) * log_mean[..., None] - jnp.exp(log_mean)[..., None] - table)
@@ -57,13 +57,13 @@ def convolve(p: Matrix, q: Matrix) -> Matrix:
     return staircase(p.reshape(*p.shape[:-1], -1, _CHUNK) @ shifted, _CHUNK).sum(-2)
 
 
-def transition_matrix(logit_survival: Rate | None, log_gains: Rate, size: int) -> Matrix:
+def transition_matrix(logit_survival: PerRow | None, log_gains: PerRow, size: int) -> Matrix:
     """P(a → b) for b = Binomial(a, ω_a) + Poisson(μ_a). Cost: O(K³), or O(K²) with no survivors."""
     arrivals = gains(log_gains, size)
     return arrivals if logit_survival is None else convolve(survivors(logit_survival, size), arrivals)
 
 
-def propagate(message: Rate, logit_survival: Rate | None, log_gains: Rate) -> Rate:
+def propagate(message: PerRow, logit_survival: PerRow | None, log_gains: PerRow) -> PerRow:
     """`message` times each site's own transition matrix, which is never formed. Cost: as `transition_matrix`."""
     size = message.shape[-1]
     if logit_survival is None:
@@ -72,7 +72,7 @@ def propagate(message: Rate, logit_survival: Rate | None, log_gains: Rate) -> Ra
     return staircase(joint, 1).sum(-2)
 
 
-def normal_transition_matrix(logit_survival: Rate, log_gains: Rate, size: int, rows: int) -> Matrix:
+def normal_transition_matrix(logit_survival: PerRow, log_gains: PerRow, size: int, rows: int) -> Matrix:
     """The approximation of Parker and others to `transition_matrix` (their equation 5).
 
     It is exact where it would otherwise fail (a = 0, ω = 0, ω = 1 or μ = 0), and where it errs most, which is the

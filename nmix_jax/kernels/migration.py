@@ -53,7 +53,6 @@ def mixed_poisson(mean: PerSite, variance: PerSite, size: int) -> Float[Array, "
     # The first ratio's factor, the mean itself, stays out of the logarithms, so that 0 is exact.
     between = ((j[:, None] > 0) & (j[:, None] < j)).astype(mean.dtype)
     log_rising = jnp.log(mean[:, None] + slight + j * c) @ between
-    log_rest = (
-        log_rising - j * log_dispersion - mean[:, None] * per_head - jnp.asarray(log_factorials(size), mean.dtype)
-    )
+    log_factorial = jnp.asarray(log_factorials(size), mean.dtype)
+    log_rest = log_rising - j * log_dispersion - mean[:, None] * per_head - log_factorial
     return jnp.exp(log_rest) * jnp.where(j > 0, mean[:, None], 1)

@@ -6,11 +6,16 @@ the large parts cancelled by hand. Every function broadcasts its arguments, and 
 """
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
+"""For what is computed in NumPy to plan or simulate, and in JAX within a likelihood."""
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 IMPOSSIBLE = -1e30

@@ -16,14 +16,14 @@ from nmix_jax.kernels.distributions import log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
 
 Rate = Float[Array, "*batch"]
-Nodes = Float[Array, "*batch nodes"]
+PerNode = Float[Array, "*batch nodes"]
 LogMatrix = Float[Array, "*batch nodes nodes"]
 
 LOG_NOTHING = -690.0
 """The log of a Poisson mean of 0."""
 
 
-def gaps_between(low: Nodes, high: Nodes) -> Float[Array, "*batch gaps"]:
+def gaps_between(low: PerNode, high: PerNode) -> Float[Array, "*batch gaps"]:
     """The 2W − 1 different values of high_j − low_i, ascending. That of [i, j] is at W − 1 + j − i."""
     return jnp.concatenate([high[..., :1] - low[..., :0:-1], high - low[..., :1]], -1)
 
@@ -33,7 +33,7 @@ def log_poisson_signed(gaps: Float[Array, "*batch gaps"], log_mean: Rate) -> Flo
     return jnp.where(gaps >= 0, log_poisson(jnp.maximum(gaps, 0), log_mean[..., None]), IMPOSSIBLE)
 
 
-def log_poisson_gaps(low: Nodes, high: Nodes, log_mean: Rate) -> LogMatrix:
+def log_poisson_gaps(low: PerNode, high: PerNode, log_mean: Rate) -> LogMatrix:
     """log Poisson(high_j − low_i) at [i, j]. Only the different gaps are computed."""
     size = low.shape[-1]
     values = log_poisson_signed(gaps_between(low, high), log_mean)
@@ -42,7 +42,7 @@ def log_poisson_gaps(low: Nodes, high: Nodes, log_mean: Rate) -> LogMatrix:
     )
 
 
-def log_poisson_rows(b: Nodes, log_mean: Nodes) -> LogMatrix:
+def log_poisson_rows(b: PerNode, log_mean: PerNode) -> LogMatrix:
     """log Poisson(b_j; mean_i) at [i, j], as an outer product about b_0, so that large b lose no digits."""
     first = b[..., :1]
     log_pivot = jnp.log1p(first)
@@ -61,7 +61,7 @@ class Survive(NamedTuple):
 
     rate: Rate
 
-    def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
+    def log_matrix(self, a: PerNode, b: PerNode) -> LogMatrix:
         # A Poisson number of animals splits into independent Poisson numbers of survivors and deaths.
         log_pivot = jnp.log1p(a[..., 0])
         survivors = log_poisson(b, (log_pivot - softplus(-self.rate))[..., None])
@@ -77,7 +77,7 @@ class Recruit(NamedTuple):
 
     rate: Rate
 
-    def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
+    def log_matrix(self, a: PerNode, b: PerNode) -> LogMatrix:
         return log_poisson_gaps(a, b, self.rate)
 
     def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
@@ -89,7 +89,7 @@ class Grow(NamedTuple):
 
     rate: Rate
 
-    def log_matrix(self, a: Nodes, b: Nodes) -> LogMatrix:
+    def log_matrix(self, a: PerNode, b: PerNode) -> LogMatrix:
         return log_poisson_rows(b, log_times(a, self.rate[..., None]))
 
     def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:

@@ -6,19 +6,17 @@ an error of at most exp(−v(1 − cos(2π/h))).
 """
 
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.kernels.grid_steps import staircase
-from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
+from nmix_jax.kernels.special import IMPOSSIBLE, ArrayT, log_sum_exp, softplus
 from nmix_jax.kernels.stages import Stage, Survive, gaps_between, log_poisson_rows, log_poisson_signed
 
-Window = Float[Array, "sites nodes"]
-ArrayT = TypeVar("ArrayT", Array, np.ndarray)
+PerNode = Float[Array, "sites nodes"]
 
 _ALIASING = 30.0  # The error allowed is exp(−this).
 SIGNIFICANT = 1e-13
@@ -29,14 +27,14 @@ _MOST_BALANCE = 1e12
 class Crossing(NamedTuple):
     """The windows of one step with survivors, and where in them the posterior is expected to lie."""
 
-    before: Window
-    survivors: Window
-    after: Window
+    before: PerNode
+    survivors: PerNode
+    after: PerNode
     likely_survivors: Float[Array, " sites"]
     likely_gains: Float[Array, " sites"]
 
 
-def through_stage(message: Window, stage: Stage, a: Window, b: Window) -> Window:
+def through_stage(message: PerNode, stage: Stage, a: PerNode, b: PerNode) -> PerNode:
     """log Σ_a exp(message_a) T(a → b). Cost: W² `exp`, once; each derivative is a matrix-vector product."""
     held = type(stage)(jax.lax.stop_gradient(stage.rate))
     u, v, c = (x[:, None] for x in stage.tilt(held.rate))
@@ -48,19 +46,19 @@ def through_stage(message: Window, stage: Stage, a: Window, b: Window) -> Window
     return top + jnp.log(total) + v * (b - b[:, :1]) + (u * a[:, :1] + v * b[:, :1] + c)
 
 
-def through_gains(message: Window, log_gains: Window, b: Window) -> Window:
+def through_gains(message: PerNode, log_gains: PerNode, b: PerNode) -> PerNode:
     """The same for b ~ Poisson(μ_a). Cost: W² `exp`."""
     return log_sum_exp(message[..., None] + log_poisson_rows(b, log_gains), 1)
 
 
 def through_both(
-    message: Window,
-    logit_survival: Window,
-    log_gains: Window,
+    message: PerNode,
+    logit_survival: PerNode,
+    log_gains: PerNode,
     crossing: Crossing,
     tilt: Float[Array, "#sites #nodes"],
     probe: Float[Array, " sites"],
-) -> Window:
+) -> PerNode:
     """The same for b = s + g, with survivors s ~ Binomial(a, ω_a) and gains g ~ Poisson(μ_a).
 
     Each term is a function of (a, s) times one of (a, g), so the sum over a is a matrix product, in scaled
@@ -72,7 +70,7 @@ def through_both(
     gaps = gaps_between(s, b)
     size = a.shape[1]
 
-    def at(values: Window, node: Array) -> Array:
+    def at(values: PerNode, node: Array) -> Array:
         return jax.lax.stop_gradient(jnp.take_along_axis(values, node[:, None], 1))
 
     # Rates are taken relative to those at the message's mode, so that large N lose no digits.

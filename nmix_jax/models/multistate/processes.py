@@ -5,7 +5,7 @@ Rates are on their link scales, with a last axis for the parameter's copies.
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,12 +15,10 @@ from jaxtyping import Array, PyTree
 
 from nmix_jax.kernels import ageing, joint_grid
 from nmix_jax.kernels.joint_grid import Sizes, arrival_matrix, thinning_matrix
+from nmix_jax.kernels.special import ArrayT
 from nmix_jax.kernels.stages import Grow, Survive
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.parameter import Eta, expit
-
-ArrayT = TypeVar("ArrayT", Array, np.ndarray)
-"""For what the simulators compute in NumPy, and the likelihoods in JAX."""
 
 
 class Flows(NamedTuple, Generic[ArrayT]):

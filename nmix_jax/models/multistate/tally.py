@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.models.multistate.processes import ArrayT, chance, switching
+from nmix_jax.kernels.special import ArrayT
+from nmix_jax.models.multistate.processes import chance, switching
 from nmix_jax.models.parameter import Values
 
 T = TypeVar("T")
