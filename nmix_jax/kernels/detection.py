@@ -43,8 +43,8 @@ def log_key(key: str, log_ratio: Array, log_shape: Array | None = None) -> Array
 def log_band(
     key: str,
     dimension: int,
-    near: Float[Array, " rows"],
-    far: Float[Array, " rows"],
+    near: Float[Array | np.ndarray, " rows"],
+    far: Float[Array | np.ndarray, " rows"],
     log_scale: Float[Array, " rows"],
     log_shape: Float[Array, " rows"] | None = None,
 ) -> Float[Array, " rows"]:
@@ -53,6 +53,7 @@ def log_band(
     Distances and σ are in units of the farthest distance. The relative error is under 1e-8.
     Cost: a closed form for half-normal points and exponential lines, and otherwise 20 or 40 terms a row.
     """
+    near, far = jnp.asarray(near), jnp.asarray(far)
     log_scale = jnp.clip(log_scale, -20, 20)
     if key == "hazard":
         assert log_shape is not None
