@@ -124,7 +124,7 @@ def _require_steps(fit: Result) -> None:
 
 
 def _warn_if_uncapped(fit: Result) -> None:
-    for name in (parameter.name for parameter in fit.model.parameters if parameter.ceiling):
+    for name in (parameter.name for parameter in fit.model.parameters if parameter.role == "ceiling"):
         if isinstance(fit, Fit) and np.isinf(fit.se[name]).any():
             warn(
                 f"The counts do not determine {name}, and the forecast's interval takes it as known. Forecast also "

@@ -20,8 +20,6 @@ from nmix_jax.data.design.levels import Level
 from nmix_jax.kernels.reuse import already_known, kept
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.parameter import Eta, Values
-from nmix_jax.models.truncation import NEGLIGIBLE as NEGLIGIBLE
-from nmix_jax.models.truncation import TooWideError as TooWideError
 
 Capacity = tuple[int, int]
 """The sites and the rows that a block holds."""
@@ -90,7 +88,7 @@ class Likelihood(eqx.Module):
             loglik = self(eta)
             return loglik, jnp.zeros_like(loglik)
         fixed = jax.lax.stop_gradient(eta)
-        loglik, pull_back = jax.vjp(lambda probe: self(fixed, probe), jnp.zeros(sites, eta["abundance"].dtype))
+        loglik, pull_back = jax.vjp(lambda probe: self(fixed, probe), jnp.zeros(sites, jnp.result_type(*eta.values())))
         (missed,) = pull_back(jnp.ones_like(loglik))
         loglik, missed = kept((loglik, missed))
         return already_known(loglik, self(self._usable(eta, missed))), missed

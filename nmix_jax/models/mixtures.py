@@ -18,7 +18,7 @@ from nmix_jax.kernels.distributions import log_negbin, log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
 from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values, expit, logit
 
-ABUNDANCE = Parameter("abundance", LOG, "site", animals=True)
+ABUNDANCE = Parameter("abundance", LOG, "site", animals=True, role="abundance")
 
 
 class Mixture(eqx.Module):

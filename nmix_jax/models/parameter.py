@@ -55,7 +55,6 @@ class Parameter(NamedTuple):
         at_limits: What an estimate at its lower and at its upper limit means, where there is more to say.
         default: The formula when none is given.
         split: What gives it several values for each unit, if anything does.
-        ceiling: Whether it only limits the number of animals, so that they stay finite when it is infinite.
         role: "abundance" for the mean of N at first; "detection" for what that is traded against; "ceiling" for a
             limit on the number of animals, which stay finite when it is infinite.
         meaning: What it measures, where another model uses its name for something else.
@@ -69,7 +68,6 @@ class Parameter(NamedTuple):
     at_limits: tuple[str, str] = ("", "")
     default: str = "~ 1"
     split: Split | None = None
-    ceiling: bool = False
     role: Role = "other"
     meaning: str = ""
     unit: str = ""

@@ -12,10 +12,10 @@ from scipy.special import expit, softmax
 import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Surface
-from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.model import Plan
 from nmix_jax.models.multistate.stages import StageStructured
 from nmix_jax.models.multistate.states import Multistate
+from nmix_jax.models.truncation import TooWideError
 from tests import direct_states as direct
 from tests.given_counts import draw_of, latent_at
 

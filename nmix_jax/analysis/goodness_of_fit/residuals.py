@@ -77,7 +77,7 @@ def _counts_given_one_draw(state: State, parameters: Draws, rng: np.random.Gener
     # A Gaussian likelihood draws real numbers, which may lie below the counts.
     n = np.maximum(np.rint(np.nan_to_num(drawn)), model.proven(design).reshape(drawn.shape)).astype(np.int64)
     # An effect of the visit that N was integrated over stays so: the model in that form draws it with each count.
-    quadrature = state.latent.private
+    quadrature = state.latent.integrated
     values = quadrature.given_sites(parameters.coefficients[0], parameters.hyperparameters[0], effects)
     return quadrature.model.counts_given(design, values, n, rng)
 

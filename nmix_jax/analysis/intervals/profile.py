@@ -12,7 +12,7 @@ from nmix_jax.inference.optimise.ridge_penalty import Penalised
 from nmix_jax.inference.optimise.search import minimise
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import state_of
-from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.truncation import TooWideError
 
 HIGHER = 1e-3
 """A log-likelihood this far above the fit's belongs to another peak."""

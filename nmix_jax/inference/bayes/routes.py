@@ -26,7 +26,6 @@ from nmix_jax.models.blocks import Block
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.truncation import Tolerance, TooWideError
 
-ALLOWED = Tolerance.DRAWS
 _CHECKED = 500  # The draws at which the range of N is checked.
 _ATTEMPTS = 4
 # What a draw costs, roughly.

@@ -20,7 +20,7 @@ from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.truncation import Tolerance, TooWideError
 
 _FRAME = ("centre", "root", "effects", "follow", "scales")
 _POOR_APPROXIMATION = 1.0
@@ -65,7 +65,7 @@ def run(
             f"The variational approximation is rough: its log-density is off by {misfit:.2g} on average, so intervals "
             "may be too narrow. Check it against NUTS on part of the survey."
         )
-    if error > routes.ALLOWED:
+    if error > Tolerance.DRAWS:
         doubts.append(
             f"The posterior reaches abundances too large to sum over: at some draws {min(error, 1):.2g} of a site's "
             "likelihood is cut off, which holds abundance down. Use tighter priors on abundance and detection."

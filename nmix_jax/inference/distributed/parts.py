@@ -15,7 +15,7 @@ from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
 from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
-from nmix_jax.models.blocks import TooWideError
+from nmix_jax.models.truncation import TooWideError
 
 
 def shared_problem(problem: Problem, group: ProcessGroup) -> Problem:

@@ -9,8 +9,8 @@ from nmix_jax.inference.effects.copies import assign_copies
 from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.estimate import Estimate, Quadrature
-from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.observations.varying import CHUNK, REACH
+from nmix_jax.models.truncation import TooWideError
 
 _CLOSE = 2e-3  # In log-likelihood: a rule that moves by less than this when refined is kept.
 _CLOSE_UNBOUNDED = 0.1  # Such a fit has no estimate of abundance to sharpen, and each search of it is long.

@@ -11,7 +11,8 @@ from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
 from nmix_jax.inference.optimise.search import accurate
 from nmix_jax.inference.results.estimate import Quadrature
-from nmix_jax.models.blocks import NEGLIGIBLE, Block, TooWideError
+from nmix_jax.models.blocks import Block
+from nmix_jax.models.truncation import NEGLIGIBLE, TooWideError
 
 _ROUGHNESS = 0.01  # Of a log-likelihood by the coarsest rule at each site.
 

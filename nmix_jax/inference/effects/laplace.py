@@ -16,7 +16,7 @@ from nmix_jax.inference.effects.laplace_gradient import Mode, value_and_gradient
 from nmix_jax.inference.effects.precision import Pattern, Precision
 from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.inference.objective.surface import LayOut, Point
+from nmix_jax.inference.objective.surface import BlocksFor, Point
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.model import Plan
 
@@ -34,7 +34,7 @@ class Marginal:
     blocks: list[Block]
     costly = True
 
-    def __init__(self, problem: Problem, near: np.ndarray, points: int = 1, lay_out: LayOut | None = None) -> None:
+    def __init__(self, problem: Problem, near: np.ndarray, points: int = 1, lay_out: BlocksFor | None = None) -> None:
         self.problem = problem
         self.points = points
         self.covariance = problem.design.covariance

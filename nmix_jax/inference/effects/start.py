@@ -1,6 +1,5 @@
 """The hyperparameters of a design's random terms: where a search for them begins."""
 
-
 import numpy as np
 
 from nmix_jax.data.design.design import Design

@@ -45,7 +45,7 @@ class Problem(NamedTuple):
     @property
     def abundances(self) -> list[Parameter]:
         """The parameters that make the number of animals infinite if they are."""
-        return [parameter for parameter in self.model.parameters if parameter.animals and not parameter.ceiling]
+        return [parameter for parameter in self.model.parameters if parameter.animals and parameter.role != "ceiling"]
 
     def occupied(self, counts: np.ndarray) -> np.ndarray:
         """Whether any animal was counted at each site, for each set of counts. With none anywhere, every site is."""

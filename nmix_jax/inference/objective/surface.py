@@ -22,7 +22,6 @@ from nmix_jax.models.truncation import largest_share
 
 BlocksFor = Callable[[Plan], list[Block]]
 """What takes the place of the model's own `blocks`."""
-LayOut = BlocksFor
 
 _SMALL = 4096  # Rows of a survey.
 _STEP = 1e-5  # Of the central differences.

@@ -21,8 +21,8 @@ from nmix_jax.inference.optimise.search import Outcome, Report, accurate, minimi
 from nmix_jax.inference.optimise.vague import error_of_total
 from nmix_jax.inference.optimise.verdict import judge
 from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
-from nmix_jax.models.blocks import TooWideError
 from nmix_jax.models.model import whole_number
+from nmix_jax.models.truncation import TooWideError
 
 Lead = Callable[[np.ndarray, Quadrature], Outcome]
 """Another kind of search, from a start and under a rule for the random effects, which Newton's method finishes."""
@@ -124,7 +124,7 @@ def root_of(problem: Problem, estimate: Estimate) -> np.ndarray:
 def penalised(problem: Problem, surface: Surface | Integral, start: np.ndarray, ceilings: bool = False) -> Penalised:
     """The surface, closed off where abundance is as good as infinite, and with `ceilings` where a capacity is."""
     reach = min(block.likelihood.reach for block in surface.blocks)
-    parameters = [p for p in problem.model.parameters if p.animals and (ceilings or not p.ceiling)]
+    parameters = [p for p in problem.model.parameters if p.animals and (ceilings or p.role != "ceiling")]
     ridge_penalty = RidgePenalty.of(problem, parameters, reach, problem.design.counts, start)
     return Penalised(surface, current_group().agree(ridge_penalty))
 
@@ -188,7 +188,7 @@ def _past_ceilings(problem: Problem, surface: Penalised, outcome: Outcome, repor
     """
     end = outcome.point
     outward = np.zeros(len(end.theta))
-    for parameter in (p for p in problem.model.parameters if p.ceiling):
+    for parameter in (p for p in problem.model.parameters if p.role == "ceiling"):
         outward[: problem.coordinates.size] += problem.coordinates.mean(parameter.name)[0]
     beyond = minimise(surface, end.theta + _NO_CEILING * outward, report, costly)
     if not (beyond.point.value <= end.value and beyond.point.gradient @ outward <= 0):

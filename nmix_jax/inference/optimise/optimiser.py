@@ -18,8 +18,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.search import Metered, Outcome, Report, accurate
-from nmix_jax.models.blocks import TooWideError
-from nmix_jax.models.truncation import Tolerance
+from nmix_jax.models.truncation import Tolerance, TooWideError
 
 _MOST_EVALUATIONS = 2000
 _PATIENCE = 100  # Evaluations without a gain.

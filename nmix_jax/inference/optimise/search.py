@@ -14,8 +14,7 @@ import numpy as np
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.secant import Secant
 from nmix_jax.inference.optimise.steps import CORRECTIONS, MOST_POLISHING, Quadratic, TrustRegion, improves
-from nmix_jax.models.blocks import NEGLIGIBLE, TooWideError
-from nmix_jax.models.truncation import Tolerance, widen_until_it_holds
+from nmix_jax.models.truncation import NEGLIGIBLE, Tolerance, TooWideError, widen_until_it_holds
 
 Report = Callable[[Point], None]
 """Is told of each point that a search moves to."""

@@ -58,12 +58,12 @@ class Latent:
         model = problem.model
         design = problem.design
         self.problem = problem
-        self.private = SiteQuadrature.of(problem, quadrature)
-        integrated = [structure.name for structure in self.private.sites]
+        self.integrated = SiteQuadrature.of(problem, quadrature)
+        integrated = [structure.name for structure in self.integrated.sites]
         self._unknown = UnknownEffects(design, model.independent_sites, integrated)
         self._allowed = Tolerance.MIXED_LATENT if self._unknown.count or integrated else Tolerance.LATENT
         self.shape = (len(design.survey.sites), *map(len, model.latent_axes(design.survey)))
-        self.blocks = self.private.blocks(Plan(self._values(centre), latent=True))
+        self.blocks = self.integrated.blocks(Plan(self._values(centre), latent=True))
         self._cover(list(self._scenarios(centre, 32)), np.ones(self.shape[0], bool))
         # With no counts, N can grow beyond any range at some draws of the parameters. It is simulated instead.
         widens = bounded(self.blocks) and not model.options().get("max_abundance")
@@ -74,7 +74,7 @@ class Latent:
         self._unknown_at_sites = UnknownEffects(design, model.independent_sites, others)
 
     def _values(self, at: Draws) -> Values:
-        return self.private.values(*(part[0] for part in at))
+        return self.integrated.values(*(part[0] for part in at))
 
     def _scenarios(self, at: Draws, most: int, jointly: bool = False) -> Iterator[Scenario]:
         return self._unknown.scenarios(self._values(at), at.factors(self.problem, 0), most, jointly)
@@ -103,10 +103,10 @@ class Latent:
 
     def _widen(self, miss: Miss) -> None:
         previous = tuple(zip(self.blocks, miss.shares, strict=True))
-        self.blocks = self.private.blocks(Plan(miss.values, latent=True, previous=previous))
+        self.blocks = self.integrated.blocks(Plan(miss.values, latent=True, previous=previous))
 
     def _each(self, values: Values) -> Iterator[tuple[Block, Eta]]:
-        return ((block, self.private.eta(block, values)) for block in self.blocks)
+        return ((block, self.integrated.eta(block, values)) for block in self.blocks)
 
     def _collect(self, results: int, compute: Callable[[Block], ArrayLike | list[np.ndarray]]) -> np.ndarray:
         """Stack `compute`'s arrays from every block, in the survey's order of sites."""
@@ -117,7 +117,7 @@ class Latent:
         return np.where(self.problem.model.estimable(self.problem.design), found, np.nan)
 
     def _moments(self, values: Values) -> np.ndarray:
-        return self._collect(2, lambda block: _moments(block.likelihood, self.private.eta(block, values)))
+        return self._collect(2, lambda block: _moments(block.likelihood, self.integrated.eta(block, values)))
 
     def means(self, at: Draws, scenarios: int = 1024) -> np.ndarray:
         """Fewer `scenarios` of any unknown effects give a quicker and rougher answer."""
@@ -144,11 +144,11 @@ class Latent:
 
     def quantiles(self, at: Draws, tail: float) -> np.ndarray:
         """The modes, and the lower and upper limits that leave out at most `tail` each."""
-        scenarios = list(self._scenarios(at, 32 if self.private.sites else 256))
+        scenarios = list(self._scenarios(at, 32 if self.integrated.sites else 256))
         return self._collect(3, lambda block: _quantiles(self._distribution(block, scenarios), tail))
 
     def _distribution(self, block: Block, scenarios: list[Scenario]) -> Distribution:
-        etas = [(np.asarray(weight), self.private.eta(block, values)) for weight, values in scenarios]
+        etas = [(np.asarray(weight), self.integrated.eta(block, values)) for weight, values in scenarios]
         if len(etas) == 1:
             return block.likelihood.distribution(etas[0][1])
         moments = [(weight, *np.asarray(_moments(block.likelihood, eta))) for weight, eta in etas]
@@ -165,11 +165,11 @@ class Latent:
             self._cover([(1.0, values)], ~self._simulated)
 
         def draw(block: Block) -> np.ndarray:
-            eta = self.private.eta(block, values)
+            eta = self.integrated.eta(block, values)
             if not isinstance(block.likelihood, Integrated):
                 return block.likelihood.draw(eta, rng)[None]
             n, drawn = block.likelihood.draw_jointly(eta, rng)
-            for (fitted, places), own in zip(self.private.site_places(block), drawn, strict=True):
+            for (fitted, places), own in zip(self.integrated.site_places(block), drawn, strict=True):
                 effects[places] = own[fitted]
             return n[None]
 

@@ -32,10 +32,11 @@ def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
         free |= undetermined(parameter.name).reshape(sites, -1).any(1)
     if estimate.status == "unbounded":
         return free | (not free.any())
-    if not free.any() or "detection" not in design.predictors:
+    detection = problem.model.with_role("detection")
+    if not free.any() or detection is None:
         return np.zeros(sites, bool)
     # Where nothing was seen and detection is free to be 0, any abundance fits as well as none.
-    free_detection = design.at_rows("detection", undetermined("detection")).reshape(len(design.rows), -1).any(1)
+    free_detection = design.at_rows(detection.name, undetermined(detection.name)).reshape(len(design.rows), -1).any(1)
     informative = (design.counts > 0) | ~free_detection
     return free & (design.rows_per_site > 0) & (np.bincount(design.site, informative, sites) == 0)
 
@@ -69,7 +70,7 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
 
     from_estimates = sum(map(variance_along, estimate.root.T, mixed.root.T, mixed.follow.T), np.zeros_like(total))
     # The shared effects' own uncertainty has too many directions to take one by one, so it is probed at random.
-    probes = _PROBES if latent().private.shared.any() else 0
+    probes = _PROBES if latent().integrated.shared.any() else 0
     noise = conditional_noise(design, mixed, probes, np.random.default_rng(0)) / _PROBES**0.5
     from_effects = sum(variance_along(0, 0, row) for row in noise)
     variance = np.maximum(given_estimates + (from_estimates + from_effects), 0)

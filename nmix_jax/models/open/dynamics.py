@@ -28,7 +28,7 @@ CAPACITY = Parameter(
     "step",
     animals=True,
     at_limits=("", "growth does not seem to depend on density, so dynamics='trend' fits as well"),
-    ceiling=True,
+    role="ceiling",
 )
 OPTIONAL = {
     parameter.name: parameter

@@ -165,9 +165,6 @@ class OpenLayout:
         return Kind(True, int(compiled_size(np.clip(need, 96, min(most, self.widest_window)))))
 
 
-Layout = OpenLayout
-
-
 def steps_known(dynamics: Dynamics, design: Design) -> np.ndarray:
     """For each site and season, whether every step up to it has its covariates."""
     shape = len(design.survey.sites), len(design.survey.seasons)

@@ -17,7 +17,7 @@ from nmix_jax.models.model import Plan, choose, require_seasons
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics
-from nmix_jax.models.open.layout import Layout, steps_known
+from nmix_jax.models.open.layout import OpenLayout, steps_known
 from nmix_jax.models.parameter import Parameter, Values
 
 LIKELIHOODS = {"exact": "", "normal-transitions": "normal transitions", "gaussian": "Gaussian likelihood"}
@@ -130,7 +130,7 @@ class Open(CountedPopulation):
             sites = design.described if plan.latent else design.surveyed
             return list(gaussian_blocks(self, design, self.dynamics, sites, None if plan.tight else capacity(design)))
         self._check_bound(design, self.records(design))
-        return Layout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
+        return OpenLayout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.dynamics.sample(rates, n, rng)
