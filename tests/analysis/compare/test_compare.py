@@ -75,7 +75,9 @@ def test_incomparable_likelihoods(small, options, message):
 def test_other_rows_or_counts(small):
     def without(row, value=np.nan):
         counts = np.where(np.arange(600) == row, value, small.survey.counts)
-        return altered(small, _design=small.model.design(small.survey.with_counts(counts)))
+        state = state_of(small)
+        design = small.model.design(small.survey.with_counts(counts))
+        return nm.Fit(state.problem._replace(design=design), state.estimate)
 
     for fits, message in [
         ([small, without(0)], "600 and 599 counts"),
