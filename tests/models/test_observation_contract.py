@@ -111,7 +111,14 @@ class Case:
             return jax.device_get(evaluate(inputs, theta, np.ones(len(inputs.real))))
 
 
-@pytest.fixture(scope="module", params=list(itertools.product(PROCESSES, EXAMPLES, MIXTURES)), ids="-".join)
+# An open model's mixture only starts its chain, so there each observation model takes one mixture in turn.
+COMBINATIONS = [
+    *itertools.product(["closed", "emigration"], EXAMPLES, MIXTURES),
+    *(("open", observation, mixture) for observation, mixture in zip(EXAMPLES, itertools.cycle(MIXTURES))),
+]
+
+
+@pytest.fixture(scope="module", params=COMBINATIONS, ids="-".join)
 def case(request):
     return Case(*request.param)
 
