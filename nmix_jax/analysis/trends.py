@@ -119,7 +119,7 @@ def _future_values(
 
 
 def _require_steps(fit: Result) -> None:
-    if not any(parameter.level == "step" for parameter in require_result(fit).model.parameters):
+    if not require_result(fit).model.has_steps:
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
 
 

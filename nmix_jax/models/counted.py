@@ -15,7 +15,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counts import BinomialCounts, CountsGivenN
 from nmix_jax.models.mixtures import MIXTURES, Mixture, Poisson
-from nmix_jax.models.model import Model, choose, step_values, whole_number
+from nmix_jax.models.model import Model, choose, whole_number
 from nmix_jax.models.observations import OBSERVATIONS
 from nmix_jax.models.observations.base import Area, Observation, Records, Thinning
 from nmix_jax.models.observations.varying import VISIT_SD
@@ -136,14 +136,6 @@ class CountedPopulation(Model):
             return BinomialCounts(n[records.unit], np.minimum(self.share_found(design, values), 1))
         at_rows = self.visit_values(design, values)
         return lambda: self.observation.sample(at_rows, records, n, rng)
-
-    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        n = [self._first_abundance(design, values, rng)]
-        if not self.has_steps:
-            return n[0]
-        for season in range(len(design.survey.seasons) - 1):
-            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
-        return np.column_stack(n)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         n = self.sample_abundance(design, values, rng).ravel()

@@ -164,6 +164,15 @@ class Model(eqx.Module):
 
     def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every N, whatever was counted. Shaped (sites, *latent axes)."""
+        n = [self._first_abundance(design, values, rng)]
+        if not self.has_steps:
+            return n[0]
+        for season in range(len(design.survey.seasons) - 1):
+            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
+        return np.stack(n, 1)
+
+    def _first_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw every site's N in the first season."""
         raise InputError(f"There is no N in this model: {self.title}.")
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:

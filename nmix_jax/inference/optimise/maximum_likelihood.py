@@ -21,6 +21,7 @@ from nmix_jax.inference.optimise.search import Outcome, Report, accurate, minimi
 from nmix_jax.inference.optimise.vague import error_of_total
 from nmix_jax.inference.optimise.verdict import judge
 from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
+from nmix_jax.models.blocks import bounded
 from nmix_jax.models.model import whole_number
 from nmix_jax.models.truncation import TooWideError
 
@@ -261,6 +262,6 @@ def _with_bound_checked(problem: Problem, estimate: Estimate) -> Estimate:
 def _runs_away(problem: Problem, estimate: Estimate) -> bool:
     """Whether a search from `estimate` ends unbounded. Not tried where a growing N costs ever more."""
     theta = position_of(problem, estimate)
-    if any(block.likelihood.bounded for block in Surface(problem, theta).blocks):
+    if bounded(Surface(problem, theta).blocks):
         return False
     return _search(problem, theta, silent, estimate.quadrature).status == "unbounded"

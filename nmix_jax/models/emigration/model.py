@@ -72,12 +72,12 @@ class TemporaryEmigration(CountedPopulation):
 
     def records(self, design: Design) -> Records:
         seasons = len(design.survey.seasons)
-        unit = design.site * seasons + design.season
+        unit = self.repeats(design)
         return by_site(self.observation.records(design, unit, len(design.survey.sites) * seasons), seasons)
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         pooled = self.observation.pooled(design)
-        moments = CountMoments.of(pooled.counts, pooled.site * len(design.survey.seasons) + pooled.season)
+        moments = CountMoments.of(pooled.counts, self.repeats(pooled))
         return [
             self.mixture.initial(*moments.abundance(p * share))
             | self.observation.initial(design, p)

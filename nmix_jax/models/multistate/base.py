@@ -18,7 +18,7 @@ from nmix_jax.models.counts import BinomialCounts, CountsGivenN
 from nmix_jax.models.gaussian.multistate import JointGaussian
 from nmix_jax.models.gaussian.single_state import small_count_doubts
 from nmix_jax.models.mixtures import draw_poisson
-from nmix_jax.models.model import Model, Plan, choose, require_seasons, step_values
+from nmix_jax.models.model import Model, Plan, choose, require_seasons
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.multistate.layout import GridLayout
 from nmix_jax.models.multistate.processes import Process, share_out
@@ -169,12 +169,9 @@ class StructuredPopulation(Model):
         taken = [(members, *sheet.take(members)) for members in groups]
         return [Block(JointGaussian(self.process, tally), members, rows) for members, tally, rows in taken]
 
-    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def _first_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         first = np.nan_to_num(values["abundance"].reshape(len(design.survey.sites), -1))
-        n = [draw_poisson(np.exp(first), rng)]
-        for season in range(len(design.survey.seasons) - 1):
-            n.append(self.advance(design, step_values(design, values, season), n[-1], rng))
-        return np.stack(n, 1)
+        return draw_poisson(np.exp(first), rng)
 
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         return self._counter(design, values, self.sample_abundance(design, values, rng), rng)()

@@ -110,7 +110,7 @@ class Open(CountedPopulation):
     def initial(self, design: Design) -> list[dict[str, float]]:
         original = design
         design = self.observation.pooled(design)
-        unit = design.site * len(design.survey.seasons) + design.season
+        unit = self.repeats(design)
         early = design.season == design.season.min()
         growth, persistence = seasonal_change(design.counts, design.site, design.season)
         first = CountMoments.of(design.counts[early], unit[early])
