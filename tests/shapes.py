@@ -5,7 +5,7 @@ from typing import get_args
 from beartype import beartype
 from jaxtyping import AbstractArray, install_import_hook
 
-PACKAGES = ["nmix_jax.kernels", "nmix_jax.models"]
+PACKAGES = ["nmix_jax.kernels", "nmix_jax.models", "nmix_jax.inference"]
 
 
 def install():

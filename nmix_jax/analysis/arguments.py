@@ -20,7 +20,7 @@ def require_result(value: object) -> Result:
 
 
 def require_entire_survey(result: Result) -> None:
-    if result.n_sites != len(state_of(result).design.surveyed):
+    if isinstance(result, Fit) and state_of(result).partial:
         raise InputError("This is one process's part of a distributed fit, and that needs the whole survey.")
 
 

@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from nmix_jax.inference.objective.problem import Draws
+
 Status = Literal["converged", "boundary", "unbounded", "not_converged"]
 
 NOTICEABLE = 0.05
@@ -84,6 +86,9 @@ class Estimate:
     truncation_error: float = 0.0
     quadrature: Quadrature = LAPLACE
     integration_error: float = np.nan
+
+    def as_draw(self) -> Draws:
+        return Draws(self.values[None], self.mixed.hyperparameters[None], self.mixed.effects[None])
 
     def standard_errors(
         self, gradients: np.ndarray, scale: np.ndarray | float = 1.0, more: np.ndarray | float = 0.0

@@ -93,6 +93,7 @@ class Rows:
         formulas = [parse_formula(model.formulas[name], name) for name in self.quantity.parameters]
         read = {column for formula in formulas for column in formula.columns(_all_columns(design))} if held else set()
         self._sizes = {column: held.pop(column) for column in read & held.keys()}
+        self._abundance = model.with_role("abundance")
         if newdata is None:
             self.index = unit_index(survey, level)
             self.frames = {
@@ -122,7 +123,7 @@ class Rows:
 
     def _encoded(self, name: str, frame: pd.DataFrame) -> Encoded:
         encoded = encode_rows(self._predictors[name], frame, self._effects, self._strict)
-        for column, unit in self._sizes.items() if name == "abundance" else ():
+        for column, unit in self._sizes.items() if self._abundance and name == self._abundance.name else ():
             with np.errstate(divide="ignore", invalid="ignore"):
                 size = np.log(frame[column].to_numpy(float, na_value=np.nan) / unit)
             encoded = encoded._replace(offset=encoded.offset - size)

@@ -91,8 +91,7 @@ class FitState(State):
         return self.estimate.standard_errors(np.eye(len(scale)), scale)
 
     def centre(self) -> Draws:
-        mixed = self.estimate.mixed
-        return Draws(self.estimate.values[None], mixed.hyperparameters[None], mixed.effects[None])
+        return self.estimate.as_draw()
 
     def draws(self, count: int, rng: np.random.Generator) -> Draws:
         estimate = self.estimate

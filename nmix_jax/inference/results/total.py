@@ -54,7 +54,7 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
         return pd.DataFrame([row] * len(index), index, COLUMNS).assign(sites=len(design.described))
 
     mixed = estimate.mixed
-    centre = Draws(estimate.values[None], mixed.hyperparameters[None], mixed.effects[None])
+    centre = estimate.as_draw()
     means = latent().means(centre).reshape(-1, len(index))
     total = np.nansum(means, 0)
     given_estimates = latent().total_variance(centre).ravel()
