@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels.grid_steps import gains, staircase
-from nmix_jax.kernels.joint_grid import arrival_matrix, thinning_matrix
+from nmix_jax.kernels.grid_steps import arrival_matrix, gains, staircase, thinning_matrix
 from nmix_jax.kernels.stages import log_times
 
 

@@ -3,19 +3,21 @@
 Rates are shaped (..., K), with a value for each N that the step starts from. K is a multiple of 8.
 """
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from nmix_jax.kernels.convolution import add_counts
 from nmix_jax.kernels.special import softplus
 
 PerRow = Float[Array, "*batch rows"]
 Matrix = Float[Array, "*batch rows nodes"]
 
-_CHUNK = 8
 _DEGENERATE = 600.0  # A link-scale rate beyond this has been fixed at its limit.
 
 
@@ -24,9 +26,10 @@ def log_factorials(size: int) -> Float[np.ndarray, " size"]:
     return np.array([math.lgamma(n + 1) for n in range(size)])
 
 
-def survivors(logit_survival: PerRow, size: int) -> Matrix:
-    """Binomial(s; a, ω_a) at [a, s]. Cost: O(K²)."""
-    a, s = jnp.arange(logit_survival.shape[-1])[:, None], jnp.arange(size)
+def survivors(logit_survival: PerRow, size: int, fewer: int = 0) -> Matrix:
+    """Binomial(s; a, ω_a) at [a, s], or the same with `fewer` animals than a at risk. Cost: O(K²)."""
+    a = jnp.maximum(jnp.arange(logit_survival.shape[-1]) - fewer, 0)[:, None]
+    s = jnp.arange(size)
     table = jnp.asarray(log_factorials(size), logit_survival.dtype)
     deaths = jnp.maximum(a - s, 0)
     log_live, log_die = -softplus(-logit_survival)[..., None], -softplus(logit_survival)[..., None]
@@ -47,20 +50,56 @@ def staircase(rows: Matrix, shift: int) -> Matrix:
     return flat[..., : count * (width - shift)].reshape(*batch, count, width - shift)[..., :size]
 
 
-def convolve(p: Matrix, q: Matrix) -> Matrix:
-    """The distribution of the sum of two counts, along the last axis, cut at the same length.
+def thinning_matrix(logit: Float[Array, "*batch"], before: int, after: int) -> Float[Array, "*batch before after"]:
+    """Binomial(b; a, ω) at [a, b]. Cost: O(1) an entry."""
+    kept = survivors(jnp.broadcast_to(logit[..., None], (*logit.shape, before)), max(before, after))
+    return kept[..., :after]
 
-    Every term is positive, so tiny probabilities keep their relative accuracy, which an FFT would lose.
-    Cost: K² multiply-adds in a matrix product, and K²/8 memory.
-    """
-    shifted = staircase(jnp.broadcast_to(q[..., None, :], (*q.shape[:-1], _CHUNK, q.shape[-1])), 1)
-    return staircase(p.reshape(*p.shape[:-1], -1, _CHUNK) @ shifted, _CHUNK).sum(-2)
+
+def arrival_matrix(log_mean: Float[Array, "*batch"], size: int) -> Float[Array, "*batch size size"]:
+    """Poisson(b − a; γ) at [a, b]. Cost: O(1) an entry."""
+    return staircase(jnp.broadcast_to(gains(log_mean[..., None], size), (*log_mean.shape, size, size)), 1)
 
 
 def transition_matrix(logit_survival: PerRow | None, log_gains: PerRow, size: int) -> Matrix:
-    """P(a → b) for b = Binomial(a, ω_a) + Poisson(μ_a). Cost: O(K³), or O(K²) with no survivors."""
-    arrivals = gains(log_gains, size)
-    return arrivals if logit_survival is None else convolve(survivors(logit_survival, size), arrivals)
+    """P(a → b) for b = Binomial(a, ω_a) + Poisson(μ_a).
+
+    Cost: O(K³), or O(K²) with no survivors. Each derivative adds only O(K²).
+    """
+    if logit_survival is None:
+        return gains(log_gains, size)
+    return _survivors_and_gains(*jnp.broadcast_arrays(logit_survival, log_gains), size, 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _survivors_and_gains(logit_survival: PerRow, log_gains: PerRow, size: int, fewer: int) -> Matrix:
+    return add_counts(survivors(logit_survival, size, fewer), gains(log_gains, size))
+
+
+@_survivors_and_gains.defjvp
+def _transition_derivative(
+    size: int, fewer: int, rates: tuple[PerRow, PerRow], changes: tuple[PerRow, PerRow]
+) -> tuple[Matrix, Matrix]:
+    """Both derivatives are differences between neighbouring columns.
+
+    With U the matrix for one animal fewer, and U⁺(b) = U(b − 1): T = (1 − ω)U + ωU⁺, ∂T/∂ω = a(U⁺ − U), and
+    ∂T/∂μ = T⁺ − T.
+    """
+    logit_survival, log_gains = (x[..., None] for x in rates)
+    survival_change, gains_change = (x[..., None] for x in changes)
+    at_risk = np.maximum(np.arange(logit_survival.shape[-2]) - fewer, 0).astype(logit_survival.dtype)[:, None]
+    lives = jnp.where(at_risk > 0, jax.nn.sigmoid(logit_survival), 0)
+    dies = jnp.where(at_risk > 0, jax.nn.sigmoid(-logit_survival), 1)
+    others = _survivors_and_gains(*rates, size, fewer + 1)
+    matrix = dies * others + lives * _one_more(others)
+    by_survival = at_risk * lives * dies * (_one_more(others) - others)
+    by_gains = jnp.exp(log_gains) * (_one_more(matrix) - matrix)
+    return matrix, by_survival * survival_change + by_gains * gains_change
+
+
+def _one_more(matrix: Matrix) -> Matrix:
+    """The distributions of one more than each row's count."""
+    return jnp.pad(matrix[..., :-1], [*[(0, 0)] * (matrix.ndim - 1), (1, 0)])
 
 
 def propagate(message: PerRow, logit_survival: PerRow | None, log_gains: PerRow) -> PerRow:

@@ -13,23 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels.grid_steps import gains, staircase, survivors
-
 Sizes = tuple[int, ...]
 Matrices = Sequence[Float[Array, "#sites _before _after"]]
 SitesFirst = Float[Array, "sites *nodes"]
 SitesLast = Float[Array, "*nodes sites"]
-
-
-def thinning_matrix(logit: Float[Array, "*batch"], before: int, after: int) -> Float[Array, "*batch before after"]:
-    """Binomial(b; a, ω) at [a, b]. Cost: O(1) an entry."""
-    kept = survivors(jnp.broadcast_to(logit[..., None], (*logit.shape, before)), max(before, after))
-    return kept[..., :after]
-
-
-def arrival_matrix(log_mean: Float[Array, "*batch"], size: int) -> Float[Array, "*batch size size"]:
-    """Poisson(b − a; γ) at [a, b]. Cost: O(1) an entry."""
-    return staircase(jnp.broadcast_to(gains(log_mean[..., None], size), (*log_mean.shape, size, size)), 1)
 
 
 def sites_to_back(message: SitesFirst, matrices: Matrices) -> SitesLast:

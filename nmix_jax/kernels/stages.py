@@ -4,7 +4,8 @@
 
 One constant matrix therefore serves sites with different rates, and derivatives never touch the matrix.
 The nodes a and b are evenly spaced, with the same spacing, along their last axis. With W of each, a matrix costs
-O(W²) additions and O(W) logarithms. A stage's `tilt` gives u, v and c, at O(1).
+O(W²) additions and O(W) logarithms. A stage's `tilt` gives u, v and c, at O(1). `on_grid` is the matrix of
+probabilities on 0..K − 1 for one rate, which compiles sooner.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nmix_jax.kernels import grid_steps
 from nmix_jax.kernels.distributions import log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
 
@@ -68,6 +70,9 @@ class Survive(NamedTuple):
         deaths = log_poisson_gaps(b, a, log_pivot - softplus(self.rate)).swapaxes(-1, -2)
         return deaths + survivors[..., None, :] - log_poisson(a, log_pivot[..., None])[..., None]
 
+    def on_grid(self, size: int) -> Float[Array, "nodes nodes"]:
+        return grid_steps.thinning_matrix(self.rate, size, size)
+
     def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
         return softplus(reference) - softplus(self.rate), self.rate - reference, jnp.zeros_like(self.rate)
 
@@ -80,6 +85,9 @@ class Recruit(NamedTuple):
     def log_matrix(self, a: PerNode, b: PerNode) -> LogMatrix:
         return log_poisson_gaps(a, b, self.rate)
 
+    def on_grid(self, size: int) -> Float[Array, "nodes nodes"]:
+        return grid_steps.arrival_matrix(self.rate, size)
+
     def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
         return reference - self.rate, self.rate - reference, jnp.exp(reference) - jnp.exp(self.rate)
 
@@ -91,6 +99,9 @@ class Grow(NamedTuple):
 
     def log_matrix(self, a: PerNode, b: PerNode) -> LogMatrix:
         return log_poisson_rows(b, log_times(a, self.rate[..., None]))
+
+    def on_grid(self, size: int) -> Float[Array, "nodes nodes"]:
+        return grid_steps.gains(log_times(jnp.arange(size, dtype=self.rate.dtype), self.rate), size)
 
     def tilt(self, reference: Array) -> tuple[Rate, Rate, Rate]:
         return jnp.exp(reference) - jnp.exp(self.rate), self.rate - reference, jnp.zeros_like(self.rate)

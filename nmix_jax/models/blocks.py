@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import Level
 from nmix_jax.kernels.reuse import already_known, kept
+from nmix_jax.models.devices import block_scale
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.parameter import Eta, Values
 
@@ -169,7 +170,8 @@ def power_of_two(n: float, least: int = 1) -> int:
 
 
 def capacity(design: Design, most_rows: int = 8192) -> Capacity:
-    """The capacity of a block, which depends on the survey's shape, not on its counts."""
+    """The capacity of a block, which depends on the survey's shape and the device, not on the counts."""
+    most_rows *= block_scale()
     sizes = np.bincount(design.survey.site_index)
     rows = min(power_of_two(int(sizes.sum()), 256), most_rows)
     sites = min(power_of_two(len(sizes), 64), power_of_two(most_rows / sizes.mean()))

@@ -1,6 +1,5 @@
-"""`jax.jit` for the functions whose compilation is most of a small job, and the cores to run them on."""
+"""`jax.jit` for the functions whose compilation is most of a small job."""
 
-import os
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
@@ -12,6 +11,8 @@ if jax.__version_info__ < (0, 11):
     # XLA's earlier CPU code generator compiles these likelihoods in about 0.6 of the time, and they run about as
     # fast. Later versions of JAX no longer have it.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    # This pass splits every long sum in two, which adds a quarter to the compilation and saves no time on a block.
+    _OPTIONS["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
 # With an accelerator's plugin installed, LLVM's level would apply to it too, where it is unmeasured.
 _HASTE = {} if find_spec("jax_plugins") or find_spec("libtpu") else {"xla_backend_optimization_level": 1}
 
@@ -27,7 +28,3 @@ def search_jit(function: Callable[..., Any], **options: Any) -> Callable[..., An
     They compile sooner and run as fast. It does not suit a sampler, whose loop then takes nearly three times as long.
     """
     return jax.jit(function, compiler_options=_OPTIONS | _HASTE, **options)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

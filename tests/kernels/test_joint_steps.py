@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from nmix_jax.kernels import ageing, joint_grid
+from nmix_jax.kernels import ageing, grid_steps, joint_grid
 from tests import direct_states as direct
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,8 +19,8 @@ def test_thinning_exchange_and_arrivals_equal_a_dense_matrix(sizes, sets):
 
     @jax.jit
     def step(message, survival, changes, recruitment):
-        thin = [joint_grid.thinning_matrix(survival[:, i], size, size) for i, size in enumerate(sizes)]
-        add = [joint_grid.arrival_matrix(recruitment[:, i], size) for i, size in enumerate(sizes)]
+        thin = [grid_steps.thinning_matrix(survival[:, i], size, size) for i, size in enumerate(sizes)]
+        add = [grid_steps.arrival_matrix(recruitment[:, i], size) for i, size in enumerate(sizes)]
         moved = joint_grid.exchange(
             joint_grid.sites_to_back(message, thin), joint_grid.exchange_matrices(changes, sizes)
         )
@@ -39,7 +39,7 @@ def test_ageing_equals_a_dense_matrix(sizes):
 
     @jax.jit
     def step(message, survival, births, immigration):
-        growing = [joint_grid.thinning_matrix(survival[i], *sizes[i : i + 2]) for i in range(len(sizes) - 2)]
+        growing = [grid_steps.thinning_matrix(survival[i], *sizes[i : i + 2]) for i in range(len(sizes) - 2)]
         maturing = ageing.maturing_matrices(survival[-2:], immigration, *sizes[-2:])
         return ageing.age(message, growing, maturing, ageing.birth_matrix(births, sizes[-1], sizes[0]))
 

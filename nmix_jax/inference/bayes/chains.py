@@ -6,7 +6,6 @@ The draws do not depend on where the runs end, as the random state travels with 
 
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from nmix_jax.inference.bayes.emulated import Corrected
 from nmix_jax.inference.bayes.nuts import LONGEST_RUN, Nuts
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.progress import Progress
-from nmix_jax.models.compiling import cores
+from nmix_jax.models.devices import cores, in_threads
 
 _RUN_SECONDS = 0.5
 
@@ -51,12 +50,9 @@ def run_chains(
                 steps = int(np.clip(pace * _RUN_SECONDS, 1, min(2 * steps, LONGEST_RUN)))
         return rows[kernel.warmup :]
 
-    with (
-        Progress("Sampling", chains * total, "draw") as progress,
-        ThreadPoolExecutor(min(chains, cores()) if kernel.alone else 1) as pool,
-    ):
+    with Progress("Sampling", chains * total, "draw") as progress:
         try:
-            kept = np.stack(list(pool.map(chain, range(chains))))
+            kept = np.stack(in_threads(chain, range(chains), cores() if kernel.alone else 1))
         finally:
             stop.set()
     z, statistics = np.split(kept, [kernel.size], -1)

@@ -54,6 +54,6 @@ class NarrowestRange:
             if surface not in self._next:
                 wider = copy.copy(surface)
                 # Sites whose range is ample keep their blocks, and so their compiled code.
-                wider.widen(point._replace(missed=tuple(np.where(x < allowed / 1e3, 0, x) for x in point.missed)))
+                wider.widen(point.ignoring(allowed / 1e3))
                 self._next[surface] = wider
         return self._next.get(surface)

@@ -16,6 +16,7 @@ from nmix_jax.inference.objective.inputs import Inputs, Lookup, block_inputs, ef
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.models.blocks import Block, bounded
 from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.devices import devices
 from nmix_jax.models.model import Plan
 from nmix_jax.models.parameter import Values
 from nmix_jax.models.truncation import Miss, Tolerance, nan_as_failure, widen_until_it_holds
@@ -137,7 +138,7 @@ class Coverage:
         blocks = model.blocks(design, plan)
         self._require(blocks)
         self.blocks = blocks
-        self.joined = JoinedLikelihood.of(design, self.blocks, coordinates, effect_lookups(design), jax.local_devices())
+        self.joined = JoinedLikelihood.of(design, self.blocks, coordinates, effect_lookups(design), devices())
 
     def _each(self, function: Callable[..., Array], draws: Draws) -> np.ndarray:
         thetas = map(self.problem.coordinates.position, draws.coefficients)

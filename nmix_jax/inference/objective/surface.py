@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import jax
@@ -16,7 +15,8 @@ from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.blocks import Block, costly
-from nmix_jax.models.compiling import cores, search_jit
+from nmix_jax.models.compiling import search_jit
+from nmix_jax.models.devices import cores, devices, in_threads
 from nmix_jax.models.model import Plan
 from nmix_jax.models.truncation import largest_share
 
@@ -49,6 +49,10 @@ class Point(NamedTuple):
     def error(self) -> float:
         return largest_share(self.missed)
 
+    def ignoring(self, share: float) -> "Point":
+        """As if the sites that missed less than `share` had missed nothing."""
+        return self._replace(missed=tuple(np.where(x < share, 0, x) for x in self.missed))
+
     @property
     def finite(self) -> bool:
         curvature = 0.0 if self.hessian is None else self.hessian.sum()
@@ -56,7 +60,7 @@ class Point(NamedTuple):
 
 
 class Searchable(Protocol):
-    """What a search needs of a surface."""
+    """What a search needs of a surface. A point may come with its Hessian unasked, if that costs little more."""
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point: ...
 
@@ -74,11 +78,11 @@ class _Derivatives(NamedTuple):
 class Surface:
     """Evaluates a model on a design, and lays the blocks out afresh when their range of N proves too narrow.
 
-    Blocks are dealt out to the process's devices, which work on them at the same time.
+    Blocks are dealt out to the process's devices, or to a CPU's cores, which work on them at the same time.
 
-    Where the likelihood is `costly`, blocks also share the cores, and the Hessian comes from central differences
-    of the exact gradient. They are good to about eight digits, take no longer, and need nothing more compiled.
-    That also suits a survey with stray counts, whose blocks change shape often.
+    Where the likelihood is `costly`, the Hessian comes from central differences of the exact gradient. They are
+    good to about eight digits, take no longer, and need nothing more compiled. That also suits a survey with stray
+    counts, whose blocks change shape often.
     """
 
     blocks: list[Block]
@@ -89,19 +93,22 @@ class Surface:
         self.problem = problem
         self._double = dtype is np.float64
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
+        self._curved = False
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         design = self.problem.design
-        devices = jax.local_devices()
+        targets = devices()
+        on_cpu = targets[0].platform == "cpu"
+        self._threads = max(len(targets), min(cores(), _MOST_THREADS) if on_cpu else 1)
         self.blocks = self.meter.laid_out(self._blocks_for, Plan(self.problem.values(theta), previous=previous))
         self._arguments = list(map(jax.tree.flatten, block_inputs(design, self.blocks, self.problem.coordinates)))
         # Copying a small survey at every call is quicker than placing it on a device.
-        if len(design.rows) > _SMALL or devices[0].platform != "cpu" or min(len(devices), len(self.blocks)) > 1:
+        if len(design.rows) > _SMALL or not on_cpu or len(self.blocks) > 1:
             with jax.enable_x64(self._double):
-                placed = zip(self._arguments, itertools.cycle(devices))
+                placed = zip(self._arguments, itertools.cycle(targets))
                 self._arguments = [(jax.device_put(leaves, device), shape) for (leaves, shape), device in placed]
 
     def widen(self, point: Point) -> None:
@@ -110,15 +117,12 @@ class Surface:
 
     def _each(self, theta: np.ndarray, curvature: bool, which: Sequence[int] | None = None) -> list[_Derivatives]:
         which = range(len(self.blocks)) if which is None else which
-        if self.costly:
-            with ThreadPoolExecutor(max(min(cores(), _MOST_THREADS), jax.local_device_count())) as pool:
-                # The largest blocks are last. Starting with them keeps every core busy to the end.
-                jobs = {i: pool.submit(_by_differences, *self._arguments[i], theta, curvature) for i in reversed(which)}
-            return [jobs[i].result() for i in which]
+        self._curved |= curvature  # Once the Hessian's code is compiled, it serves for gradients too.
+        derivatives = _by_differences if self.costly else functools.partial(_exact, curved=self._curved)
         with jax.enable_x64(self._double):
-            arguments = (self._arguments[i] for i in which)
-            pending = [block_derivatives(shape, curvature, leaves, theta) for leaves, shape in arguments]
-        return [_Derivatives(*(np.asarray(x, float) for x in result)) for result in pending]
+            # The largest blocks are last. Starting with them keeps every core busy to the end.
+            found = in_threads(lambda i: derivatives(*self._arguments[i], theta, curvature), which[::-1], self._threads)
+        return found[::-1]
 
     def by_site(self, theta: np.ndarray) -> np.ndarray:
         """Each site's log-likelihood."""
@@ -136,6 +140,7 @@ class Surface:
         size = len(theta)
         blocks = self._each(theta, curvature)
         slopes = -np.sum([block.slopes for block in blocks], 0)
+        curvature |= self._curved and not self.costly and all(block.likelihood.light for block in self.blocks)
         return Point(
             theta,
             value=-sum(float(block.by_site.sum()) for block in blocks),
@@ -147,11 +152,15 @@ class Surface:
         )
 
 
-def _by_differences(leaves: list[Array], shape: PyTreeDef, theta: np.ndarray, curvature: bool) -> _Derivatives:
-    def at(theta: np.ndarray) -> _Derivatives:
-        with jax.enable_x64(True):
-            return _Derivatives(*map(np.asarray, block_derivatives(shape, False, leaves, theta)))
+def _exact(
+    leaves: list[Array], shape: PyTreeDef, theta: np.ndarray, curvature: bool, curved: bool = False
+) -> _Derivatives:
+    columns = np.int32(len(theta) * curvature) if curved else None
+    return _Derivatives(*(np.asarray(x, float) for x in block_derivatives(shape, leaves, theta, columns)))
 
+
+def _by_differences(leaves: list[Array], shape: PyTreeDef, theta: np.ndarray, curvature: bool) -> _Derivatives:
+    at = functools.partial(_exact, leaves, shape, curvature=False)
     centre = at(theta)
     if not curvature:
         return centre
@@ -160,11 +169,14 @@ def _by_differences(leaves: list[Array], shape: PyTreeDef, theta: np.ndarray, cu
     return centre._replace(slopes=np.append(centre.slopes, (columns + columns.T) / 2))
 
 
-@functools.partial(search_jit, static_argnums=(0, 1))
+@functools.partial(search_jit, static_argnums=0)
 def block_derivatives(
-    shape: PyTreeDef, curvature: bool, leaves: list[Array], theta: Array
+    shape: PyTreeDef, leaves: list[Array], theta: Array, columns: Array | None
 ) -> tuple[Array, Array, Array]:
-    """One block's site log-likelihoods, its gradient and Hessian end to end, and each site's missed share."""
+    """One block's site log-likelihoods, its gradient and Hessian end to end, and each site's missed share.
+
+    With `columns` None there is no Hessian. Otherwise at least that many of its columns are filled in.
+    """
     inputs = jax.tree.unflatten(shape, leaves)
 
     def total(theta: Array, probe: Array) -> tuple[Array, Array]:
@@ -175,10 +187,13 @@ def block_derivatives(
         (gradient, missed), by_site = jax.grad(total, (0, 1), has_aux=True)(theta, jnp.zeros(inputs.real.shape))
         return gradient, (by_site, missed)
 
-    if not (curvature and theta.size):
+    if columns is None or not theta.size:
         gradient, (by_site, missed) = slope(theta)
         return by_site, gradient, missed
     gradient, hessian_times, (by_site, missed) = jax.linearize(slope, theta, has_aux=True)
-    axes = np.eye(theta.size, dtype=theta.dtype)
-    hessian = jax.vmap(hessian_times)(axes) if inputs.likelihood.light else jax.lax.map(hessian_times, axes)
+    axes = jnp.eye(theta.size, dtype=theta.dtype)
+    if inputs.likelihood.light:
+        hessian = jax.vmap(hessian_times)(axes)
+    else:
+        hessian = jax.lax.fori_loop(0, columns, lambda i, rows: rows.at[i].set(hessian_times(rows[i])), axes)
     return by_site, jnp.concatenate([gradient, hessian.ravel()]), missed

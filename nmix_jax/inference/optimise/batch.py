@@ -142,7 +142,7 @@ class _Surfaces:
     def __call__(self, which: np.ndarray, thetas: np.ndarray) -> Point:
         size = thetas.shape[1]
         pending = [
-            block_derivatives(self.structure, True, self.leaves[i], theta)
+            block_derivatives(self.structure, self.leaves[i], theta, np.int32(len(theta)))
             for i, theta in zip(which, thetas, strict=True)
         ]
         by_site = -np.array([np.asarray(result[0]) for result in pending])

@@ -1,5 +1,6 @@
 """The maximum of a likelihood: where to start, when to stop, and what to check at the end."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Surface
+from nmix_jax.inference.optimise.paths import Paths, RejoinedError
 from nmix_jax.inference.optimise.ridge_penalty import Penalised, RidgePenalty
 from nmix_jax.inference.optimise.search import Outcome, Report, accurate, minimise, silent
 from nmix_jax.inference.optimise.vague import error_of_total
@@ -142,8 +144,11 @@ def conclude(problem: Problem, outcome: Outcome, start: np.ndarray, ridge_penalt
 
 def _best_search(problem: Problem, near: np.ndarray | None, report: Report, points: Quadrature) -> Estimate:
     best: Estimate | None = None
+    paths = Paths(report)
     for start in starts(problem, near):
-        best = better(best, _search(problem, start, report, points))
+        with contextlib.suppress(RejoinedError):
+            best = better(best, _search(problem, start, paths.next(start, best), points))
+        assert best is not None
         if sharp(problem, best) or (best.status == "not_converged" and Allowance.of(problem)):
             break
     assert best is not None

@@ -14,6 +14,7 @@ import numpy as np
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.secant import Secant
 from nmix_jax.inference.optimise.steps import CORRECTIONS, MOST_POLISHING, Quadratic, TrustRegion, improves
+from nmix_jax.inference.optimise.valley import along_valley
 from nmix_jax.models.truncation import NEGLIGIBLE, Tolerance, TooWideError, widen_until_it_holds
 
 Report = Callable[[Point], None]
@@ -76,19 +77,28 @@ class Metered:
         return point
 
 
-def accurate(surface: Searchable, point: Point, allowed: float) -> Point:
-    """`point` again, with the range of N widened until it misses no more than `allowed`."""
+def accurate(surface: Searchable, point: Point, allowed: float, ample: float = 0.0) -> Point:
+    """`point` again, with the range of N widened until it misses no more than `allowed`.
+
+    Sites that miss less than `ample` keep their ranges.
+    """
     curvature = point.hessian is not None
-    return widen_until_it_holds(lambda: surface(point.theta, curvature), surface.widen, allowed, found=point)
+
+    def widen(found: Point) -> None:
+        surface.widen(found.ignoring(ample))
+
+    return widen_until_it_holds(lambda: surface(point.theta, curvature), widen, allowed, found=point)
 
 
 def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = False) -> Outcome:
     """On exact Hessians, or with `secant` on rough ones."""
     surface: Searchable = Secant(metered) if secant else metered
     most_polishing = _MOST_SECANT_POLISHING if secant else MOST_POLISHING
+    ample = 0.0 if secant else Tolerance.SEARCH / 100  # Costly blocks are slow to compile, so are widened once for all.
     point = accurate(surface, surface(start, True), Tolerance.SEARCH)
     region = TrustRegion.around(start)
     steps = 0
+    winding = False  # Whether a step has failed, as in a curved valley, where gradients are the better buy.
     try:
         while point.finite and steps < _MOST_STEPS:
             quadratic = Quadratic.at(point)
@@ -101,20 +111,30 @@ def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = 
                 continue
             if metered.exhausted:
                 return Outcome(point, False, steps, cramped=True)
-            trial = surface(region.propose(point, quadratic), True)
+            trial = surface(region.propose(point, quadratic), not winding)
             steps += 1
-            for _ in range(CORRECTIONS):
-                if not trial.finite or improves(trial, point) or trial.error > Tolerance.SEARCH:
-                    break
-                trial = surface(region.correct(trial), True)
+            winding |= not (trial.finite and improves(trial, point))
+            if trial.hessian is None:
+                trial = along_valley(surface, point, quadratic, trial)
+            else:
+                trial = _corrected(surface, region, point, trial)
             accepted = trial.finite and improves(trial, point)
             region.resize(trial, accepted)
             if accepted:
-                point = accurate(surface, trial, Tolerance.SEARCH)
+                point = accurate(surface, trial, Tolerance.SEARCH, ample)
                 report(point)
     except TooWideError:
         return Outcome(point, False, steps, cramped=True)
     return Outcome(point, False, steps)
+
+
+def _corrected(surface: Searchable, region: TrustRegion, point: Point, trial: Point) -> Point:
+    """`trial`, or if it is no better than `point`, what a few corrections by its own Hessian make of it."""
+    for _ in range(CORRECTIONS):
+        if not trial.finite or improves(trial, point) or trial.error > Tolerance.SEARCH:
+            break
+        trial = surface(region.correct(trial), True)
+    return trial
 
 
 def _limited_memory(surface: Metered, start: np.ndarray, report: Report) -> Outcome:

@@ -18,9 +18,9 @@ class Secant:
         self._last: Point | None = None
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        point = self.surface(theta, False)
-        if curvature and point.finite:
-            hessian = self._first(point) if self._last is None else _updated(self._last, point)
+        point = self.surface(theta, False)._replace(hessian=None)
+        if point.finite:
+            hessian = self._first(point) if self._last is None else updated_hessian(self._last, point)
             point = point._replace(hessian=hessian)
             if point.finite:
                 self._last = point
@@ -32,11 +32,11 @@ class Secant:
         columns = (np.reshape(ahead, identity.shape) - point.gradient) / _STEP
         if not np.isfinite(columns).all():
             return identity
-        quadratic = Quadratic.at(point._replace(hessian=(columns + columns.T) / 2))
-        return quadratic.axes * quadratic.stiffness @ quadratic.axes.T
+        return Quadratic.at(point._replace(hessian=(columns + columns.T) / 2)).hessian
 
 
-def _updated(last: Point, point: Point) -> np.ndarray:
+def updated_hessian(last: Point, point: Point) -> np.ndarray:
+    """The Hessian of `last`, changed to agree with the step from there to `point`."""
     assert last.hessian is not None
     step = point.theta - last.theta
     change = point.gradient - last.gradient

@@ -15,7 +15,7 @@ MOST_POLISHING = 3
 
 _SADDLE = -1e-3
 _LEAST_RADIUS = 1e-8
-_MOST_RADIUS = 4.0
+MOST_RADIUS = 4.0
 _ROUNDING = 1e3  # With counts in the millions, rounding hides gains of this many tolerances.
 
 
@@ -52,6 +52,11 @@ class Quadratic(NamedTuple):
         stiffness = np.maximum(sizes, 1e-14 * sizes.max(-1, keepdims=True, initial=1e4))
         slopes = (point.gradient[..., None, :] @ axes)[..., 0, :]
         return cls(axes, slopes, stiffness, curvatures.min(-1, initial=1))
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """For one search: with negative curvature reflected."""
+        return self.axes * self.stiffness @ self.axes.T
 
     def step(self, radius: np.ndarray) -> np.ndarray:
         """Newton's, with negative curvature reflected, and damped until it is within `radius`."""
@@ -136,7 +141,7 @@ class TrustRegion:
         """Grow after a step that was accepted, and shrink after one that was not."""
         length = _norm(self.step)
         # The maximum for a species in a narrow band can lie thousands of units from the start.
-        most = np.maximum(_MOST_RADIUS, _norm(trial.theta - self.start) / 4)
+        most = np.maximum(MOST_RADIUS, _norm(trial.theta - self.start) / 4)
         grown = np.minimum(np.maximum(self.radius, 2 * length), most)
         self.radius = np.where(accepted, grown, length / 4)
 

@@ -12,6 +12,7 @@ from nmix_jax.models.blocks import Block, Capacity, capacity, power_of_two, runs
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.closed.likelihood import Summed
 from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.devices import block_scale
 from nmix_jax.models.emigration.available import AvailableExpanded, AvailableOnce, AvailableTabulated, by_season
 from nmix_jax.models.emigration.likelihood import Bounded
 from nmix_jax.models.model import Plan
@@ -126,5 +127,5 @@ def _size_of(block: Block) -> int:
 def _capacity(design: Design, fitting: float) -> Capacity:
     """For about `fitting` sites, or for the whole survey if it is smaller."""
     sites, rows = capacity(design, 2**30)
-    blocks = max(sites // power_of_two(fitting), 1)
+    blocks = max(sites // power_of_two(fitting * block_scale()), 1)
     return sites // blocks, max(rows // blocks, power_of_two(int(np.bincount(design.survey.site_index).max())))

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmix_jax.kernels import ageing, joint_grid
-from nmix_jax.kernels.joint_grid import Sizes, arrival_matrix, thinning_matrix
+from nmix_jax.kernels.grid_steps import arrival_matrix, thinning_matrix
+from nmix_jax.kernels.joint_grid import Sizes
 from nmix_jax.kernels.special import ArrayT
 from nmix_jax.kernels.stages import Grow, Survive
 from nmix_jax.models.mixtures import draw_poisson

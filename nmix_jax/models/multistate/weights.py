@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nmix_jax.kernels.forward import underflow
-from nmix_jax.kernels.grid_steps import log_factorials
-from nmix_jax.kernels.joint_grid import SitesFirst, Sizes, exchange, sites_to_front, thinning_matrix
+from nmix_jax.kernels.grid_steps import log_factorials, thinning_matrix
+from nmix_jax.kernels.joint_grid import SitesFirst, Sizes, exchange, sites_to_front
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
 from nmix_jax.models.multistate.tally import Tally
 from nmix_jax.models.parameter import Eta

@@ -63,7 +63,10 @@ class Grid(Chain):
 
     @property
     def _staged(self) -> bool:
-        return self.seasons.dynamics.staged and not self.normal
+        """Whether to take the stages in turn, rather than first make them one matrix, which many steps repay."""
+        dynamics = self.seasons.dynamics
+        repaid = self.sharing == "all" and dynamics.has_survivors and self.seasons.reached.size >= 2 * self.size
+        return dynamics.staged and not (self.normal or repaid)
 
     @property
     def light(self) -> bool:
@@ -141,7 +144,7 @@ class Grid(Chain):
         tilts = []
         for stage in self.seasons.dynamics.stages({name: x[:-1] for name, x in self.seasons.rates(eta).items()}):
             mean = jax.lax.stop_gradient(jnp.where(taken, stage.rate, 0).sum() / jnp.maximum(taken.sum(), 1))
-            matrices.append(jnp.exp(type(stage)(mean).log_matrix(n, n)))
+            matrices.append(type(stage)(mean).on_grid(self.size))
             tilts.append(type(stage)(jnp.where(taken, stage.rate, mean)).tilt(mean))
         slopes = [u + (tilts[i - 1][1] if i else 0) for i, (u, _, _) in enumerate(tilts)]
 

@@ -8,6 +8,7 @@ import numpy as np
 from nmix_jax.data.design.design import Design
 from nmix_jax.models.blocks import Block, Capacity, power_of_two, runs
 from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.devices import block_scale
 from nmix_jax.models.model import Plan
 from nmix_jax.models.open.chain import Seasons
 from nmix_jax.models.open.dynamics import Dynamics
@@ -20,10 +21,11 @@ MOST_WINDOW_TERMS = 2**27
 """The most seasons × nodes² that one site's windows may have."""
 MOST_NORMAL_NODES = 3072
 
-_SHARED_BLOCK_TERMS = 2**19  # Of sites × seasons × nodes, in a block whose sites share a transition matrix.
+_SHARED_BLOCK_TERMS = 2**16  # Of sites × seasons × nodes, in a block whose sites share a transition matrix.
 _OWN_BLOCK_TERMS = 2**23  # Of sites × seasons × nodes², in any other.
 _RESERVE_TERMS = 2**33  # Of sites × seasons × nodes², in the windows kept for unknown parameters.
-_COMPILATION = 1e8  # As many nanoseconds of one evaluation as it is worth to compile for one more size.
+_COMPILATION = 5e7  # As many nanoseconds of one evaluation as it is worth to compile for one more size.
+_REUSED = np.array([48, 96, 256])  # Grids that a search keeps to if it can. Few sites need the largest.
 
 
 class Kind(NamedTuple):
@@ -87,25 +89,37 @@ class OpenLayout:
         return next_multiple(need, 8) if self.model.max_abundance and not window else compiled_size(need)
 
     def _merged(self, window: bool, sizes: np.ndarray) -> np.ndarray:
-        """Move sites up to the next size in use, wherever that costs less than compiling for their own."""
+        """Move sites up to a larger size, wherever that costs less than compiling for their own.
 
-        def cost(size: float) -> float:
-            cell = size * (100 + size) if self.shares_matrix and not window else 40 * size**2
-            return cell * self.seasons * (100 if self.plan.tight else 1)
+        A search goes through several layouts, which share their code if they keep to a few sizes.
+        """
 
-        sizes = sizes.copy()
-        larger = sizes.max(initial=0)
+        def cost(size: float, sites: int) -> float:
+            shared = self.shares_matrix and not window
+            steps = sites * self.seasons * (size * (100 + size) if shared else 40 * size**2)
+            return (steps + size**3 * (shared and self.cubic)) * (100 if self.plan.tight else 1)
+
+        def moved_up(sizes: np.ndarray, size: int, larger: int) -> np.ndarray:
+            moving = sizes == size
+            cheap = cost(larger, moving.sum()) - cost(size, moving.sum()) < _COMPILATION
+            return np.where(moving, larger, sizes) if cheap and size not in compiled else sizes
+
+        chains = [] if self.plan.tight else [block.likelihood for block, _ in self.plan.previous]
+        compiled = {chain.size for chain in chains if isinstance(chain, Window if window else Grid)}
+        if not (window or self.plan.tight or self.model.max_abundance):
+            for size in np.unique(sizes[sizes < _REUSED[-1]]):
+                sizes = moved_up(sizes, size, compiled_size(size, _REUSED))
         for size in np.unique(sizes)[-2::-1]:
-            if (sizes == size).sum() * (cost(larger) - cost(size)) < _COMPILATION:
-                sizes[sizes == size] = larger
-            else:
-                larger = size
+            sizes = moved_up(sizes, size, sizes[sizes > size].min())
         return sizes
 
     def _capacity(self, kind: Kind, sites: np.ndarray) -> Capacity | None:
+        """At the sizes that a search reuses, a block's shape stays the same as sites come and go."""
         shared = self.shares_matrix and not kind.window
         cells = _SHARED_BLOCK_TERMS / kind.size if shared else _OWN_BLOCK_TERMS / kind.size**2
-        most_sites = power_of_two(min(len(sites), max(cells / self.seasons / 2, 1)))
+        if shared and kind.size in _REUSED and not self.plan.tight:
+            sites = self.sites
+        most_sites = power_of_two(min(len(sites), max(cells * block_scale() / self.seasons / 2, 1)))
         if len(sites) <= most_sites and (self.plan.tight or not shared):
             return None
         rows = self.design.rows_per_site[sites]

@@ -12,7 +12,7 @@ from nmix_jax.models.open.dynamics import Dynamics
 from nmix_jax.models.open.grid import Grid
 from nmix_jax.models.open.window import Window
 from nmix_jax.models.parameter import Values
-from nmix_jax.models.truncation import NEGLIGIBLE, USUAL, first_range, nan_as_failure, wider_range
+from nmix_jax.models.truncation import NEGLIGIBLE, USUAL, Tolerance, first_range, nan_as_failure, wider_range
 
 _LOW_DETECTION = 0.25  # Assumed when the parameters are unknown.
 _SMALL = 128  # Up to this many nodes, a window's need is not worth estimating.
@@ -89,6 +89,7 @@ def widened_ranges(guess: Ranges, previous: tuple[tuple[Block, np.ndarray], ...]
             grid[sites] = np.maximum(grid[sites], chain.size)
             windowed[sites] = missed > NEGLIGIBLE
         else:
-            grid[sites] = np.maximum(grid[sites], need)
+            # The guess is generous, so it serves only where too much was missed to show how long the tail is.
+            grid[sites] = np.maximum(grid[sites] * (missed > Tolerance.SCREENING), np.minimum(need, 2 * chain.size))
             windowed[sites] = missed > chain.size  # Only underflow reports more than the grid's size.
     return Ranges(grid, window, windowed)

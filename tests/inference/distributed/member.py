@@ -32,7 +32,7 @@ def on_devices():
     jax.config.update("jax_num_cpu_devices", 3)
     layout.capacity, joined._TIGHT = lambda design, rows=0: (32, 128), ()
     seen, evaluate = set(), surface.block_derivatives
-    surface.block_derivatives = lambda *arguments: (seen.update(arguments[2][0].devices()), evaluate(*arguments))[1]
+    surface.block_derivatives = lambda *arguments: (seen.update(arguments[1][0].devices()), evaluate(*arguments))[1]
     meshes, call = set(), joined.JoinedLikelihood.placed
     joined.JoinedLikelihood.placed = lambda self: (meshes.add(self.mesh.size), call(self))[1]
     return results(nm.example_survey()) | {"devices": len(seen), "meshes": list(meshes)}
