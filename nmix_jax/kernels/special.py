@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from nmix_jax.kernels.reuse import stored
+
 ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 """For what is computed in NumPy to plan or simulate, and in JAX within a likelihood."""
 
@@ -69,7 +71,7 @@ def _rising_derivative(a: Array, n: Array, order: int) -> Array:
         weight = (-1) ** order * math.factorial(order - 1) * (_SHIFT + 0.5)
         leading = first * sign + weight * gap(order)
     # At n = 0 the two remainders are equal, but fused arithmetic need not round them alike.
-    return jnp.where(n == 0, 0, leading + _remainder(a + n, order) - _remainder(a, order))
+    return jnp.where(n == 0, 0, leading + _remainder(a + n, order) - stored(_remainder(a, order)))
 
 
 _rising = jax.custom_jvp(jax.jit(_rising_derivative, static_argnums=2), nondiff_argnums=(2,))
@@ -94,7 +96,7 @@ def log_factorial(n: ArrayLike) -> Array:
 
 def log_choose(n: ArrayLike, k: ArrayLike) -> Array:
     """log C(n, k), for real n ≥ k ≥ 0."""
-    return log_rising(_real(n) - k + 1, k) - log_factorial(k)
+    return log_rising(_real(n) - k + 1, k) - stored(log_factorial(k))
 
 
 def softplus(x: ArrayLike) -> Array:

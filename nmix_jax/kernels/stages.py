@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nmix_jax.kernels.reuse import stored
 from nmix_jax.kernels import grid_steps
 from nmix_jax.kernels.distributions import log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
@@ -38,18 +39,17 @@ def log_poisson_signed(gaps: Float[Array, "*batch gaps"], log_mean: Rate) -> Flo
 def log_poisson_gaps(low: PerNode, high: PerNode, log_mean: Rate) -> LogMatrix:
     """log Poisson(high_j − low_i) at [i, j]. Only the different gaps are computed."""
     size = low.shape[-1]
-    values = log_poisson_signed(gaps_between(low, high), log_mean)
-    return values.at[..., size - 1 + jnp.arange(size) - jnp.arange(size)[:, None]].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    values = stored(log_poisson_signed(gaps_between(low, high), log_mean))
+    rows = jnp.broadcast_to(values[..., None, :], (*values.shape[:-1], size, values.shape[-1]))
+    return grid_steps.staircase(rows, 1)[..., size - 1 :]
 
 
 def log_poisson_rows(b: PerNode, log_mean: PerNode) -> LogMatrix:
     """log Poisson(b_j; mean_i) at [i, j], as an outer product about b_0, so that large b lose no digits."""
     first = b[..., :1]
     log_pivot = jnp.log1p(first)
-    rows = log_poisson(first, log_mean)
-    columns = log_poisson(b, log_pivot) - log_poisson(first, log_pivot)
+    rows = stored(log_poisson(first, log_mean))
+    columns = stored(log_poisson(b, log_pivot) - log_poisson(first, log_pivot))
     return rows[..., None] + columns[..., None, :] + (log_mean - log_pivot)[..., None] * (b - first)[..., None, :]
 
 
@@ -66,9 +66,9 @@ class Survive(NamedTuple):
     def log_matrix(self, a: PerNode, b: PerNode) -> LogMatrix:
         # A Poisson number of animals splits into independent Poisson numbers of survivors and deaths.
         log_pivot = jnp.log1p(a[..., 0])
-        survivors = log_poisson(b, (log_pivot - softplus(-self.rate))[..., None])
+        survivors = stored(log_poisson(b, (log_pivot - softplus(-self.rate))[..., None]))
         deaths = log_poisson_gaps(b, a, log_pivot - softplus(self.rate)).swapaxes(-1, -2)
-        return deaths + survivors[..., None, :] - log_poisson(a, log_pivot[..., None])[..., None]
+        return deaths + survivors[..., None, :] - stored(log_poisson(a, log_pivot[..., None]))[..., None]
 
     def on_grid(self, size: int) -> Float[Array, "nodes nodes"]:
         return grid_steps.thinning_matrix(self.rate, size, size)

@@ -21,6 +21,7 @@ NODES = 64
 _PROBES = 16
 _DROP = 29.0  # Terms below e⁻²⁹ of the largest are left out: under 1e-11 of the sum.
 _FARTHEST = 1e15
+_FIRST_PROBES = np.append([0, 3, 15, NODES - 1], np.geomspace(400, _FARTHEST, _PROBES - 4).round())
 
 
 def find_range(
@@ -29,29 +30,33 @@ def find_range(
     """Whole numbers between which lies all but 1e-10 of Σ exp(log_term(N)) over N ≥ `lowest`.
 
     The terms must have one mode, and `log_term` must not depend on anything being differentiated.
-    Cost: 16 terms a site for each of about three passes.
+    Cost: 16 terms a site for each pass: one if every range is short, and otherwise about three.
     """
     fractions = jnp.linspace(0, 1, _PROBES)
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, _ = state
-        # Distances from `lowest`, evenly spaced in their logarithm but never closer than 1 to each other.
+    def spread_between(low: Array, high: Array) -> Array:
+        """Distances from `lowest`, evenly spaced in their logarithm but never closer than 1 to each other."""
         span = jnp.log((high + 2) / (low + 2))[:, None]
-        probes = jnp.maximum(
+        return jnp.maximum(
             (low[:, None] + 2) * jnp.exp(span * fractions) - 2, low[:, None] + jnp.arange(_PROBES)
         ).round()
+
+    def narrow(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        low, high, probes, _ = state
         mass = log_term(lowest[:, None] + probes) + jnp.log1p(probes)
         matters = mass >= mass.max(1, keepdims=True) - _DROP
         inner_low = jnp.where(matters, probes, jnp.inf).min(1, keepdims=True)
         inner_high = jnp.where(matters, probes, -jnp.inf).max(1, keepdims=True)
         new_low = jnp.where(probes < inner_low, probes, low[:, None]).max(1)
         new_high = jnp.where(probes > inner_high, probes, high[:, None]).min(1)
-        shrank = jnp.log((new_high + 2) / (new_low + 2)) < 0.9 * span[:, 0]
+        shrank = jnp.log((new_high + 2) / (new_low + 2)) < 0.9 * jnp.log((high + 2) / (low + 2))
         shrank |= new_high - new_low < 0.6 * (high - low)
-        return new_low, new_high, jnp.any(shrank & (new_high - new_low >= NODES))
+        unfinished = jnp.any(shrank & (new_high - new_low >= NODES))
+        return new_low, new_high, spread_between(new_low, new_high), unfinished
 
-    start = (jnp.zeros_like(lowest), jnp.full_like(lowest, _FARTHEST), jnp.array(True))
-    low, high, _ = jax.lax.while_loop(lambda state: state[2], narrow, start)
+    zeros = jnp.zeros_like(lowest)
+    start = (zeros, zeros + _FARTHEST, zeros[:, None] + _FIRST_PROBES.astype(lowest.dtype), jnp.array(True))
+    low, high, _, _ = jax.lax.while_loop(lambda state: state[3], narrow, start)
     return lowest + low, lowest + high
 
 
