@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from nmix_jax.kernels.reuse import stored
 from nmix_jax.kernels.special import log_choose, log_factorial, log_factorial_excess, log_rising, softplus
 
 
@@ -46,7 +47,27 @@ def log_binomial(k: ArrayLike, n: ArrayLike, logit_p: ArrayLike) -> Array:
 
 def log_betabinomial(k: ArrayLike, n: ArrayLike, logit_p: ArrayLike, log_precision: ArrayLike) -> Array:
     """The binomial whose p is Beta(ps, (1 − p)s), for n ≥ k. It tends to the binomial as s grows."""
-    logit_p = jnp.asarray(logit_p)
-    seen, missed = (jnp.exp(jnp.maximum(log_precision - softplus(x), -100)) for x in (-logit_p, logit_p))
+    seen, missed = _beta_shapes(logit_p, log_precision)
     rising = log_rising(seen, k) + log_rising(missed, jnp.asarray(n) - k) - log_rising(seen + missed, n)
     return log_choose(n, k) + rising
+
+
+def log_betabinomial_step(k: ArrayLike, n: ArrayLike, logit_p: ArrayLike, log_precision: ArrayLike) -> Array:
+    """`log_betabinomial` at n + 1 less that at n, which needs no gamma function."""
+    seen, missed = _beta_shapes(logit_p, log_precision)
+    return _log_step(*map(stored, (missed, seen + missed)), jnp.asarray(n) - k, jnp.asarray(n) * 1.0)
+
+
+@jax.custom_jvp
+def _log_step(missed: Array, precision: Array, unseen: Array, n: Array) -> Array:
+    return jnp.log((missed + unseen) * (n + 1) / ((precision + n) * (unseen + 1)))
+
+
+@_log_step.defjvp
+def _log_step_derivative(at: tuple[Array, ...], along: tuple[Array, ...]) -> tuple[Array, Array]:
+    missed, precision, unseen, n = at
+    return _log_step(*at), along[0] / (missed + unseen) - along[1] / (precision + n)
+
+
+def _beta_shapes(logit_p: ArrayLike, log_precision: ArrayLike) -> list[Array]:
+    return [jnp.exp(jnp.maximum(log_precision - softplus(sign * jnp.asarray(logit_p)), -100)) for sign in (-1, 1)]

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nmix_jax.kernels.reuse import stored
 from nmix_jax.kernels import grid_steps
 from nmix_jax.kernels.distributions import log_poisson
+from nmix_jax.kernels.reuse import stored
 from nmix_jax.kernels.special import IMPOSSIBLE, softplus
 
 Rate = Float[Array, "*batch"]

@@ -11,8 +11,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from nmix_jax.kernels.branching import any_in_batch
 from nmix_jax.kernels.special import log_sum_exp
 
 LogTerm = Callable[[Float[Array, "sites nodes"]], Float[Array, "sites nodes"]]
@@ -107,3 +108,15 @@ def quadrature(
     """The nodes and log-weights that `log_sum` uses. They are constants to automatic differentiation."""
     low, high = find_range(lambda n: jax.lax.stop_gradient(log_term(n)), lowest)
     return place_nodes(lowest, low, high)
+
+
+def accumulate(first: Float[Array, "sites 1"], steps: Float[Array, "sites steps"]) -> Float[Array, "sites steps+1"]:
+    """`first`, and its running sum with `steps`. A product with a triangle of ones is a CPU's quickest way."""
+    triangle = np.triu(np.ones((steps.shape[1], steps.shape[1] + 1), steps.dtype), 1)
+    return first + jnp.matmul(steps, triangle, precision="highest")
+
+
+def falls_short(terms: Float[Array, "sites nodes"]) -> Bool[Array, ""]:
+    """Whether, at any site, these logs of the first terms leave out more than `find_range` would."""
+    mass = jax.lax.stop_gradient(terms) + np.log1p(np.arange(terms.shape[1], dtype=terms.dtype))
+    return any_in_batch(~(mass[:, -1] < mass.max(1) - _DROP))

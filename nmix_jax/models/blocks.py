@@ -25,7 +25,7 @@ from nmix_jax.models.parameter import Eta, Values
 Capacity = tuple[int, int]
 """The sites and the rows that a block holds."""
 
-_COSTLY = 3e6  # In the units of `Likelihood.work`.
+COSTLY = 3e6  # In the units of `Likelihood.work`.
 
 
 class Distribution(NamedTuple):
@@ -159,9 +159,13 @@ def bounded(blocks: Sequence[Block]) -> bool:
     return any(block.likelihood.bounded for block in blocks)
 
 
+def work_of(blocks: Sequence[Block]) -> float:
+    return sum(block.likelihood.work for block in blocks)
+
+
 def costly(blocks: Sequence[Block]) -> bool:
     """Whether a gradient takes milliseconds, so that it pays to go to some trouble to take fewer."""
-    return sum(block.likelihood.work for block in blocks if block.likelihood.sparing) > _COSTLY
+    return work_of([block for block in blocks if block.likelihood.sparing]) > COSTLY
 
 
 def power_of_two(n: float, least: int = 1) -> int:

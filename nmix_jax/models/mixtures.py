@@ -48,6 +48,10 @@ class Mixture(eqx.Module):
     def initial(self, mean: float, variance: float) -> dict[str, float]:
         """Link-scale values that roughly give N this mean and variance."""
 
+    def log_step(self, eta: Eta, n: Array) -> Array:
+        """`log_base` at n + 1 less that at n. Most mixtures have a quicker way."""
+        return self.log_base(eta, n + 1) - self.log_base(eta, n)
+
     def log_shares(self, eta: Eta) -> tuple[Array, Array] | None:
         """The log-probabilities of the base and of a structural zero, if there are such zeros."""
         return None
@@ -116,6 +120,9 @@ class Poisson(Mixture):
     def log_base(self, eta: Eta, n: Array) -> Array:
         return log_poisson(n, eta["abundance"])
 
+    def log_step(self, eta: Eta, n: Array) -> Array:
+        return eta["abundance"] - jnp.log(n + 1)
+
     def factorial_moments(self, eta: Eta, log_q: Array) -> tuple[Array, Array, Array | None]:
         return jnp.exp(eta["abundance"]) * jnp.expm1(log_q), eta["abundance"] + log_q, None
 
@@ -141,6 +148,9 @@ class NegativeBinomial(Mixture):
 
     def log_base(self, eta: Eta, n: Array) -> Array:
         return log_negbin(n, eta["abundance"], eta["dispersion"])
+
+    def log_step(self, eta: Eta, n: Array) -> Array:
+        return jnp.log((jnp.exp(eta["dispersion"]) + n) / (n + 1)) - softplus(eta["dispersion"] - eta["abundance"])
 
     def factorial_moments(self, eta: Eta, log_q: Array) -> tuple[Array, Array, Array | None]:
         size = jnp.exp(eta["dispersion"])

@@ -50,6 +50,12 @@ def _draws(problem: Problem, frame: Frame, z: np.ndarray) -> Draws:
     return Draws(theta @ problem.coordinates.basis.T + problem.coordinates.shift, hyperparameters, effects)
 
 
+def largest_sd(frame: Frame) -> float:
+    """The standard deviation of θ along the longest axis of the normal approximation."""
+    thetas = np.asarray(_unpack(frame, np.eye(frame.size + 1, frame.size, -1))[0])
+    return float(np.linalg.norm(thetas[1:] - thetas[0], 2))
+
+
 def emulated(
     surface: Surface,
     frame: Frame,

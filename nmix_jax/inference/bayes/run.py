@@ -10,7 +10,7 @@ from nmix_jax.files import PathLike
 from nmix_jax.inference.bayes import convergence, routes
 from nmix_jax.inference.bayes.choose_priors import choose_priors
 from nmix_jax.inference.bayes.emulated import MOST_COORDINATES, emulator_doubts
-from nmix_jax.inference.bayes.frame import find_frame
+from nmix_jax.inference.bayes.frame import Frame, find_frame
 from nmix_jax.inference.bayes.nuts import Settings
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.distributed.processes import current_group
@@ -20,10 +20,12 @@ from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.posterior import Posterior
+from nmix_jax.models.blocks import COSTLY, work_of
 from nmix_jax.models.truncation import Tolerance, TooWideError
 
 _FRAME = ("centre", "root", "effects", "follow", "scales")
 _POOR_APPROXIMATION = 1.0
+_NARROW = 0.25  # A posterior standard deviation, on the link scale.
 
 
 def run(
@@ -50,7 +52,7 @@ def run(
         arrays: list = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
         frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
         sample = None
-        if settings and may_emulate and isinstance(surface, Surface) and (emulate or surface.costly):
+        if settings and may_emulate and isinstance(surface, Surface) and (emulate or _pays(surface, frame)):
             sample = routes.emulated(surface, frame, settings, shape, rng.spawn(1)[0], checkpoint)
         sample = sample or routes.direct(problem, frame, settings, shape, rng, checkpoint)
     draws, statistics, error, coverage, misfit = sample
@@ -85,6 +87,11 @@ def _may_emulate(problem: Problem, settings: Settings | None, emulate: bool | No
     if emulate and needs:
         raise InputError(f"emulate=True needs {needs[0]}.")
     return emulate is not False and not needs
+
+
+def _pays(surface: Surface, frame: Frame) -> bool:
+    """Whether to emulate unasked. Where plain NUTS is bearable, only a posterior too narrow to have a ridge will do."""
+    return surface.costly or (work_of(surface.blocks) > COSTLY and routes.largest_sd(frame) < _NARROW)
 
 
 def _bound_doubts(problem: Problem, draws: Draws, coverage: Coverage) -> list[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.models.blocks import Block, bounded
+from nmix_jax.models.blocks import Block, bounded, work_of
 from nmix_jax.models.model import Plan
 from nmix_jax.models.truncation import TooWideError
 
@@ -36,10 +36,6 @@ def stray_rows(design: Design) -> np.ndarray:
     usual = np.maximum(ascending[middle[design.site]], np.median(counts))
     suspect = (counts >= _LEAST_STRAY) & (counts > 8 * usual)
     return suspect & (counts > 3 * counts[~suspect].max())
-
-
-def work_of(blocks: Sequence[Block]) -> float:
-    return sum(block.likelihood.work for block in blocks)
 
 
 class Allowance(NamedTuple):

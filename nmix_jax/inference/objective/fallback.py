@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.objective.inputs import Inputs, Lookup
 from nmix_jax.inference.objective.joined import JoinedLikelihood, Stack
+from nmix_jax.kernels.branching import any_in_batch
 from nmix_jax.kernels.reuse import KEPT, kept
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import Block, Likelihood
@@ -98,18 +98,7 @@ def _if_any(wanted: Bool[Array, " sites"], attempt: Callable[[], Attempt], dtype
         return jnp.zeros(wanted.shape, dtype), jnp.zeros_like(wanted)
 
     # Unless it is recomputed, the branch not taken fills its share of the gradient's memory with zeros.
-    return _recomputed(lambda: jax.lax.cond(_any_in_batch(wanted), attempt, nothing))()
-
-
-@custom_vmap
-def _any_in_batch(flags: Array) -> Array:
-    """One answer for a whole `vmap`, under which a `cond` would otherwise run both branches."""
-    return flags.any()
-
-
-@_any_in_batch.def_vmap
-def _over_the_batch(size: int, batched: Sequence[bool], flags: Array) -> tuple[Array, bool]:
-    return _any_in_batch(flags), False
+    return _recomputed(lambda: jax.lax.cond(any_in_batch(wanted), attempt, nothing))()
 
 
 def _nan_where(failed: Bool[Array, " sites"], argument: Array) -> Array:

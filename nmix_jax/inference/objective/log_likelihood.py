@@ -35,7 +35,12 @@ _NEEDS_X64 = (
 
 
 def log_likelihood(
-    model: Model, survey: Survey, *, dtype: DTypeLike = "float64", near: Coefficients | Sequence[Coefficients] = ()
+    model: Model,
+    survey: Survey,
+    *,
+    dtype: DTypeLike = "float64",
+    near: Coefficients | Sequence[Coefficients] = (),
+    reserves: bool = True,
 ) -> Callable[..., Float[Array, " sites"]]:
     """Make the pure function from coefficients to each site's log-likelihood.
 
@@ -55,10 +60,14 @@ def log_likelihood(
         survey: The counts and covariates.
         dtype: "float64", which needs JAX's 64-bit mode to be on when the function is called, or "float32".
         near: Coefficients, or a list of them, at and around which the function must be finite and quick under `jit`.
+        reserves: Whether `jit` also compiles wider ranges, for the sites that the first does not hold. Without them
+            it compiles several times sooner, and those sites get NaN.
     """
     precision = next((name for name in ("float64", "float32") if np.dtype(name) == dtype), None)
     if precision is None:
         raise unknown("dtype", dtype, ["float64", "float32"])
+    if not isinstance(reserves, bool):
+        raise InputError(f"reserves must be True or False, not {reserves!r}.")
     design = design_for(model, survey)
     check_encodings = EncodingCheck(design)
     terms = {name: predictor.terms for name, predictor in design.predictors.items()}
@@ -96,8 +105,8 @@ def log_likelihood(
         return Fallback.of(design, tried, lookups(shifted), precision)
 
     @functools.cache
-    def prepared(shifted: tuple[str, ...], reserves: bool) -> Fallback:
-        return fallback([ranges.first, *ranges.reserves] if reserves else [ranges.first], shifted)
+    def prepared(shifted: tuple[str, ...], wider: bool) -> Fallback:
+        return fallback([ranges.first, *ranges.reserves] if wider else [ranges.first], shifted)
 
     def loglik(coef: Coefficients, *, offsets: Mapping[str, ArrayLike] | None = None) -> Float[Array, " sites"]:
         if precision == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -106,7 +115,7 @@ def log_likelihood(
         shifted = tuple(shifts)
         arguments = vectors(coef, shifts)
         if not ranges.bounded or not all(map(_concrete, arguments)):
-            return _evaluate(prepared(shifted, ranges.bounded), *arguments)
+            return _evaluate(prepared(shifted, ranges.bounded and reserves), *arguments)
         result = _evaluate(prepared(shifted, False), *arguments)
         if not _has_nan(result) or any(map(_has_nan, arguments)):
             return result

@@ -93,13 +93,13 @@ class Surface:
         self.problem = problem
         self._double = dtype is np.float64
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
-        self._curved = False
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         design = self.problem.design
+        self._curved = False
         targets = devices()
         on_cpu = targets[0].platform == "cpu"
         self._threads = max(len(targets), min(cores(), _MOST_THREADS) if on_cpu else 1)

@@ -9,7 +9,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.kernels import k_free, summation
 from nmix_jax.kernels.special import IMPOSSIBLE
 from nmix_jax.models.blocks import Block, capacity, pad, power_of_two, rows_of, runs
-from nmix_jax.models.closed.likelihood import KFree, Summed, Tallied
+from nmix_jax.models.closed.likelihood import KFree, Stepped, Summed, Tallied
 from nmix_jax.models.mixtures import Mixture
 from nmix_jax.models.observations.base import Observation, Records, Thinning
 
@@ -20,6 +20,8 @@ _ROWS = 8192
 _TERMS = 2**16
 _WIDEST = 1024
 _TALLIED_SITES = 128
+_LEAST_STEPPED_ROWS = 50_000  # A search of a smaller survey would not repay the time to compile both ways.
+_MOST_STEPPED_COUNT = 32
 _EXPANSION_BUDGET = 2e7  # Expanding this many squared widths takes about as long as compiling the sum.
 
 
@@ -51,8 +53,10 @@ def closed_blocks(
         blocks += _tallied_blocks(design, mixture, observation, records, sites, tight)
     elif len(sites):
         held = None if tight else capacity(design, power_of_two(_TERMS / nodes))
+        busy = tight or len(design.rows) >= _LEAST_STEPPED_ROWS
+        stepped = bound is None and observation.has_cheap_step and busy and records.total.max() <= _MOST_STEPPED_COUNT
         for run in runs(design, records, sites, held):
-            blocks.append(run.block(Summed(mixture, observation, run.records, bound)))
+            blocks.append(run.block((Stepped if stepped else Summed)(mixture, observation, run.records, bound)))
     return blocks
 
 

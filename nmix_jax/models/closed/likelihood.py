@@ -97,6 +97,20 @@ class Summed(Likelihood):
         )
 
 
+class Stepped(Summed):
+    """The sum over N for small counts, with each term found from the one before. Wider sums are taken as usual."""
+
+    def terms(self, eta: Eta) -> tuple[Float[Array, "sites nodes"], Float[Array, "sites nodes"]]:
+        records = self.records
+        n = records.lowest()[:, None] + jnp.arange(summation.NODES)
+        prior_steps = self.mixture.log_step(self.mixture.pick(eta, np.s_[:, None]), n[:, :-1])
+        steps = prior_steps + self.observation.log_step(eta, records, n[:, :-1])
+        terms = summation.accumulate(self.log_term(eta, n[:, :1]), steps)
+        # Unless it is recomputed, the branch not taken fills its share of the gradient's memory with zeros.
+        wide = jax.checkpoint(lambda: Summed.terms(self, eta))
+        return jax.lax.cond(summation.falls_short(terms), wide, lambda: (n, terms))
+
+
 class Tallied(Summed):
     """The sum over N for observation models that thin N, in which equal counts at a site share their work.
 

@@ -86,6 +86,8 @@ class Observation(eqx.Module):
     """Whether one sample uses up the visit column, so that repeat samples of the same N have to be seasons."""
     measures_detection: ClassVar[bool] = False
     """Whether a single visit tells detection from abundance."""
+    has_cheap_step: ClassVar[bool] = False
+    """Whether it has a `log_step` that costs far less than `log_probability`."""
     limit: ClassVar[str] = ""
     """The name of the observation model that this one becomes at a limit of its parameters."""
     plot_size: ClassVar[tuple[str, ...]] = ()
@@ -143,6 +145,10 @@ class Observation(eqx.Module):
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]
     ) -> Float[Array, "units nodes"]:
         """log P(the unit's counts | N = n), for real n ≥ `records.lowest()`."""
+
+    def log_step(self, eta: Eta, records: Records, n: Float[Array, "units nodes"]) -> Float[Array, "units nodes"]:
+        """`log_probability` at n + 1 less that at n, for n that rise by 1. Only `has_cheap_step` calls for it."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.kernels.distributions import log_betabinomial
+from nmix_jax.kernels.distributions import log_betabinomial, log_betabinomial_step
 from nmix_jax.models.observations.base import DETECTION, REPEATED_COUNTS, Observation, Records
 from nmix_jax.models.parameter import LOG, Eta, Parameter, Values, expit
 
@@ -18,6 +18,7 @@ class BetaBinomial(Observation):
     name = "betabinomial"
     title = "beta-binomial"
     limit = "binomial"
+    has_cheap_step = True
     kind_of_record = REPEATED_COUNTS
 
     @property
@@ -29,6 +30,10 @@ class BetaBinomial(Observation):
     ) -> Float[Array, "units nodes"]:
         count, logit_p, log_precision = (x[:, None] for x in (records.count, eta["detection"], eta["precision"]))
         return records.sum(log_betabinomial(count, records.at_rows(n), logit_p, log_precision))
+
+    def log_step(self, eta: Eta, records: Records, n: Float[Array, "units nodes"]) -> Float[Array, "units nodes"]:
+        count, logit_p, log_precision = (x[:, None] for x in (records.count, eta["detection"], eta["precision"]))
+        return records.sum(log_betabinomial_step(count, records.at_rows(n[:, :1]) + np.arange(n.shape[1]), logit_p, log_precision))
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         precision = np.exp(values["precision"])
