@@ -1,5 +1,6 @@
 """What the benchmarks share: finding data and peers, timing in fresh processes, printing tables."""
 
+import itertools
 import json
 import os
 import shutil
@@ -41,15 +42,15 @@ def json_lines(command, **options):
 
 
 def unmarked(table, frame, call, repeats=2):
-    """Seconds and log-likelihood of the last of `repeats` calls in one R process, or None without R."""
+    """Seconds and log-likelihood of the last of up to `repeats` calls in one R process, or None without R."""
     if not has_r_package("unmarked"):
         return None
     return json_lines(["Rscript", HERE / "peers" / "unmarked.R", table, frame, call, repeats])[-1]
 
 
-def ours(table, call, repeats=5):
+def ours(table, call, repeats=5, **options):
     """Time a Python expression of `nm` and `survey` in a fresh process. See `timed_call.py`."""
-    return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats])[-1]
+    return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats], **options)[-1]
 
 
 def process_seconds(command, repeats=5, **options):
@@ -94,6 +95,6 @@ def against(label, our_seconds, peer):
 
 def print_table(header, rows):
     """Print a Markdown table."""
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()

@@ -1,6 +1,6 @@
 # Time one unmarked call on a long table.
 #   Rscript unmarked.R TABLE.csv FRAME_EXPRESSION CALL_EXPRESSION REPEATS
-# The frame expression sees y, site_covs, obs_covs and seasons; the call sees frame.
+# The frame expression sees long, y, site_covs, obs_covs and seasons; the call sees frame.
 suppressMessages(library(unmarked))
 arguments <- commandArgs(trailingOnly = TRUE)
 long <- read.csv(arguments[1])
@@ -21,4 +21,5 @@ for (i in seq_len(as.integer(arguments[4]))) {
   loglik <- if (is(fit, "unmarkedFit")) -fit@negLogLike else 0
   # Processor time: R runs on one core, and this never exceeds the time on the clock.
   cat(sprintf('{"seconds": %.4f, "loglik": %.4f}\n', used[["user.self"]] + used[["sys.self"]], loglik))
+  if (used[["elapsed"]] > 20) break  # Beside this, what a first call spends on loading code is nothing.
 }

@@ -95,7 +95,7 @@ def _taylor(expansion: Expansion, at: tuple[Array, ...]) -> tuple[Array, list[Ar
     order = expansion.first + jnp.arange(TILE)[:, None]
     terms = expansion.log_coefficient + gather(at[0], site) * order
     scores = [order]
-    factors = bends = jnp.ones(())
+    factors = bends = jnp.ones((), terms.dtype)
     if len(at) > 1:
         log_first, factors, size_scores, bends = _rising_in_tiles(gather(at[1], site), expansion.first)
         terms += log_first
@@ -106,14 +106,14 @@ def _taylor(expansion: Expansion, at: tuple[Array, ...]) -> tuple[Array, list[Ar
     highest = functools.reduce(jnp.maximum, jax.lax.stop_gradient(terms))
     top = jnp.full(sites, IMPOSSIBLE, terms.dtype).at[site].max(highest, indices_are_sorted=True, mode="drop")
     weight = jnp.exp(terms - gather(top, site)) * factors
-    total, *sums = (add_by(sum(weight * x), site, sites) for x in (1, *scores, *products))
+    total, *sums = (add_by(functools.reduce(jnp.add, weight * x), site, sites) for x in (1, *scores, *products))
     means = [x / (total + (total == 0)) for x in sums]
     second = dict(zip(pairs, means[len(at) :], strict=True))
     curvature = [[second[min(i, j), max(i, j)] - means[i] * means[j] for j in axes] for i in axes]
     return jnp.where(total > 0, jnp.log(total + (total == 0)) + top, 0), means[: len(at)], curvature
 
 
-def _rising_in_tiles(size: Array, first: Array) -> tuple[Array, Array, Array, Array]:
+def _rising_in_tiles(size: Array, first: Array | np.ndarray) -> tuple[Array, Array, Array, Array]:
     """Γ(size + M)/Γ(size) for a tile's M, as a logarithm and a factor, and two derivatives of its log by `size`.
 
     Only the first M needs gamma functions. Each further one multiplies by size + M, of which the logarithm takes
@@ -124,7 +124,9 @@ def _rising_in_tiles(size: Array, first: Array) -> tuple[Array, Array, Array, Ar
     later = np.arange(TILE)[:, None] > np.arange(TILE - 1)[:, None, None]
     scale = 1 / (base + 1)
     inverses = [stored(1 / (base + j)) for j in range(TILE - 1)]
-    factors = math.prod(jnp.where(mask, (base + j) * scale, 1) for j, mask in enumerate(later))
+    factors = math.prod(
+        (jnp.where(mask, (base + j) * scale, 1) for j, mask in enumerate(later)), start=jnp.ones_like(base)
+    )
     slopes = slope + sum(mask * inverse for mask, inverse in zip(later, inverses, strict=True))
     bends = bend - sum(mask * inverse**2 for mask, inverse in zip(later, inverses, strict=True))
     return log_first + later.sum(0) * jnp.log1p(base), factors, slopes, bends

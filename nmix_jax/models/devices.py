@@ -1,7 +1,9 @@
 """Where the blocks run: on which devices, how large they may be there, and on how many threads."""
 
+import contextlib
+import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -39,19 +41,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
-    """`function` of each item, with the caller's precision and default device, which a new thread would not have."""
-    if min(len(items), threads) <= 1:
-        return list(map(function, items))
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[Callable[[Callable[[Item], Result], Iterable[Item]], Iterable[Result]]]:
+    """A `map` on this many threads, with the caller's precision and default device, which they would not have."""
+    if count <= 1:
+        yield map
+        return
     double = jax.enable_x64.value
     device = jax.default_device.value
 
-    def run(item: Item) -> Result:
+    def run(function: Callable[[Item], Result], item: Item) -> Result:
         with jax.enable_x64(double), jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    with ThreadPoolExecutor(count) as pool:
+        yield lambda function, items: pool.map(run, itertools.repeat(function), items)

@@ -10,11 +10,12 @@ import nmix_jax as nm
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.models.closed import layout
-from nmix_jax.models.closed.likelihood import KFree, Summed, Tallied
+from nmix_jax.models.closed.likelihood import KFree, Stepped, Summed, Tallied
 from tests import direct
 
 CASES = [(*variant, kernel) for variant in direct.VARIANTS[:3] for kernel in (KFree, Tallied)]
 CASES += [(*variant, Summed) for variant in direct.VARIANTS[3:]]
+CASES += [(mixture, "betabinomial", Stepped) for mixture in ("poisson", "negbin")]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: f"{case[0]}-{case[1]}-{case[2].__name__}")
@@ -23,6 +24,9 @@ def case(request, monkeypatch, x64):
     mixture, observation, kernel = request.param
     monkeypatch.setattr(layout, "capacity", lambda design, most_rows: (16, 1024))
     monkeypatch.setattr(layout, "_WIDEST", 1024 if kernel is KFree else 0)
+    if kernel is Stepped:  # Small abundances are then stepped through, and large ones fall back on the general sum.
+        monkeypatch.setattr(layout, "_LEAST_STEPPED_ROWS", 0)
+        monkeypatch.setattr(layout, "_MOST_STEPPED_COUNT", np.inf)
     model = nm.Closed("~ offset(a)", "~ offset(d)", mixture=mixture, observation=observation)
     names = [parameter.name for parameter in model.parameters]
 

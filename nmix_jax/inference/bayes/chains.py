@@ -14,7 +14,7 @@ from nmix_jax.inference.bayes.emulated import Corrected
 from nmix_jax.inference.bayes.nuts import LONGEST_RUN, Nuts
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.progress import Progress
-from nmix_jax.models.devices import cores, in_threads
+from nmix_jax.models.devices import cores, threads
 
 _RUN_SECONDS = 0.5
 
@@ -50,9 +50,12 @@ def run_chains(
                 steps = int(np.clip(pace * _RUN_SECONDS, 1, min(2 * steps, LONGEST_RUN)))
         return rows[kernel.warmup :]
 
-    with Progress("Sampling", chains * total, "draw") as progress:
+    with (
+        Progress("Sampling", chains * total, "draw") as progress,
+        threads(min(chains, cores()) if kernel.alone else 1) as each,
+    ):
         try:
-            kept = np.stack(in_threads(chain, range(chains), cores() if kernel.alone else 1))
+            kept = np.stack(list(each(chain, range(chains))))
         finally:
             stop.set()
     z, statistics = np.split(kept, [kernel.size], -1)

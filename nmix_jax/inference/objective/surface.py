@@ -16,7 +16,7 @@ from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.models.blocks import Block, costly
 from nmix_jax.models.compiling import search_jit
-from nmix_jax.models.devices import cores, devices, in_threads
+from nmix_jax.models.devices import cores, devices, threads
 from nmix_jax.models.model import Plan
 from nmix_jax.models.truncation import largest_share
 
@@ -119,9 +119,9 @@ class Surface:
         which = range(len(self.blocks)) if which is None else which
         self._curved |= curvature  # Once the Hessian's code is compiled, it serves for gradients too.
         derivatives = _by_differences if self.costly else functools.partial(_exact, curved=self._curved)
-        with jax.enable_x64(self._double):
+        with jax.enable_x64(self._double), threads(min(self._threads, len(which))) as each:
             # The largest blocks are last. Starting with them keeps every core busy to the end.
-            found = in_threads(lambda i: derivatives(*self._arguments[i], theta, curvature), which[::-1], self._threads)
+            found = list(each(lambda i: derivatives(*self._arguments[i], theta, curvature), reversed(which)))
         return found[::-1]
 
     def by_site(self, theta: np.ndarray) -> np.ndarray:

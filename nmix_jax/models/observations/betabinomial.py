@@ -33,7 +33,8 @@ class BetaBinomial(Observation):
 
     def log_step(self, eta: Eta, records: Records, n: Float[Array, "units nodes"]) -> Float[Array, "units nodes"]:
         count, logit_p, log_precision = (x[:, None] for x in (records.count, eta["detection"], eta["precision"]))
-        return records.sum(log_betabinomial_step(count, records.at_rows(n[:, :1]) + np.arange(n.shape[1]), logit_p, log_precision))
+        at_rows = records.at_rows(n[:, :1]) + np.arange(n.shape[1])  # Far quicker than to gather them all.
+        return records.sum(log_betabinomial_step(count, at_rows, logit_p, log_precision))
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         precision = np.exp(values["precision"])

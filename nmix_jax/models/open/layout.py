@@ -108,7 +108,7 @@ class OpenLayout:
         compiled = {chain.size for chain in chains if isinstance(chain, Window if window else Grid)}
         if not (window or self.plan.tight or self.model.max_abundance):
             for size in np.unique(sizes[sizes < _REUSED[-1]]):
-                sizes = moved_up(sizes, size, compiled_size(size, _REUSED))
+                sizes = moved_up(sizes, size, int(compiled_size(size, _REUSED)))
         for size in np.unique(sizes)[-2::-1]:
             sizes = moved_up(sizes, size, sizes[sizes > size].min())
         return sizes

@@ -35,7 +35,11 @@ def on_devices():
     surface.block_derivatives = lambda *arguments: (seen.update(arguments[1][0].devices()), evaluate(*arguments))[1]
     meshes, call = set(), joined.JoinedLikelihood.placed
     joined.JoinedLikelihood.placed = lambda self: (meshes.add(self.mesh.size), call(self))[1]
-    return results(nm.example_survey()) | {"devices": len(seen), "meshes": list(meshes)}
+    found = results(nm.example_survey()) | {"devices": len(seen), "meshes": list(meshes)}
+    seen.clear()
+    with jax.default_device(jax.devices()[2]):
+        chosen = nm.fit(MODEL, nm.example_survey())
+    return found | {"chosen": [device.id for device in seen], "loglik_there": chosen.loglik}
 
 
 def in_group(role, rank, port):

@@ -70,6 +70,8 @@ def assert_same(got, wanted):
 def test_three_devices(alone):
     (got,) = launch(["devices"])
     assert (got["devices"], got["meshes"]) == (3, [3])
+    assert got["chosen"] == [2]
+    assert got["loglik_there"] == pytest.approx(alone["loglik"], abs=1e-9)
     assert_same(got, alone)
 
 

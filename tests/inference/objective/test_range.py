@@ -85,13 +85,12 @@ def test_a_reserve_is_not_run_under_vmap_unless_it_is_needed():
     assert calls == [1]
 
 
-def test_concrete_values_and_near_need_no_reserve(monkeypatch):
-    monkeypatch.setattr(reserves, "_MOST_RESERVES", 0)
+def test_concrete_values_and_near_need_no_reserve():
     want = direct_trend(SELDOM_SEEN)
-    assert np.isnan(jax.jit(trend())(SELDOM_SEEN)).all()
-    assert_allclose(trend()(SELDOM_SEEN), want, atol=1e-8)
+    assert np.isnan(jax.jit(trend(reserves=False))(SELDOM_SEEN)).all()
+    assert_allclose(trend(reserves=False)(SELDOM_SEEN), want, atol=1e-8)
     assert_allclose(trend()(SELDOM_SEEN | {"abundance": 0.0}, offsets={"abundance": np.log([90] * 3)}), want, atol=1e-8)
-    assert_allclose(jax.jit(trend(near=[ORDINARY, SELDOM_SEEN]))(SELDOM_SEEN), want, atol=1e-8)
+    assert_allclose(jax.jit(trend(near=[ORDINARY, SELDOM_SEEN], reserves=False))(SELDOM_SEEN), want, atol=1e-8)
 
 
 def test_two_states_at_low_detection():
