@@ -1,7 +1,6 @@
 """The error of the Laplace approximation at one point, by importance sampling from its own normal distribution."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from nmix_jax.inference.effects.laplace import Marginal
 
@@ -16,6 +15,8 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
     Weights over hundreds of effects at once would be useless, so they are averaged wherever the integral factorises:
     within each cluster over its own effects, and then within each linked set of shared effects.
     """
+    from scipy.special import logsumexp
+
     theta, factor, mode, at_mode, precision = marginal.mode(position)
     if precision is None:
         return np.nan
