@@ -13,6 +13,8 @@ import time
 import warnings
 from pathlib import Path
 
+import scipy.special  # noqa: F401  Several functions import it on first use.
+
 import nmix_jax as nm
 
 
@@ -23,6 +25,8 @@ def peak_gigabytes():
 
 
 def main(table, expression, repeats):
+    for name in nm.__all__:  # Each is imported on first use, which would otherwise be timed.
+        getattr(nm, name)
     warnings.simplefilter("ignore")
     start = time.perf_counter()
     names = {"nm": nm, "survey": nm.read_survey(table)}

@@ -1,20 +1,32 @@
-"""Importing the package has no side effects."""
+"""Importing the package has no side effects, and its names load on first use."""
 
 import subprocess
 import sys
 
+import pytest
+
+import nmix_jax as nm
+
 SCRIPT = """
 import sys, jax
 before = dict(jax.config.values)
-import nmix_jax
+from nmix_jax import *
 print([name for name, value in before.items() if jax.config.values[name] != value])
-print([name for name in ("numpyro", "arviz", "matplotlib", "formulaic") if name in sys.modules])
+print([name for name in ("numpyro", "arviz", "matplotlib", "formulaic", "scipy.special") if name in sys.modules])
+print(jax.live_arrays())  # One made at import would be a tracer, if a name's first use were under jit.
 """
 
 
 def test_import_changes_no_jax_setting_and_loads_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, check=True)
-    assert done.stdout.split() == ["[]", "[]"]
+    assert done.stdout.split() == ["[]", "[]", "[]"]
+
+
+def test_the_public_names():
+    assert {"fit", "Fit", "enable_cache", "kernels", "plot"} <= set(nm.__all__) <= set(dir(nm))
+    assert [name for name in nm.__all__ if not callable(getattr(nm, name))] == ["kernels", "plot"]
+    with pytest.raises(AttributeError, match="fitt"):
+        _ = nm.fitt
 
 
 def test_numpyro_stays_whole_when_arviz_is_imported_first():

@@ -1,1 +1,1 @@
-"""The `nmix` command: argument parsing only."""
+"""The `nmix` command: `arguments` declares it, and `commands` runs it."""

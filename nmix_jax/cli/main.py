@@ -1,20 +1,20 @@
 """The entry point of `nmix`."""
 
 import argparse
+import contextlib
+import gc
 import os
+import pkgutil
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from nmix_jax import __version__
-from nmix_jax.cli import check, choose, design, diagnose, fit, keep, sample
-from nmix_jax.cli.cache import enable_cache
-from nmix_jax.cli.survey_options import flag
+from nmix_jax.cli.arguments.shared import flag
+from nmix_jax.cli.arguments.subcommands import add_commands
 from nmix_jax.errors import FitWarning, InputError
-
-_COMMANDS = (fit, sample, diagnose, check, choose, design, keep)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,13 +35,27 @@ def _say(kind: str, message: object, arguments: argparse.Namespace) -> None:
     print(f"nmix: {kind}: {text}{flags}", file=sys.stderr)
 
 
+def _load(name: str) -> Callable[..., None]:
+    """Import `module:function` from the commands, and JAX with it."""
+    return pkgutil.resolve_name(f"nmix_jax.cli.commands.{name}")
+
+
+@contextlib.contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """Imports make many objects that last until exit, so never search them for garbage. Only for our own process."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0 for a result, 2 for a mistake in the input and 130 for Ctrl-C."""
     parser = _Parser(prog="nmix", description="N-mixture models: abundance from repeated, imperfect counts.")
     parser.add_argument("--version", action="version", version=f"nmix_jax {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in _COMMANDS:
-        module.register(commands)
+    add_commands(parser.add_subparsers(required=True, metavar="COMMAND"))
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = argparse.Namespace()
@@ -50,8 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = lambda message, *where, **more: _say("warning", message, arguments)
             arguments = parser.parse_args(argv)
-            enable_cache()
-            arguments.run(arguments)
+            with _sparing_the_collector() if argv is None else contextlib.nullcontext():
+                run = _load(arguments.run)
+            _load("cache:use_cache")()
+            run(arguments)
             sys.stdout.flush()
     except InputError as problem:
         _say("error", problem, arguments)

@@ -8,14 +8,13 @@ from numpy.testing import assert_allclose
 
 import nmix_jax as nm
 from nmix_jax.analysis.goodness_of_fit.assess import goodness_of_fit
-from nmix_jax.cli import check, choose, main
+from nmix_jax.cli import main
 from nmix_jax.output.storage import save
 
 
 @pytest.fixture
 def nmix(tmp_path, monkeypatch, capsys):
     """Run a command beside the example survey, and return its exit status and what it printed."""
-    monkeypatch.setattr(main, "_COMMANDS", (check, choose))
     monkeypatch.chdir(tmp_path)
     nm.example_survey().to_frame().to_csv(tmp_path / "birds.csv", index=False)
     return lambda line: (main.main(line.split()), "".join(capsys.readouterr()))

@@ -7,7 +7,7 @@ import pytest
 import nmix_jax as nm
 from nmix_jax.analysis.intervals.bootstrap import bootstrap
 from nmix_jax.analysis.intervals.profile_intervals import profile_intervals
-from nmix_jax.cli import design, diagnose, main
+from nmix_jax.cli import main
 from tests.by_hand import counts, fitted
 
 
@@ -18,7 +18,6 @@ def run(tmp_path, monkeypatch, capsys):
     frame.assign(wren=counts(2).ravel(), jay=-1).to_csv(tmp_path / "counts.csv", index=False)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NMIX_NO_CACHE", "1")
-    monkeypatch.setattr(main, "_COMMANDS", (diagnose, design))
 
     def run(words, status=0):
         command, *rest = words.split()

@@ -5,21 +5,23 @@ import pandas as pd
 import pytest
 
 import nmix_jax as nm
-from nmix_jax.cli import keep
+from nmix_jax.cli.arguments.shared import add_keep_options
+from nmix_jax.cli.arguments.subcommands import add_commands
+from nmix_jax.cli.commands import keep
 from nmix_jax.output.storage import load, save
 
 
 def run(*words):
     parser = argparse.ArgumentParser()
-    keep.register(parser.add_subparsers())
+    add_commands(parser.add_subparsers())
     arguments = parser.parse_args(list(map(str, words)))
-    arguments.run(arguments)
+    getattr(keep, arguments.run.removeprefix("keep:"))(arguments)
 
 
 def options(*words):
     parser = argparse.ArgumentParser()
     parser.set_defaults(file="counts.csv", seed=None)
-    keep.add_keep_options(parser.add_argument_group())
+    add_keep_options(parser.add_argument_group())
     return parser.parse_args(words)
 
 

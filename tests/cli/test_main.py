@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nmix_jax as nm
+from nmix_jax.cli.commands.results import write_predictions
 from nmix_jax.cli.main import main
-from nmix_jax.cli.results import write_predictions
 from tests import direct_open
 
 FIT = ["fit", "counts.csv", "--abundance", "~ forest + habitat", "--detection", "~ wind"]

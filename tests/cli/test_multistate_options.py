@@ -2,7 +2,8 @@ import argparse
 
 import pytest
 
-from nmix_jax.cli.multistate_options import add_multistate_options, multistate_options_from
+from nmix_jax.cli.arguments.model import add_multistate_options
+from nmix_jax.cli.commands.multistate_options import multistate_options_from
 from nmix_jax.errors import InputError
 
 

@@ -3,7 +3,8 @@ import argparse
 import pytest
 
 from nmix_jax import InputError
-from nmix_jax.cli.observation_options import add_observation_options, observation_from
+from nmix_jax.cli.arguments.model import add_observation_options
+from nmix_jax.cli.commands.observation_options import observation_from
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.models.observations.removal import Removal
 

@@ -4,8 +4,9 @@ import argparse
 
 import pytest
 
-from nmix_jax.cli.model_options import add_model_options, model_class
-from nmix_jax.cli.spatial_options import add_spatial_options, spatial_options_from
+from nmix_jax.cli.arguments.model import add_model_options, add_spatial_options
+from nmix_jax.cli.commands.model_options import model_class
+from nmix_jax.cli.commands.spatial_options import spatial_options_from
 from nmix_jax.errors import InputError
 from nmix_jax.models.spatial.epidemic import Epidemic
 from nmix_jax.models.spatial.metapopulation import Metapopulation

@@ -1,36 +1,22 @@
 """`nmix diagnose`, `nmix profile` and `nmix bootstrap`."""
 
 import argparse
-from typing import Any
 
 from nmix_jax.analysis.diagnose.checks import diagnose
 from nmix_jax.analysis.intervals.bootstrap import bootstrap
 from nmix_jax.analysis.intervals.derived import derived_interval
 from nmix_jax.analysis.intervals.profile_intervals import profile_intervals
-from nmix_jax.cli.analysis_options import add_command, add_replicate_options, add_write_option, fitted
-from nmix_jax.cli.results import as_text, show
-from nmix_jax.cli.survey_options import listed, numbers, values_of
+from nmix_jax.cli.arguments.shared import listed
+from nmix_jax.cli.commands.analysis_options import fitted
+from nmix_jax.cli.commands.results import as_text, show
+from nmix_jax.cli.commands.survey_options import numbers, values_of
 from nmix_jax.inference.results.display import page_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.output.kinds import REPLICATES
 from nmix_jax.output.tables import write_table
 
 
-def register(commands: Any) -> None:
-    parser = add_command(commands, "diagnose", "check whether the counts determine the estimates", _diagnose)
-    parser.add_argument("--bounds", metavar="K,K", help="bounds on N at which to refit, to compare with other software")
-
-    parser = add_command(commands, "profile", "profile-likelihood intervals", _profile)
-    parser.add_argument("--parameters", metavar="NAMES", help="those to profile, such as abundance (default: all)")
-
-    parser = add_command(commands, "bootstrap", "bootstrap intervals", _bootstrap)
-    add_replicate_options(parser, 1000)
-    parser.add_argument("--method", default="parametric", help="parametric (default) or sites")
-    parser.add_argument("--total", action="store_true", help="also an interval for the expected total abundance")
-    add_write_option(parser, REPLICATES, "write each replicate's coefficients")
-
-
-def _diagnose(arguments: argparse.Namespace) -> None:
+def run_diagnose(arguments: argparse.Namespace) -> None:
     bounds = numbers("--bounds", arguments.bounds)
     result = fitted(arguments)
     found = diagnose(result, level=arguments.level, max_abundance=bounds)
@@ -38,7 +24,7 @@ def _diagnose(arguments: argparse.Namespace) -> None:
     show(arguments, found, {**record, "findings": [finding._asdict() for finding in found.findings]}, {})
 
 
-def _profile(arguments: argparse.Namespace) -> None:
+def run_profile(arguments: argparse.Namespace) -> None:
     result = fitted(arguments)
     table = profile_intervals(result, arguments.parameters and listed(arguments.parameters), level=arguments.level)
     heading = f"{result.model.title}\n{100 * arguments.level:g}% profile intervals (link scale)"
@@ -46,9 +32,9 @@ def _profile(arguments: argparse.Namespace) -> None:
     show(arguments, f"{heading}\n\n{as_text(table)}", record, {})
 
 
-def _bootstrap(arguments: argparse.Namespace) -> None:
+def run_bootstrap(arguments: argparse.Namespace) -> None:
     options = values_of(arguments, ("method", "seed", "checkpoint"))
-    result = fitted(arguments)
+    result = fitted(arguments, REPLICATES)
     level = arguments.level
     if arguments.total:
         result.total()  # A model with no total is refused before the long work.

@@ -6,16 +6,11 @@ from typing import Any
 import pandas as pd
 
 from nmix_jax.analysis.power import power
-from nmix_jax.cli.analysis_options import (
-    add_command,
-    add_replicate_options,
-    add_write_option,
-    check_before_fitting,
-    fitted,
-)
-from nmix_jax.cli.model_options import fixed_from, model_from
-from nmix_jax.cli.results import as_text, show
-from nmix_jax.cli.survey_options import assignments, by_parameter, columns_from, listed, numbers, values_of
+from nmix_jax.cli.arguments.shared import listed
+from nmix_jax.cli.commands.analysis_options import check_before_fitting, fitted
+from nmix_jax.cli.commands.model_options import fixed_from, model_from
+from nmix_jax.cli.commands.results import as_text, show
+from nmix_jax.cli.commands.survey_options import assignments, by_parameter, columns_from, numbers, values_of
 from nmix_jax.data.survey import from_table
 from nmix_jax.data.tables.long import long_table
 from nmix_jax.data.tables.source import KEYS, ROLES, find
@@ -27,22 +22,7 @@ from nmix_jax.output.kinds import COEFFICIENTS, POWER
 from nmix_jax.output.tables import fit_record, write_table
 
 
-def register(commands: Any) -> None:
-    parser = add_command(commands, "power", "power and precision for numbers of sites and visits", _power)
-    add_replicate_options(parser, 200)
-    parser.add_argument("--sites", metavar="N,N", help="the numbers of sites to try (default: the file's)")
-    parser.add_argument("--visits", metavar="N,N", help="the numbers of visits to try (default: the file's)")
-    parser.add_argument("--coef", action="append", metavar="NAME=B,B", help="true link-scale values; repeatable")
-    parser.add_argument("--sd", action="append", metavar="GROUPING=S,S", help="random effects' spread; repeatable")
-    parser.add_argument("--planned", action="store_true", help="the file is a long table of visits with no counts")
-    add_write_option(parser, POWER, "write the table")
-
-    parser = add_command(commands, "fit-many", "fit one model to each of several count columns", _many, level=False)
-    parser.add_argument("--columns", required=True, metavar="A,B", help="the count columns, such as one a species")
-    add_write_option(parser, COEFFICIENTS, "write every fit's coefficients")
-
-
-def _power(arguments: argparse.Namespace) -> None:
+def run_power(arguments: argparse.Namespace) -> None:
     def vectors(option: str, given: dict[str, str]) -> dict[str, Any] | None:
         return {name: numbers(f"{option} {name}", text) for name, text in given.items()} or None
 
@@ -51,21 +31,21 @@ def _power(arguments: argparse.Namespace) -> None:
     options["coef"] = vectors("--coef", by_parameter("--coef", arguments.coef))
     options["sd"] = vectors("--sd", assignments("--sd", arguments.sd))
     if arguments.planned:
-        check_before_fitting(arguments)
+        check_before_fitting(arguments, POWER)
         columns, source = columns_from(arguments)
         design = from_table(long_table(columns, values_of(arguments, ROLES), source, planned=True))
         table = power(model_from(arguments), design=design, fixed=fixed_from(arguments), **options)
     else:
-        table = power(fitted(arguments), **options)
+        table = power(fitted(arguments, POWER), **options)
     if arguments.write:
         write_table(table, arguments.write)
     show(arguments, as_text(table), {"replicates": arguments.replicates, "level": arguments.level, "power": table}, {})
 
 
-def _many(arguments: argparse.Namespace) -> None:
+def run_many(arguments: argparse.Namespace) -> None:
     if arguments.count or arguments.counts:
         raise InputError("fit-many takes its count columns from --columns. Leave out --count and --counts.")
-    check_before_fitting(arguments)
+    check_before_fitting(arguments, COEFFICIENTS)
     model = model_from(arguments)
     columns = listed(arguments.columns)
     cells, source = columns_from(arguments, columns)

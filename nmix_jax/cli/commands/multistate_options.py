@@ -1,18 +1,10 @@
-"""The arguments that name the states of `Multistate` and the stages of `StageStructured`."""
+"""The states of `Multistate` and the stages of `StageStructured`, from the arguments."""
 
 import argparse
 from typing import Any
 
-from nmix_jax.cli.survey_options import listed
+from nmix_jax.cli.arguments.shared import listed
 from nmix_jax.errors import InputError
-
-
-def add_multistate_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("states and stages")
-    group.add_argument("--states", metavar="A,B", help="the states, in the order of the coefficients")
-    group.add_argument(
-        "--stages", metavar="STAGE=CATEGORY,...", help="the stages, youngest first; =CATEGORY if counted as another"
-    )
 
 
 def multistate_options_from(arguments: argparse.Namespace) -> dict[str, Any]:

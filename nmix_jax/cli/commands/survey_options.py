@@ -1,4 +1,4 @@
-"""The arguments that say which file to read, and how."""
+"""Reading the files that the arguments name, and the lists and numbers that they spell out."""
 
 import argparse
 import warnings
@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from nmix_jax.cli.arguments.shared import listed
 from nmix_jax.data.read.files import read_columns, read_survey
 from nmix_jax.data.read.newdata import read_newdata
 from nmix_jax.data.survey import Survey
@@ -15,29 +16,6 @@ from nmix_jax.errors import FitWarning, InputError
 
 _SPELLING = ("encoding", "decimal", "dayfirst", "missing")
 _READING = (*_SPELLING, "delimiter", "text", "table")
-
-
-def add_survey_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="the survey: CSV, TSV, xlsx, Parquet, .rds or .RData")
-    group = parser.add_argument_group("reading the file")
-    for role in ROLES:
-        group.add_argument(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
-    group.add_argument("--counts", metavar="COLUMNS", help="a wide file's count columns (a,b,c) or their prefix")
-    group.add_argument(
-        "--visit-covariates", action="append", metavar="NAME=COLUMNS", help="a wide file's visit covariate; repeatable"
-    )
-    group.add_argument("--delimiter", help="a character, or tab, space, comma or semicolon")
-    group.add_argument("--text", action="append", metavar="COLUMN", help="a column to keep as text; repeatable")
-    group.add_argument("--table", help="the sheet of a workbook, or the object in an .RData file")
-    add_spelling_options(group)
-
-
-def add_spelling_options(group: argparse._ArgumentGroup) -> None:
-    """How cells are written, in the survey or in a table of new covariates."""
-    group.add_argument("--encoding", help="such as cp1250, if it cannot be detected")
-    group.add_argument("--decimal", help="the decimal mark: . or ,")
-    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
-    group.add_argument("--missing", action="append", metavar="CODE", help="a further missing-value code; repeatable")
 
 
 def survey_from(arguments: argparse.Namespace) -> Survey:
@@ -76,17 +54,8 @@ def _columns(text: str) -> str | list[str]:
     return listed(text) if "," in text else text
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def values_of(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
-
-
-def listed(text: str) -> list[str]:
-    """The items of a comma-separated list."""
-    return [item.strip() for item in text.split(",")]
 
 
 def assignments(option: str, items: list[str] | None) -> dict[str, str]:

@@ -1,32 +1,20 @@
-"""The arguments that describe an observation model. They have the names of the constructors' own."""
+"""The observation model that the arguments describe."""
 
 import argparse
 import contextlib
 from typing import Any
 
-from nmix_jax.cli.survey_options import flag, listed, numbers
+from nmix_jax.cli.arguments.shared import flag, listed
+from nmix_jax.cli.commands.survey_options import numbers
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.models.observations import OBSERVATION_TYPES, OBSERVATIONS
 from nmix_jax.models.observations.base import Observation
-from nmix_jax.models.observations.distance import KEYS, METRES, SQUARE_METRES, TRANSECTS
 
 _OPTIONS = {
     "distance": ("breaks", "transect", "key", "length", "units", "density_per"),
     "removal": ("intervals",),
 }
 _NAMES = tuple(dict.fromkeys([*OBSERVATIONS, *_OPTIONS]))
-
-
-def add_observation_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the observation model")
-    group.add_argument("--observation", help=f"{', '.join(_NAMES)} (default: binomial)")
-    group.add_argument("--intervals", metavar="LENGTHS", help="removal: the length of each pass (2,3,5), or a column")
-    group.add_argument("--breaks", metavar="EDGES", help="distance: the edges of the bands, such as 0,25,50")
-    group.add_argument("--transect", help=f"distance: {', '.join(TRANSECTS)} (default: point)")
-    group.add_argument("--key", help=f"distance: {', '.join(KEYS)} (default: halfnormal)")
-    group.add_argument("--length", help="distance: the length of every line, or a column")
-    group.add_argument("--units", help=f"distance: {', '.join(METRES)} (default: m)")
-    group.add_argument("--density-per", metavar="AREA", help=f"distance: {', '.join(SQUARE_METRES)} (default: ha)")
 
 
 def observation_from(arguments: argparse.Namespace) -> str | Observation | None:

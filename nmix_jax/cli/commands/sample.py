@@ -5,10 +5,11 @@ import re
 from typing import Any
 
 from nmix_jax.analysis.goodness_of_fit.predictive import posterior_check
-from nmix_jax.cli.keep import add_keep_options, check_keep, keep
-from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
-from nmix_jax.cli.results import add_result_options, check_output, check_requests, deliver, show
-from nmix_jax.cli.survey_options import add_survey_options, listed, number, survey_from
+from nmix_jax.cli.arguments.shared import listed
+from nmix_jax.cli.commands.keep import check_keep, keep
+from nmix_jax.cli.commands.model_options import fixed_from, model_from
+from nmix_jax.cli.commands.results import check_output, check_requests, deliver, show
+from nmix_jax.cli.commands.survey_options import number, survey_from
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.sampling import sample
 from nmix_jax.output.kinds import DRAWS
@@ -20,36 +21,7 @@ _DISTRIBUTIONS = (
 )
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("sample", help="draw from a model's posterior")
-    add_survey_options(parser)
-    add_model_options(parser)
-    group = parser.add_argument_group("sampling")
-    group.add_argument("--draws", type=int, help="to keep from each chain (default: 1000)")
-    group.add_argument("--chains", type=int, help="default: 4")
-    group.add_argument("--warmup", type=int, help="tuning draws for each chain (default: 400)")
-    group.add_argument("--method", help="nuts (default) or variational")
-    group.add_argument("--target-accept", type=float, help="nearer 1 for smaller steps")
-    group.add_argument(
-        "--emulate",
-        action=argparse.BooleanOptionalAction,
-        help="propose draws on a learnt stand-in for the likelihood (default: where that is costly)",
-    )
-    group.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    group.add_argument(
-        "--prior",
-        action="append",
-        metavar="NAME=DIST",
-        help="such as 'abundance=Normal(0,2)' or 'detection[wind]=Laplace(0,1)'",
-    )
-    group = add_result_options(parser)
-    group.add_argument("--output", metavar="FILE", help="write the draws as netCDF, for ArviZ")
-    group.add_argument("--check", action="store_true", help="also print posterior predictive checks")
-    add_keep_options(group)
-    parser.set_defaults(run=_sample)
-
-
-def _sample(arguments: argparse.Namespace) -> None:
+def run_sample(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
     check_keep(arguments)
     if arguments.output:

@@ -6,36 +6,13 @@ from typing import Any
 
 from nmix_jax.analysis.goodness_of_fit.assess import GoodnessOfFit, goodness_of_fit
 from nmix_jax.analysis.goodness_of_fit.residuals import KINDS, why_no_observation_residuals
-from nmix_jax.cli.model_options import add_model_options, fixed_from, model_class, model_from
-from nmix_jax.cli.results import add_json_option, check_output, show
-from nmix_jax.cli.survey_options import add_survey_options, by_parameter, listed, survey_from
+from nmix_jax.cli.commands.model_options import fixed_from, model_class, model_from
+from nmix_jax.cli.commands.results import check_output, show
+from nmix_jax.cli.commands.survey_options import by_parameter, survey_from
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.optimise.fitting import fit
 from nmix_jax.output.kinds import RESIDUALS
 from nmix_jax.output.tables import fit_record, write_table
-
-
-def register(commands: Any) -> None:
-    # The model's options may have a --coordinates of their own, which this command's takes over.
-    parser = commands.add_parser("check", help="fit a model and test its goodness of fit", conflict_handler="resolve")
-    add_survey_options(parser)
-    add_model_options(parser)
-    group = add_test_options(parser, 199)
-    group.add_argument(
-        "--residuals", action="append", metavar="KIND=FILE", help=f"write residuals: {', '.join(KINDS)}; repeatable"
-    )
-    parser.set_defaults(run=_check)
-
-
-def add_test_options(parser: argparse.ArgumentParser, replicates: int) -> argparse._ArgumentGroup:
-    add_json_option(parser)
-    group = parser.add_argument_group("goodness of fit")
-    group.add_argument(
-        "--replicates", type=int, default=replicates, help=f"surveys to simulate and refit (default: {replicates})"
-    )
-    group.add_argument("--coordinates", type=listed, metavar="X,Y", help="the two columns that place each site")
-    group.add_argument("--seed", type=int, help="makes the tests repeatable")
-    return group
 
 
 def check_record(check: GoodnessOfFit) -> dict[str, Any]:
@@ -43,7 +20,7 @@ def check_record(check: GoodnessOfFit) -> dict[str, Any]:
     return {name: getattr(check, name) for name in names}
 
 
-def _check(arguments: argparse.Namespace) -> None:
+def run_check(arguments: argparse.Namespace) -> None:
     placed = "coordinates" in inspect.signature(model_class(arguments).__init__).parameters
     model = model_from(arguments if placed else argparse.Namespace(**{**vars(arguments), "coordinates": None}))
     files = by_parameter("--residuals", arguments.residuals)

@@ -1,38 +1,19 @@
 """`nmix fit` and `nmix example`."""
 
 import argparse
-from typing import Any
 
 from nmix_jax.analysis.compare.closure import closure_test
-from nmix_jax.cli.keep import add_keep_options, check_keep, keep
-from nmix_jax.cli.model_options import add_model_options, fixed_from, model_from
-from nmix_jax.cli.results import add_json_option, add_result_options, check_requests, deliver, show
-from nmix_jax.cli.survey_options import add_survey_options, survey_from
+from nmix_jax.cli.commands.keep import check_keep, keep
+from nmix_jax.cli.commands.model_options import fixed_from, model_from
+from nmix_jax.cli.commands.results import check_requests, deliver, show
+from nmix_jax.cli.commands.survey_options import survey_from
 from nmix_jax.inference.example import DESCRIPTION, MODEL, example_survey
 from nmix_jax.inference.optimise.fitting import fit
 from nmix_jax.output.kinds import check_replaceable, copy_of
 from nmix_jax.output.tables import fit_record, write_survey
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("fit", help="fit a model by maximum likelihood")
-    add_survey_options(parser)
-    add_model_options(parser)
-    parser.add_argument(
-        "--quadrature", type=int, metavar="POINTS", help="for random effects; 1 is plain Laplace (default: as needed)"
-    )
-    group = add_result_options(parser)
-    group.add_argument("--closure-test", action="store_true", help="also test an open model against the closed one")
-    add_keep_options(group)
-    parser.set_defaults(run=_fit)
-
-    parser = commands.add_parser("example", help="fit the simulated example survey")
-    parser.add_argument("--write", metavar="FILE", help="also write the survey, to see the layout or to practise on")
-    add_json_option(parser)
-    parser.set_defaults(run=_example)
-
-
-def _fit(arguments: argparse.Namespace) -> None:
+def run_fit(arguments: argparse.Namespace) -> None:
     model = model_from(arguments)
     check_keep(arguments)
     survey = survey_from(arguments)
@@ -47,7 +28,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     show(arguments, result, fit_record(result), extras)
 
 
-def _example(arguments: argparse.Namespace) -> None:
+def run_example(arguments: argparse.Namespace) -> None:
     survey = example_survey()
     if arguments.write:
         check_replaceable(arguments.write, copy_of(survey, "the example survey"))

@@ -1,4 +1,4 @@
-"""The arguments that ask for tables from a fit or a posterior, and the printing of results."""
+"""Writing the tables that the arguments ask of a fit or a posterior, and printing results."""
 
 import argparse
 import json
@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from nmix_jax.analysis.trends import forecast, growth_rates
-from nmix_jax.cli.survey_options import by_parameter, flag, newdata_from
+from nmix_jax.cli.arguments.shared import flag
+from nmix_jax.cli.commands.survey_options import by_parameter, newdata_from
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.files import writable
@@ -21,25 +22,6 @@ from nmix_jax.output.tables import plain, survey_table, write_table
 _INPUTS = ("file", "files", "newdata", "future", "neighbours")
 _OUTPUTS = ("save", "report", "latent", "simulate", "output", "write", "checkpoint")
 _NAMED_OUTPUTS = ("predict", "average", "residuals")
-
-
-def add_json_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the results as JSON")
-
-
-def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    add_json_option(parser)
-    group = parser.add_argument_group("results (files are CSV, .tsv or .xlsx)")
-    group.add_argument("--total", action="store_true", help="also print the total abundance")
-    group.add_argument("--latent", metavar="FILE", help="write each site's abundance given its counts")
-    group.add_argument("--predict", action="append", metavar="NAME=FILE", help="write predictions; repeatable")
-    group.add_argument("--newdata", metavar="FILE", help="predict for this table instead of the survey")
-    group.add_argument("--simulate", metavar="FILE", help="write a survey simulated from the result")
-    group.add_argument("--growth-rates", action="store_true", help="also print the change in the total each season")
-    group.add_argument("--forecast", type=int, metavar="SEASONS", help="also print the totals this many seasons ahead")
-    group.add_argument("--future", metavar="FILE", help="the covariates of the forecast's steps")
-    group.add_argument("--seed", type=int, help="makes random results repeatable")
-    return group
 
 
 def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) -> None:

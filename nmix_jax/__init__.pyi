@@ -1,0 +1,54 @@
+# The public names. Type checkers read this file, and `__init__.py` imports each name from it on first use.
+
+from . import kernels as kernels
+from .analysis.compare.average import model_average as model_average
+from .analysis.compare.closure import closure_test as closure_test
+from .analysis.compare.criteria import compare as compare
+from .analysis.compare.cross_validate import cross_validate as cross_validate
+from .analysis.compare.nested import likelihood_ratio_test as likelihood_ratio_test
+from .analysis.compare.select import forward_selection as forward_selection
+from .analysis.compare.select_family import nmixture_vs_glmm as nmixture_vs_glmm
+from .analysis.diagnose.checks import diagnose as diagnose
+from .analysis.diagnose.ridge_profile import ridge_profile as ridge_profile
+from .analysis.fisher_information import fisher_information as fisher_information
+from .analysis.goodness_of_fit.assess import goodness_of_fit as goodness_of_fit
+from .analysis.goodness_of_fit.predictive import posterior_check as posterior_check
+from .analysis.goodness_of_fit.predictive import prior_check as prior_check
+from .analysis.goodness_of_fit.residuals import quantile_residuals as quantile_residuals
+from .analysis.intervals.bootstrap import bootstrap as bootstrap
+from .analysis.intervals.derived import derived_interval as derived_interval
+from .analysis.intervals.profile_intervals import profile_intervals as profile_intervals
+from .analysis.power import power as power
+from .analysis.trends import forecast as forecast
+from .analysis.trends import growth_rates as growth_rates
+from .cache import enable_cache as enable_cache
+from .data.read.files import read_survey as read_survey
+from .data.survey import Survey as Survey
+from .data.tables.distances import bin_distances as bin_distances
+from .errors import FitWarning as FitWarning
+from .errors import InputError as InputError
+from .inference.example import example_survey as example_survey
+from .inference.objective.log_likelihood import log_likelihood as log_likelihood
+from .inference.optimise.fitting import fit as fit
+from .inference.optimise.many import fit_many as fit_many
+from .inference.results.fit import Fit as Fit
+from .inference.results.posterior import Posterior as Posterior
+from .inference.sampling import sample as sample
+from .inference.simulation import simulate as simulate
+from .models.closed.model import Closed as Closed
+from .models.emigration.model import TemporaryEmigration as TemporaryEmigration
+from .models.glmm import GLMM as GLMM
+from .models.multistate.stages import StageStructured as StageStructured
+from .models.multistate.states import Multistate as Multistate
+from .models.observations.cells import CellProbabilities as CellProbabilities
+from .models.observations.distance import Distance as Distance
+from .models.observations.removal import Removal as Removal
+from .models.open.model import Open as Open
+from .models.spatial.epidemic import Epidemic as Epidemic
+from .models.spatial.metapopulation import Metapopulation as Metapopulation
+from .output import plot as plot
+from .output.reporting.report import report as report
+from .output.storage import load as load
+from .output.storage import save as save
+
+__version__: str
