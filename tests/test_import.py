@@ -39,3 +39,15 @@ with numpyro.handlers.trace() as sites:
 print(*sites)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split() == ["own"]
+
+
+def test_any_name_can_be_the_first_used():
+    script = """
+import sys, nmix_jax
+for name in nmix_jax.__all__:
+    for module in [module for module in sys.modules if module.startswith("nmix_jax")]:
+        del sys.modules[module]
+    getattr(__import__("nmix_jax"), name)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
