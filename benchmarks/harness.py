@@ -53,6 +53,11 @@ def ours(table, call, repeats=5, **options):
     return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats], **options)[-1]
 
 
+def gradient(table, model, settings, **options):
+    """Time the gradient of the expression `model` in a fresh process. See `timed_gradient.py`."""
+    return json_lines([sys.executable, HERE / "timed_gradient.py", table, model, json.dumps(settings)], **options)[-1]
+
+
 def process_seconds(command, repeats=5, **options):
     """The median time of a whole process, start to exit."""
     times = []

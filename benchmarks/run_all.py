@@ -2,8 +2,8 @@
 
     python benchmarks/run_all.py [--long] [NAME ...]
 
-With names, such as closed_peer, only those are run. --long adds the two unmarked fits that take half an hour
-each; without it the table that holds them is left as it is. Run it on an otherwise idle machine.
+With names, such as closed_peer, only those are run. --long adds the two tables that take unmarked half an
+hour each; without it they are left as they are. Run it on an otherwise idle machine.
 """
 
 import os
@@ -17,6 +17,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "reference" / "benchmarks.md"
 SLOT = re.compile(r"<!-- (\w+) -->\n.*?<!-- end -->", re.DOTALL)
+LONG = ("reference_peer", "open_peer")
 
 
 def machine():
@@ -39,14 +40,14 @@ def main(arguments):
     flags = [word for word in arguments if word.startswith("--")]
     scripts = [name for name in SLOT.findall(PAGE.read_text("utf-8")) if name != "machine"]
     chosen = [word for word in arguments if word not in flags] or [
-        name for name in scripts if flags or name != "open_peer"
+        name for name in scripts if flags or name not in LONG
     ]
     if set(chosen) - set(scripts) or set(flags) - {"--long"}:
         sys.exit(f"{__doc__}\nThe names are: {', '.join(scripts)}.")
     fill("machine", machine())
     for name in chosen:
         print(f"== {name}", flush=True)
-        command = [sys.executable, HERE / f"{name}.py", *(flags if name == "open_peer" else [])]
+        command = [sys.executable, HERE / f"{name}.py"]
         output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         print(output, flush=True)
         fill(name, output)

@@ -53,12 +53,12 @@ def jags(model, data, inits, monitor, warmup, draws):
     return r_chains("jags.R", HERE / "peers" / f"{model}.jags", **job)
 
 
-def our_sampler(table, model, draws):
+def our_sampler(table, model, draws, emulate=None, **options):
     """Sample the expression `model` in a fresh process, with Normal(0, 2.5) on every coefficient."""
     priors = "dict.fromkeys(model.formulas, __import__('numpyro').distributions.Normal(0, 2.5))"
-    lengths = f"draws={draws}, chains={CHAINS}"
+    lengths = f"draws={draws}, chains={CHAINS}, emulate={emulate}"
     call = f"(lambda model: nm.sample(model, survey, {lengths}, seed=1, priors={priors}))({model})"
-    return ours(table, call, 0)
+    return ours(table, call, 0, **options)
 
 
 def versus(label, name, mine, peer):

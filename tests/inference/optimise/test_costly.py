@@ -26,7 +26,7 @@ def test_it_reaches_the_same_fit_and_verdict_with_few_hessians(case, monkeypatch
         hessians.append(curvature and surface.costly)
         return call(surface, theta, curvature)
 
-    monkeypatch.setattr(blocks, "_COSTLY", -1)
+    monkeypatch.setattr(blocks, "COSTLY", -1)
     monkeypatch.setattr(Surface, "__call__", counting)
     got = nm.fit(*CASES[case])
     assert got.status == want.status

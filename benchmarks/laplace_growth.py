@@ -1,27 +1,16 @@
-"""Laplace fits beside unmarked's, and their growth with the number of sites."""
+"""The growth of a Laplace fit's time with the number of sites."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from closed_peer import FRAME, LARGE, large_survey
-from harness import against, duration, ours, print_table, real_survey, unmarked
+from closed_peer import LARGE, large_survey
+from harness import duration, ours, print_table
 
 import nmix_jax as nm
 
-WITH_SITES = FRAME.replace("site_covs", "cbind(site_covs, site = factor(seq_len(nrow(y))))")
-
 
 def main():
-    mallard, abundance = real_survey("mallard.csv"), "~ elev + forest + (1|site)"
-    peer = unmarked(mallard, WITH_SITES, f"pcount(~ date {abundance}, frame)")
-    fit = ours(mallard, f"nm.fit(nm.Closed({abundance!r}, '~ date'), survey, quadrature=1).se")
-    rows = [
-        against(f"Mallard with (1\\|site), {when}", fit[key], peer)
-        for when, key in (("first fit", "first"), ("compiled", "compiled"))
-    ]
-    print_table(["Case", "nmix_jax", "unmarked", "Ratio"], rows)
-
     formulas, times = (LARGE[0] + " + (1|site)", LARGE[1]), []
     with tempfile.TemporaryDirectory() as folder:
         for sites in (3_000, 30_000):
