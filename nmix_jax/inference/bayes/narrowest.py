@@ -53,6 +53,7 @@ class NarrowestRange:
         with self._lock, contextlib.suppress(TooWideError):
             if surface not in self._next:
                 wider = copy.copy(surface)
+                wider.curved = False
                 # Sites whose range is ample keep their blocks, and so their compiled code.
                 wider.widen(point.ignoring(allowed / 1e3))
                 self._next[surface] = wider

@@ -93,13 +93,13 @@ class Surface:
         self.problem = problem
         self._double = dtype is np.float64
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
+        self.curved = False  # Whether to use the Hessian's code for gradients too, rather than compile more.
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         design = self.problem.design
-        self._curved = False
         targets = devices()
         on_cpu = targets[0].platform == "cpu"
         self._threads = max(len(targets), min(cores(), _MOST_THREADS) if on_cpu else 1)
@@ -117,8 +117,8 @@ class Surface:
 
     def _each(self, theta: np.ndarray, curvature: bool, which: Sequence[int] | None = None) -> list[_Derivatives]:
         which = range(len(self.blocks)) if which is None else which
-        self._curved |= curvature  # Once the Hessian's code is compiled, it serves for gradients too.
-        derivatives = _by_differences if self.costly else functools.partial(_exact, curved=self._curved)
+        self.curved |= curvature
+        derivatives = _by_differences if self.costly else functools.partial(_exact, curved=self.curved)
         with jax.enable_x64(self._double), threads(min(self._threads, len(which))) as each:
             # The largest blocks are last. Starting with them keeps every core busy to the end.
             found = list(each(lambda i: derivatives(*self._arguments[i], theta, curvature), reversed(which)))
@@ -140,7 +140,7 @@ class Surface:
         size = len(theta)
         blocks = self._each(theta, curvature)
         slopes = -np.sum([block.slopes for block in blocks], 0)
-        curvature |= self._curved and not self.costly and all(block.likelihood.light for block in self.blocks)
+        curvature |= self.curved and not self.costly and all(block.likelihood.light for block in self.blocks)
         return Point(
             theta,
             value=-sum(float(block.by_site.sum()) for block in blocks),

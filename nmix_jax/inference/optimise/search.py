@@ -118,11 +118,14 @@ def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = 
                 trial = along_valley(surface, point, quadratic, trial)
             else:
                 trial = _corrected(surface, region, point, trial)
-            accepted = trial.finite and improves(trial, point)
-            region.resize(trial, accepted)
+            accepted = trial.finite and bool(improves(trial, point))
             if accepted:
-                point = accurate(surface, trial, Tolerance.SEARCH, ample)
+                trial = accurate(surface, trial, Tolerance.SEARCH, ample)
+                trial = surface(trial.theta, True) if trial.hessian is None else trial
+                accepted = trial.finite
+                point = trial if accepted else surface(point.theta, True)  # Its blocks may have changed.
                 report(point)
+            region.resize(trial, accepted)
     except TooWideError:
         return Outcome(point, False, steps, cramped=True)
     return Outcome(point, False, steps)

@@ -12,6 +12,8 @@ from nmix_jax.inference.objective.surface import Point
 
 CORRECTIONS = 2
 MOST_POLISHING = 3
+LEVEL = 1e-7
+"""A gradient this short is as good as 0."""
 
 _SADDLE = -1e-3
 _LEAST_RADIUS = 1e-8
@@ -117,7 +119,7 @@ class TrustRegion:
         gain = (squares / quadratic.stiffness).sum(-1)
         stalled = self.stalled
         settled = (gain < tolerance(point) * np.where(stalled, _ROUNDING, 1)) & (quadratic.least > _SADDLE)
-        trusted = np.sqrt(squares.sum(-1)) < np.maximum(1e-3 * quadratic.least, 1e-7)
+        trusted = np.sqrt(squares.sum(-1)) < np.maximum(1e-3 * quadratic.least, LEVEL)
         self.polishing = self.polishing + settled
         polished = trusted | (self.polishing > most_polishing) | (point.resolution > 1e-10)
         return settled, stalled | (settled & polished)

@@ -9,7 +9,7 @@ import numpy as np
 
 from nmix_jax.inference.objective.surface import Point, Searchable
 from nmix_jax.inference.optimise.secant import updated_hessian
-from nmix_jax.inference.optimise.steps import MOST_RADIUS, Quadratic, improves, tolerance
+from nmix_jax.inference.optimise.steps import LEVEL, MOST_RADIUS, Quadratic, improves, tolerance
 from nmix_jax.models.truncation import Tolerance
 
 _MOST_CORRECTIONS = 4
@@ -19,7 +19,7 @@ _STILL_FALLING = 0.25  # The share of the slope that is left. On an exponential,
 
 
 def along_valley(surface: Searchable, point: Point, quadratic: Quadratic, trial: Point) -> Point:
-    """The best point found beyond the step from `point` to `trial`. It has a Hessian if it improves on `point`."""
+    """The best point found beyond the step from `point` to `trial`. It has no Hessian."""
     best = _on_floor(surface, point._replace(hessian=quadratic.hessian), trial)
     if not (best.finite and improves(best, point)):
         return best._replace(hessian=None)
@@ -34,7 +34,7 @@ def along_valley(surface: Searchable, point: Point, quadratic: Quadratic, trial:
             break
         stride = further.theta - best.theta
         best = further
-    return surface(best.theta, True)
+    return best._replace(hessian=None)
 
 
 def _on_floor(surface: Searchable, origin: Point, trial: Point) -> Point:
@@ -48,10 +48,11 @@ def _on_floor(surface: Searchable, origin: Point, trial: Point) -> Point:
             break
         across = trial._replace(gradient=plane @ trial.gradient, hessian=plane @ trial.hessian @ plane.T)
         correction = Quadratic.at(across).step(radius) @ plane
-        if -correction @ trial.gradient < max(_SETTLED * (origin.value - trial.value), 0.1 * tolerance(origin)):
+        promised = -correction @ trial.gradient
+        if promised < _SETTLED * (origin.value - trial.value) or np.linalg.norm(across.gradient) < LEVEL / 2:
             break
         moved = surface(trial.theta + correction, False)
         if not moved.finite:
             break
-        trial = (moved if moved.value < trial.value else trial)._replace(hessian=updated_hessian(trial, moved))
+        trial = (moved if improves(moved, trial) else trial)._replace(hessian=updated_hessian(trial, moved))
     return trial

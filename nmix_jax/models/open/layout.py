@@ -21,10 +21,10 @@ MOST_WINDOW_TERMS = 2**27
 """The most seasons × nodes² that one site's windows may have."""
 MOST_NORMAL_NODES = 3072
 
-_SHARED_BLOCK_TERMS = 2**16  # Of sites × seasons × nodes, in a block whose sites share a transition matrix.
+_SHARED_BLOCK_TERMS = 50_000  # Of sites × seasons × nodes, in a block whose sites share a transition matrix.
 _OWN_BLOCK_TERMS = 2**23  # Of sites × seasons × nodes², in any other.
 _RESERVE_TERMS = 2**33  # Of sites × seasons × nodes², in the windows kept for unknown parameters.
-_COMPILATION = 5e7  # As many nanoseconds of one evaluation as it is worth to compile for one more size.
+_COMPILATION = 3e7  # As many nanoseconds of one evaluation as it is worth to compile for one more size.
 _REUSED = np.array([48, 96, 256])  # Grids that a search keeps to if it can. Few sites need the largest.
 
 

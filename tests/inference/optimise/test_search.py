@@ -74,3 +74,13 @@ def test_a_search_is_dropped_only_on_the_path_of_one_that_went_well_beyond(theta
     with pytest.raises(RejoinedError) if dropped else nullcontext():
         report(at(theta, loglik))
     assert len(reported) == 2
+
+
+def test_a_failed_step_with_one_coordinate():
+    def surface(theta, curvature=True):
+        length = np.hypot(theta, 0.01)
+        return Point(theta, length[0], theta / length, np.diag(1e-4 / length**3) if curvature else None, (np.zeros(1),))
+
+    outcome = minimise(surface, np.array([0.3]))
+    assert outcome.converged
+    np.testing.assert_allclose(outcome.point.theta, 0, atol=1e-6)
