@@ -47,7 +47,8 @@ def sample(
         method: "nuts", or "variational" for a normal approximation to the posterior of a very large survey.
         target_accept: NUTS takes smaller steps as this nears 1. By default 0.8, or 0.9 with random effects.
         emulate: Whether NUTS moves on a learnt stand-in for the likelihood, with each draw accepted or rejected by
-            the exact one. The posterior is the same. By default it does where the likelihood is costly.
+            the exact one. The posterior is the same. By default it does where the likelihood is costly, but
+            for an open model only if the posterior is also narrow.
         checkpoint: A file to save progress in. If the run is killed, the same call resumes it.
         distributed: As for `fit`. Default priors are scaled to the first process's sites.
 

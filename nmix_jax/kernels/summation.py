@@ -33,7 +33,7 @@ def find_range(
     The terms must have one mode, and `log_term` must not depend on anything being differentiated.
     Cost: 16 terms a site for each pass: one if every range is short, and otherwise about three.
     """
-    fractions = jnp.linspace(0, 1, _PROBES)
+    fractions = jnp.linspace(0, 1, _PROBES, dtype=lowest.dtype)
 
     def spread_between(low: Array, high: Array) -> Array:
         """Distances from `lowest`, evenly spaced in their logarithm but never closer than 1 to each other."""
@@ -65,7 +65,7 @@ def place_nodes(
     lowest: Float[Array, " sites"], low: Float[Array, " sites"], high: Float[Array, " sites"]
 ) -> tuple[Float[Array, "sites nodes"], Float[Array, "sites nodes"]]:
     """Values of N and log-weights whose weighted sum of terms equals the sum from `low` to `high`. Cost: O(NODES)."""
-    k = jnp.arange(NODES) * 1.0
+    k = jnp.arange(NODES, dtype=lowest.dtype)
     last = NODES - 1
     lowest, low, high = lowest[:, None], low[:, None], high[:, None]
 
@@ -98,7 +98,7 @@ def log_sum(log_term: LogTerm, lowest: Float[Array | np.ndarray, " sites"]) -> F
 
     Cost: `NODES` differentiated terms a site, and about as many plain ones to place them.
     """
-    nodes, log_weights = quadrature(log_term, jnp.asarray(lowest))
+    nodes, log_weights = quadrature(log_term, jnp.asarray(lowest) * 1.0)
     return log_sum_exp(log_term(nodes) + log_weights)
 
 

@@ -70,6 +70,7 @@ class SummedSurface(Surface):
         super().__init__(problem, near, dtype)
         self.group = group
         self.costly = any(group.gather(self.costly))
+        self.heavy = all(group.gather(self.heavy)) and not self.costly
 
     def widen(self, point: Point) -> None:
         failure = ""
@@ -83,7 +84,7 @@ class SummedSurface(Surface):
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         own = super().__call__(theta, curvature)
-        everyone = self.group.gather((own.value, own.gradient, own.hessian if curvature else None, own.error))
+        everyone = self.group.gather((own.value, own.gradient, own.hessian, own.error))
         values, gradients, hessians, errors = zip(*everyone, strict=True)
         hessian = np.sum(hessians, 0) if curvature else None
         # The other processes' worst error goes with this one's, so that all widen together.

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.models.blocks import Block, costly
+from nmix_jax.models.blocks import COSTLY, Block, costly, work_of
 from nmix_jax.models.compiling import search_jit
 from nmix_jax.models.devices import cores, devices, threads
 from nmix_jax.models.model import Plan
@@ -34,6 +34,7 @@ class Point(NamedTuple):
     `missed` has, for each block, the share of each site's likelihood left out. `resolution` is the relative
     change in `value` that rounding can hide. `effort` is the share of a search's allowance that finding it used.
     `roughness` is how far `value` may stray from what the gradient implies, as where a quadrature's nodes move with θ.
+    `heavy` is whether an exact Hessian takes long enough for a search to get by with gradients where it can.
     """
 
     theta: np.ndarray
@@ -44,6 +45,7 @@ class Point(NamedTuple):
     resolution: float = 1e-14
     effort: float = 0.0
     roughness: float = 0.0
+    heavy: bool = False
 
     @property
     def error(self) -> float:
@@ -60,7 +62,7 @@ class Point(NamedTuple):
 
 
 class Searchable(Protocol):
-    """What a search needs of a surface. A point may come with its Hessian unasked, if that costs little more."""
+    """What a search needs of a surface."""
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point: ...
 
@@ -97,6 +99,7 @@ class Surface:
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
+        self.heavy = self._double and not self.costly and work_of(self.blocks) > COSTLY
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         design = self.problem.design
@@ -140,7 +143,6 @@ class Surface:
         size = len(theta)
         blocks = self._each(theta, curvature)
         slopes = -np.sum([block.slopes for block in blocks], 0)
-        curvature |= self.curved and not self.costly and all(block.likelihood.light for block in self.blocks)
         return Point(
             theta,
             value=-sum(float(block.by_site.sum()) for block in blocks),
@@ -149,6 +151,7 @@ class Surface:
             missed=tuple(block.missed for block in blocks),
             resolution=1e-14 if self._double else 1e-6,
             effort=self.meter.share(self.blocks, 1 + 2 * size if curvature else 1),
+            heavy=self.heavy,
         )
 
 

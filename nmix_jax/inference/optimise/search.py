@@ -98,7 +98,7 @@ def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = 
     point = accurate(surface, surface(start, True), Tolerance.SEARCH)
     region = TrustRegion.around(start)
     steps = 0
-    winding = False  # Whether a step has failed, as in a curved valley, where gradients are the better buy.
+    winding = False  # Whether a step has failed on a heavy surface, as in a curved valley.
     try:
         while point.finite and steps < _MOST_STEPS:
             quadratic = Quadratic.at(point)
@@ -113,7 +113,7 @@ def _newton(metered: Metered, start: np.ndarray, report: Report, secant: bool = 
                 return Outcome(point, False, steps, cramped=True)
             trial = surface(region.propose(point, quadratic), not winding)
             steps += 1
-            winding |= not (trial.finite and improves(trial, point))
+            winding |= point.heavy and not (trial.finite and improves(trial, point))
             if trial.hessian is None:
                 trial = along_valley(surface, point, quadratic, trial)
             else:

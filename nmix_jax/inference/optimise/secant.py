@@ -18,8 +18,8 @@ class Secant:
         self._last: Point | None = None
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        point = self.surface(theta, False)._replace(hessian=None)
-        if point.finite:
+        point = self.surface(theta, False)._replace(heavy=False)
+        if curvature and point.finite:
             hessian = self._first(point) if self._last is None else updated_hessian(self._last, point)
             point = point._replace(hessian=hessian)
             if point.finite:

@@ -3,6 +3,9 @@
 A straight step climbs the valley's side, and short steps at right angles to it return to the floor. Towards a
 parameter's limit the floor levels off exponentially, and Newton's steps would all be alike, so the step is repeated
 at twice the length for as long as the floor keeps falling.
+
+This is for large surveys. With few counts the time saved is slight, and exact Hessians are the safer guide: on sparse
+beta-binomial counts these steps can end on a lesser peak, or stall in rounding on the ridge to infinite abundance.
 """
 
 import numpy as np

@@ -68,3 +68,14 @@ def test_coefficients_are_matched_by_name(x64):
     intercept, slope = loglik.terms["abundance"]
     found = loglik({"abundance": {slope: 0.2, intercept: 1.0}, "detection": 0.3})
     assert_allclose(found, direct.loglik(COUNTS, {"abundance": 1 + 0.2 * np.arange(4), "detection": 0.3}), atol=1e-11)
+
+
+@pytest.mark.parametrize("observation", ["betabinomial", "presence"])
+def test_float32_sums_over_n_with_64_bit_mode_on(observation, x64):
+    counts = direct.poisson_counts(1, sites=6)
+    survey = nm.Survey.from_arrays(counts if observation == "betabinomial" else 1 * (counts > 0))
+    model = nm.Closed(observation=observation)
+    coef = dict.fromkeys(model.formulas, 0.5)
+    single = nm.log_likelihood(model, survey, dtype="float32")(coef)
+    assert single.dtype == np.float32
+    assert_allclose(single, nm.log_likelihood(model, survey)(coef), atol=1e-3)

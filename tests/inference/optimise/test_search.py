@@ -33,7 +33,7 @@ def valley(bottom):
         bend = (2e4 * side + 100 * (fall + np.exp(y))) * np.exp(y)
         hessians.extend([theta] * curvature)
         hessian = 2e4 * np.outer(lean, lean) + np.diag([0, bend]) if curvature else None
-        return Point(theta, 1e4 * side**2 + 50 * fall**2, gradient, hessian, (np.zeros(1),))
+        return Point(theta, 1e4 * side**2 + 50 * fall**2, gradient, hessian, (np.zeros(1),), heavy=True)
 
     return surface, hessians
 
@@ -79,7 +79,8 @@ def test_a_search_is_dropped_only_on_the_path_of_one_that_went_well_beyond(theta
 def test_a_failed_step_with_one_coordinate():
     def surface(theta, curvature=True):
         length = np.hypot(theta, 0.01)
-        return Point(theta, length[0], theta / length, np.diag(1e-4 / length**3) if curvature else None, (np.zeros(1),))
+        hessian = np.diag(1e-4 / length**3) if curvature else None
+        return Point(theta, length[0], theta / length, hessian, (np.zeros(1),), heavy=True)
 
     outcome = minimise(surface, np.array([0.3]))
     assert outcome.converged
