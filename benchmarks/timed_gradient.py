@@ -34,8 +34,10 @@ def main(table, expression, options="{}"):
     first_fit, fit = seconds(lambda: fitter(model, survey))
     jax.clear_caches()
 
+    coef = {name: fit.coef[name].to_numpy() for name in fit.coef.index.unique("parameter")}
+    if options.get("reserves") is False:
+        options["near"] = coef
     loglik = nm.log_likelihood(model, survey, **options)
-    coef = {name: fit.coef[name].to_numpy() for name in loglik.terms}
     gradient = jax.jit(jax.value_and_grad(lambda coef: loglik(coef).sum()))
     first, (value, _) = seconds(lambda: gradient(coef))
     if not abs(value - fit.loglik) < 1e-6:

@@ -61,7 +61,7 @@ def log_likelihood(
         dtype: "float64", which needs JAX's 64-bit mode to be on when the function is called, or "float32".
         near: Coefficients, or a list of them, at and around which the function must be finite and quick under `jit`.
         reserves: Whether `jit` also compiles wider ranges, for the sites that the first does not hold. Without them
-            it compiles several times sooner, and those sites get NaN.
+            there is less to compile, and those sites get NaN, so give `near` too.
     """
     precision = next((name for name in ("float64", "float32") if np.dtype(name) == dtype), None)
     if precision is None:
