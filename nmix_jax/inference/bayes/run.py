@@ -20,7 +20,6 @@ from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.posterior import Posterior
-from nmix_jax.models.blocks import COSTLY, work_of
 from nmix_jax.models.truncation import Tolerance, TooWideError
 
 _FRAME = ("centre", "root", "effects", "follow", "scales")
@@ -91,7 +90,7 @@ def _may_emulate(problem: Problem, settings: Settings | None, emulate: bool | No
 
 def _pays(surface: Surface, frame: Frame) -> bool:
     """Whether to emulate unasked. Where plain NUTS is bearable, only a posterior too narrow to have a ridge will do."""
-    return surface.costly or (work_of(surface.blocks) > COSTLY and routes.largest_sd(frame) < _NARROW)
+    return surface.costly or (surface.laborious and routes.largest_sd(frame) < _NARROW)
 
 
 def _bound_doubts(problem: Problem, draws: Draws, coverage: Coverage) -> list[str]:

@@ -70,7 +70,7 @@ class SummedSurface(Surface):
         super().__init__(problem, near, dtype)
         self.group = group
         self.costly = any(group.gather(self.costly))
-        self.heavy = all(group.gather(self.heavy)) and not self.costly
+        self.laborious = all(group.gather(self.laborious))
 
     def widen(self, point: Point) -> None:
         failure = ""

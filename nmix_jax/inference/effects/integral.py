@@ -40,7 +40,6 @@ class Integral:
         else:
             self.inner = Surface(remaining, near[self._order], lay_out=self.in_blocks.blocks)
             self.inner.costly = True  # Differences of the gradient are quicker than a Hessian through the integral.
-            self.inner.heavy = False
 
     @property
     def blocks(self) -> list[Block]:

@@ -99,7 +99,7 @@ class Surface:
         self.meter = Meter(Allowance.of(problem))
         self._lay_out(near, ())
         self.costly = self._double and (costly(self.blocks) or self.meter.allowance is not None)
-        self.heavy = self._double and not self.costly and work_of(self.blocks) > COSTLY
+        self.laborious = self._double and work_of(self.blocks) > COSTLY  # Whether a gradient takes milliseconds.
 
     def _lay_out(self, theta: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         design = self.problem.design
@@ -151,7 +151,7 @@ class Surface:
             missed=tuple(block.missed for block in blocks),
             resolution=1e-14 if self._double else 1e-6,
             effort=self.meter.share(self.blocks, 1 + 2 * size if curvature else 1),
-            heavy=self.heavy,
+            heavy=self.laborious and not self.costly,
         )
 
 
