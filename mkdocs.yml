@@ -24,6 +24,7 @@ nav:
   - Guide:
       - guide/choosing.md
       - guide/data.md
+      - guide/r.md
       - guide/abundance.md
       - guide/density.md
       - guide/trends.md

@@ -16,6 +16,8 @@ table.to_excel("counts.xlsx", index=False)
 for name in ("counts.csv", "counts.xlsx"):
     np.testing.assert_array_equal(nm.read_survey(name).to_frame()["count"], table["count"])
 assert len(nm.read_survey(FIXTURES / "birds.rds").sites) > 1
+assert len(nm.read_survey(FIXTURES / "frames.RData", table="open_frame").seasons) == 5
+assert len(nm.read_survey(FIXTURES / "counts.xls").sites) == len(nm.read_survey(FIXTURES / "counts.ods").sites) == 1
 
 fit = nm.fit(nm.Closed("~ bs(forest, 3) + habitat", "~ scale(wind)"), survey)
 assert fit.status == "converged", fit.status

@@ -58,7 +58,7 @@ def test_no_python_is_fenced_as_something_else():
         (name(page), language)
         for page in PAGES
         for language, code in blocks(page)
-        if language != "python" and (language not in ("sh", "text") or is_python(code))
+        if language != "python" and (language not in ("sh", "text", "r") or (language != "r" and is_python(code)))
     ]
     assert skipped == []
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nmix_jax.data.read.files import read_columns
+from nmix_jax.data.read.formats import read_columns
 from nmix_jax.data.tables.cells import read_covariate
 from nmix_jax.data.tables.labels import read_labels
 from nmix_jax.data.tables.pairs import ENDS, FORMS, doubt_other_columns, lost_pair, named_ends, pair_columns, site_label

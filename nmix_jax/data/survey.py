@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from nmix_jax.data.method import FieldMethod
 from nmix_jax.data.tables.arrays import Covariates, array_columns
 from nmix_jax.data.tables.cells import is_number
 from nmix_jax.data.tables.long import LongTable, long_table
+from nmix_jax.data.tables.sightings import in_memory, sightings_table
 from nmix_jax.data.tables.source import KEYS, ROLES, Source, columns_of, show
 from nmix_jax.data.tables.totals import check_array_totals
 from nmix_jax.data.tables.wide import wide_table
@@ -21,7 +23,8 @@ from nmix_jax.errors import InputError, abridged
 class Survey:
     """Counts of animals by site, season, visit and category, with their covariates. Immutable.
 
-    Make one with `read_survey`, `Survey.from_long`, `Survey.from_wide` or `Survey.from_arrays`.
+    Make one with `read_survey`, `Survey.from_long`, `Survey.from_wide`, `Survey.from_sightings` or
+    `Survey.from_arrays`.
 
     Attributes:
         sites: The site labels, in natural order.
@@ -48,6 +51,8 @@ class Survey:
     category_index: NDArray[np.intp]
     # Positions in `visits`, in the order in which every site of the original table listed them, if there was one.
     listing: tuple[int, ...] = ()
+    # How the counts were made, if their file said. A model that contradicts it is refused.
+    method: FieldMethod | None = None
 
     def __post_init__(self) -> None:
         for array in (self.counts, self.site_index, self.season_index, self.visit_index, self.category_index):
@@ -83,21 +88,45 @@ class Survey:
         season: str | None = None,
         category: str | None = None,
         visit_covariates: Mapping[str, str | Sequence[str]] | None = None,
+        across: str | Sequence[str] | None = None,
     ) -> "Survey":
-        """A survey from a table with one row per site (and season, and category) and a column per visit.
+        """A survey from a table with a row for each site, and a column for each visit, season, band or history.
 
         Args:
             frame: The table. Columns not named below are covariates of the row.
             counts: The count columns in visit order, or their prefix: "y" matches y.1, y_1 and y1.
-                By default, an evident family such as y.1, y.2 or count1, count2.
+                By default, an evident family such as y.1, y.2 or count1, count2 or y.2004.1, y.2004.2.
             site: The site column. With none, sites take the table's row names or are numbered from 1.
             season: The season column, if any.
             category: The category column, if any.
             visit_covariates: The columns or prefix of each covariate that changes between visits. By default,
                 every family of columns numbered just as the counts are; `{}` for none.
+            across: What each number in the count columns' names is, in order: "season", "visit" or "category".
+                By default one number is the visit, and two are the season and then the visit.
         """
         given = {"site": site, "season": season, "category": category}
-        return from_table(wide_table(columns_of(frame, Source()), counts, given, visit_covariates, Source()))
+        columns = columns_of(frame, Source())
+        return from_table(wide_table(columns, counts, given, visit_covariates, Source(), across=across))
+
+    @classmethod
+    def from_sightings(
+        cls,
+        sightings: pd.DataFrame,
+        visits: pd.DataFrame,
+        *,
+        site: str | None = None,
+        season: str | None = None,
+        visit: str | None = None,
+        category: str | None = None,
+        count: str | None = None,
+    ) -> "Survey":
+        """A survey from a row for each animal or group seen, and a row for each visit made, with its covariates.
+
+        A visit with no sighting is a zero. The keywords name columns, as in `from_long`. The sightings may have a
+        `category`, and a `count` of the animals in each row. For distances, use `bin_distances`.
+        """
+        given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
+        return from_table(sightings_table(in_memory(sightings, may_be_empty=True), in_memory(visits), given))
 
     @classmethod
     def from_arrays(
@@ -201,13 +230,14 @@ class Survey:
             f"  {many(len(made), 'count')}{extent}, {len(self.counts) - len(made):,} missing",
             f"  categories: {abridged(map(str, self.categories), 12)}" if len(self.categories) else "",
             f"  covariates: {abridged(map(str, self.covariates), 12) or 'none'}",
+            f"  recorded as: {self.method}" if self.method else "",
         ]
         return "\n".join(line for line in lines if line)
 
 
 def from_table(table: LongTable) -> Survey:
     """The survey for a table that is already canonical."""
-    frame, keys, listing = table
+    frame, keys, listing, method = table
     zeros = np.zeros(len(frame), dtype=np.intp)
     return Survey(
         sites=keys["site"].labels.rename("site"),
@@ -223,6 +253,7 @@ def from_table(table: LongTable) -> Survey:
         visit_index=keys["visit"].codes,
         category_index=keys["category"].codes if "category" in keys else zeros,
         listing=listing,
+        method=method,
     )
 
 

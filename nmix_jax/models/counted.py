@@ -13,7 +13,7 @@ from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.compiling import quick_jit
-from nmix_jax.models.counts import BinomialCounts, CountsGivenN
+from nmix_jax.models.counts import BinomialCounts, CountsGivenN, Moments, Present
 from nmix_jax.models.mixtures import MIXTURES, Mixture, Poisson
 from nmix_jax.models.model import Model, choose, whole_number
 from nmix_jax.models.observations import OBSERVATIONS
@@ -21,7 +21,7 @@ from nmix_jax.models.observations.base import Area, Observation, Records, Thinni
 from nmix_jax.models.observations.varying import VISIT_SD
 from nmix_jax.models.parameter import Quantity, Values
 
-_share_found = quick_jit(lambda observation, eta, records: observation.count_moments(eta, records)[0])
+_given_n = quick_jit(lambda observation, eta, records: observation.count_moments(eta, records))
 
 
 class CountedPopulation(Model):
@@ -121,10 +121,22 @@ class CountedPopulation(Model):
         at_rows = {p.name: design.at_rows(p.name, values[p.name]) for p in self.observation.parameters}
         return at_rows | {VISIT_SD: values[VISIT_SD]} if VISIT_SD in values else at_rows
 
-    def share_found(self, design: Design, values: Values) -> np.ndarray:
-        """Each row's expected count for each animal present."""
+    def _moments_given_n(self, design: Design, values: Values) -> list[np.ndarray]:
         with jax.enable_x64(True):
-            return np.asarray(_share_found(self.observation, self.visit_values(design, values), self.records(design)))
+            moments = _given_n(self.observation, self.visit_values(design, values), self.records(design))
+        return list(map(np.asarray, moments))
+
+    def share_found(self, design: Design, values: Values) -> np.ndarray:
+        return self._moments_given_n(design, values)[0]
+
+    def marginal_moments(self, design: Design, values: Values) -> Moments:
+        exact = self.observation.marginal_moments(self._moments_given_n(design, values), self.present(design, values))
+        return exact or super().marginal_moments(design, values)
+
+    def present(self, design: Design, values: Values) -> Present:
+        """The N that each row samples. By default it is simulated."""
+        moments = Moments.simulated(lambda rng: self.sample_abundance(design, values, rng).ravel())
+        return Present(*(moment[self.records(design).unit] for moment in moments))
 
     def counts_given(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> CountsGivenN:
         return self._sampled_from(design, values, self.records(design), n.ravel(), rng)

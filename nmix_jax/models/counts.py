@@ -27,3 +27,43 @@ class BinomialCounts(NamedTuple):
 
 CountsGivenN: TypeAlias = BinomialCounts | Callable[[], np.ndarray]
 """The rows' distribution, or else a function that draws from it."""
+
+
+SIMULATIONS = 2000
+"""How many draws give a mean and a variance that have no closed form."""
+
+
+class Moments(NamedTuple):
+    """Each row's mean and variance."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def simulated(cls, draw: Callable[[np.random.Generator], np.ndarray]) -> "Moments":
+        """From the same seed each time. Half an animal keeps a row that no draw reached from a mean of 0."""
+        rng = np.random.default_rng(0)
+        total = squares = np.zeros(1)
+        for _ in range(SIMULATIONS):
+            drawn = draw(rng).astype(float)
+            total = total + drawn
+            squares = squares + drawn**2
+        mean = np.maximum(total, 0.5) / SIMULATIONS
+        return cls(mean, np.maximum(np.maximum(squares, 0.5) / SIMULATIONS - mean**2, 0))
+
+
+class Present(NamedTuple):
+    """The number of animals that each row samples, before any count is known.
+
+    `none_found`, where it has a closed form, takes each row's chance of finding an animal to that of finding none.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    none_found: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def thinned(self, share: np.ndarray) -> "Present":
+        """Those that remain if each does with this probability."""
+        none_found = self.none_found
+        variance = share * (1 - share) * self.mean + share**2 * self.variance
+        return Present(share * self.mean, variance, none_found and (lambda chance: none_found(share * chance)))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, Likelihood, capacity, runs
+from nmix_jax.models.counts import Moments
 from nmix_jax.models.mixtures import MIXTURES, Mixture
 from nmix_jax.models.model import Model, Plan, choose
 from nmix_jax.models.observations.base import Records
@@ -78,6 +79,9 @@ class GLMM(Model):
 
     def expected_counts(self, design: Design, values: Values, variances: Values) -> np.ndarray:
         return np.exp(np.minimum(values["mean"] + variances.get("mean", 0) / 2, 300)[design.rows])
+
+    def marginal_moments(self, design: Design, values: Values) -> Moments:
+        return Moments(*self.family.present({**values, "abundance": values["mean"]}, design.rows)[:2])
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         levels = self.family.initial(max(design.counts.mean(), 1e-3), design.counts.var())

@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.distributions import log_negbin, log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
+from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.counts import Present
 from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values, expit, logit
 
 ABUNDANCE = Parameter("abundance", LOG, "site", animals=True, role="abundance")
@@ -92,9 +94,30 @@ class Mixture(eqx.Module):
         base, zero = map(jnp.exp, shares)
         return base * mean, base * (variance + zero * mean**2)
 
+    def present(self, values: Values, sites: np.ndarray) -> Present:
+        """N at each of these sites, in NumPy."""
+        eta = {parameter.name: values[parameter.name][sites] for parameter in self.parameters}
+
+        def none_found(chance: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(True):
+                return np.asarray(_none_found(self, eta, chance))
+
+        with jax.enable_x64(True):
+            mean, variance = map(np.asarray, _moments(self, eta))
+        return Present(mean, variance, none_found)
+
     def pick(self, eta: Eta, index: object) -> Eta:
         """This mixture's own parameters, indexed."""
         return {parameter.name: eta[parameter.name][index] for parameter in self.parameters}
+
+
+_moments = quick_jit(lambda mixture, eta: mixture.moments(eta))
+
+
+@quick_jit
+def _none_found(mixture: Mixture, eta: Eta, chance: Array) -> Array:
+    log_base = mixture.factorial_moments(eta, jnp.log1p(-chance))[0]
+    return jnp.exp(mixture.with_zeros(eta, log_base, jnp.array(True))[0])
 
 
 class TooManyAnimalsError(InputError):

@@ -10,13 +10,15 @@ import pandas as pd
 
 from nmix_jax.data.design.design import Design, build_design
 from nmix_jax.data.design.levels import Request
+from nmix_jax.data.doubts.cells import empty_cells
 from nmix_jax.data.doubts.counts import stray_counts, unwritten_zeros
 from nmix_jax.data.doubts.seasons import uneven_seasons
 from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.blocks import Block
-from nmix_jax.models.counts import CountProbabilities, CountsGivenN
+from nmix_jax.models.counts import CountProbabilities, CountsGivenN, Moments
+from nmix_jax.models.field_method import method_doubts, require_same_method
 from nmix_jax.models.observations.base import REPEATED_COUNTS, Observation
 from nmix_jax.models.parameter import Parameter, Quantity, Role, Values
 
@@ -154,6 +156,14 @@ class Model(eqx.Module):
         """Each row's mean, if it has a closed form. `variances` are those that random effects add to `values`."""
         return None
 
+    def marginal_moments(self, design: Design, values: Values) -> Moments:
+        """Each row's mean and variance, over N. By default they are simulated."""
+        return Moments.simulated(lambda rng: self.sample(design, values, rng))
+
+    def share_found(self, design: Design, values: Values) -> np.ndarray:
+        """Each row's expected count for each animal present."""
+        raise InputError(f"A count has no one cell probability in this model: {self.title}. Use predict().")
+
     def count_probabilities(self, design: Design, values: Values) -> CountProbabilities | None:
         """The counts' distribution over N, if it can be had without simulation."""
         return None
@@ -193,7 +203,8 @@ class Model(eqx.Module):
 
     def survey_doubts(self, design: Design) -> list[str]:
         """Reasons to think that the survey does not mean what this model takes it to. They need no fit."""
-        doubts = [*stray_counts(design), *unwritten_zeros(design.survey)]
+        doubts = [*stray_counts(design), *unwritten_zeros(design.survey), *empty_cells(design)]
+        doubts += method_doubts(self.protocol, design)
         if self.has_steps:
             doubts += uneven_seasons(design)
         return doubts
@@ -210,6 +221,7 @@ class Model(eqx.Module):
                 f"The count {survey.counts[row]:.0f} at {survey.place(row)} is too "
                 f"large: the limit is {LARGEST_COUNT:,}. Check that the count column is the right one."
             )
+        require_same_method(self.kind_of_record, self.protocol, survey)
         requests = {
             p.name: Request(parse_formula(self.formulas[p.name], p.name), p.level, p.split) for p in self.parameters
         }

@@ -15,8 +15,11 @@ from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import state_of
 
-_BEFORE_FORMULA = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r])")
-"""Where a formula could start. In many locales a spreadsheet splits a CSV file at semicolons."""
+_BEFORE_FORMULA = re.compile(r"(?:^|(?<=;))(?='*[-=+@\t\r\n])")
+"""Where a formula could start. In many locales a spreadsheet splits a CSV file at semicolons.
+
+Text that has its own apostrophe there gains another, since the reader takes one away.
+"""
 _SHEET_ROWS = 2**20 - 1
 
 
@@ -40,6 +43,13 @@ def write_table(table: pd.DataFrame, path: PathLike, *, kind: str | None = None)
 def survey_table(survey: Survey) -> pd.DataFrame:
     """The long table, with its counts as whole numbers."""
     return survey.to_frame().astype({"count": "Int64"})
+
+
+def fitted_table(result: Fit | Posterior) -> pd.DataFrame:
+    """Each count with its fitted value, its residuals and any cell probability."""
+    table = result.fitted().to_frame().assign(residual=result.residuals(), pearson=result.residuals("pearson"))
+    table.insert(0, "count", survey_table(result.survey)["count"].array)
+    return table.assign(p=result.cell_probabilities()) if result.model.protocol else table
 
 
 def write_survey(survey: Survey, path: PathLike) -> None:

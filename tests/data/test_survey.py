@@ -205,7 +205,7 @@ def test_wide_order():
     staged = pd.DataFrame({"site": 1, "category": ["b", "a"], "y1": [2, 1], "y2": [4, 3]})
     assert_array_equal(Survey.from_wide(staged).counts, [1, 2, 3, 4])
     with pytest.raises(InputError, match="not numbered"):
-        Survey.from_wide(pd.DataFrame({"y2004": [1], "y2005": [2]}))
+        Survey.from_wide(pd.DataFrame({"y4": [1], "y7": [2]}))
 
 
 def test_four_axes():

@@ -14,8 +14,9 @@ def listed(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
-def add_survey_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="the survey: CSV, TSV, xlsx, Parquet, .rds or .RData")
+def add_survey_options(parser: argparse.ArgumentParser, *, visits_taken: bool = False) -> None:
+    """If the command has `--visits` for something else, the file of visits is `--visits-file` only."""
+    parser.add_argument("file", help="the survey: CSV, TSV, xlsx, xls, ods, Parquet, .rds or .RData")
     group = parser.add_argument_group("reading the file")
     for role in ROLES:
         group.add_argument(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
@@ -23,9 +24,19 @@ def add_survey_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--visit-covariates", action="append", metavar="NAME=COLUMNS", help="a wide file's visit covariate; repeatable"
     )
+    group.add_argument(
+        "--across", type=listed, metavar="AXES", help="what the numbers in a wide file's header are, as in season,visit"
+    )
+    group.add_argument(
+        *(["--visits-file"] if visits_taken else ["--visits", "--visits-file"]),
+        metavar="FILE",
+        help="the visits made, if the survey is a list of sightings",
+    )
+    group.add_argument("--visits-table", metavar="TABLE", help="as --table, for the visits")
+    group.add_argument("--distance", metavar="COLUMN", help="the sightings' distances, to be sorted by --breaks")
     group.add_argument("--delimiter", help="a character, or tab, space, comma or semicolon")
     group.add_argument("--text", action="append", metavar="COLUMN", help="a column to keep as text; repeatable")
-    group.add_argument("--table", help="the sheet of a workbook, or the object in an .RData file")
+    group.add_argument("--table", help="the sheet of a workbook, the object in an .RData file, or a zipped file")
     add_spelling_options(group)
 
 
@@ -48,6 +59,8 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     group.add_argument("--latent", metavar="FILE", help="write each site's abundance given its counts")
     group.add_argument("--predict", action="append", metavar="NAME=FILE", help="write predictions; repeatable")
     group.add_argument("--newdata", metavar="FILE", help="predict for this table instead of the survey")
+    group.add_argument("--fitted", metavar="FILE", help="write each count's expected value and residuals")
+    group.add_argument("--variance-inflation", action="store_true", help="also print variance inflation factors")
     group.add_argument("--simulate", metavar="FILE", help="write a survey simulated from the result")
     group.add_argument("--growth-rates", action="store_true", help="also print the change in the total each season")
     group.add_argument("--forecast", type=int, metavar="SEASONS", help="also print the totals this many seasons ahead")

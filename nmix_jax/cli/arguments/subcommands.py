@@ -177,7 +177,7 @@ def _add_saved(commands: Any) -> None:
 def _add_analysis(commands: Any, name: str, summary: str, run: str, level: bool = True) -> argparse.ArgumentParser:
     """A command that reads a survey and a model."""
     parser = commands.add_parser(name, help=summary)
-    add_survey_options(parser)
+    add_survey_options(parser, visits_taken=name == "power")
     add_model_options(parser)
     add_json_option(parser)
     if level:

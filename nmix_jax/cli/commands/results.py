@@ -16,11 +16,19 @@ from nmix_jax.errors import InputError, unknown
 from nmix_jax.files import writable
 from nmix_jax.inference.results.display import as_lines, section
 from nmix_jax.models.model import Model
-from nmix_jax.output.kinds import LATENT, PREDICTIONS, OutputKind, check_replaceable, simulation_of, write_output
-from nmix_jax.output.tables import plain, survey_table, write_table
+from nmix_jax.output.kinds import (
+    FITTED,
+    LATENT,
+    PREDICTIONS,
+    OutputKind,
+    check_replaceable,
+    simulation_of,
+    write_output,
+)
+from nmix_jax.output.tables import fitted_table, plain, survey_table, write_table
 
-_INPUTS = ("file", "files", "newdata", "future", "neighbours")
-_OUTPUTS = ("save", "report", "latent", "simulate", "output", "write", "checkpoint")
+_INPUTS = ("file", "files", "newdata", "future", "neighbours", "visits", "visits_file")
+_OUTPUTS = ("save", "report", "latent", "fitted", "simulate", "output", "write", "checkpoint")
 _NAMED_OUTPUTS = ("predict", "average", "residuals")
 
 
@@ -37,6 +45,8 @@ def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) 
             raise InputError(f"There is no file {path!r}. Check its name and folder.")
     if arguments.latent:
         check_output(arguments, arguments.latent, LATENT)
+    if arguments.fitted:
+        check_output(arguments, arguments.fitted, FITTED)
     if arguments.simulate:
         check_output(arguments, arguments.simulate, simulation_of(survey, seeded=arguments.seed is not None))
     for path in predictions.values():
@@ -93,6 +103,8 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     """Write the files asked for, and return the tables to print."""
     if arguments.latent:
         write_table(result.latent(), arguments.latent)
+    if arguments.fitted:
+        write_table(fitted_table(result), arguments.fitted)
     newdata = newdata_from(arguments, arguments.newdata, result.survey)
     for name, path in by_parameter("--predict", arguments.predict).items():
         write_predictions(result.predict(name, filled_rows(newdata)), newdata, path)
@@ -100,6 +112,8 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         simulated = survey_table(result.simulate(seed=arguments.seed))
         write_output(simulated, arguments.simulate, simulation_of(result.survey, seeded=arguments.seed is not None))
     tables = {"total": result.total()} if arguments.total else {}
+    if arguments.variance_inflation:
+        tables["variance_inflation"] = result.variance_inflation().to_frame()
     if arguments.growth_rates:
         tables["growth_rates"] = growth_rates(result, seed=arguments.seed)
     if arguments.forecast is not None:

@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from nmix_jax.cli.arguments.shared import listed
-from nmix_jax.data.read.files import read_columns, read_survey
+from nmix_jax.cli.arguments.shared import flag, listed
+from nmix_jax.data.read.files import read_survey
+from nmix_jax.data.read.formats import read_columns
 from nmix_jax.data.read.newdata import read_newdata
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.source import KEYS, ROLES, Source
@@ -19,7 +20,9 @@ _READING = (*_SPELLING, "delimiter", "text", "table")
 
 
 def survey_from(arguments: argparse.Namespace) -> Survey:
-    options = values_of(arguments, (*ROLES, *_READING))
+    options = values_of(arguments, (*ROLES, *_READING, "across", "visits_table", "distance"))
+    options["visits"] = _visits_file(arguments)
+    options["breaks"] = numbers("--breaks", getattr(arguments, "breaks", None))
     if arguments.counts:
         options["counts"] = _columns(arguments.counts)
     if arguments.visit_covariates:
@@ -28,12 +31,15 @@ def survey_from(arguments: argparse.Namespace) -> Survey:
     return read_survey(arguments.file, **options)
 
 
+def _visits_file(arguments: argparse.Namespace) -> str | None:
+    return arguments.visits_file if "visits_file" in arguments else arguments.visits
+
+
 def columns_from(arguments: argparse.Namespace, expected: Iterable[str] = ()) -> tuple[dict[str, pd.Series], Source]:
     """The columns of a long table, for a command that makes its surveys in its own way."""
-    if arguments.counts or arguments.visit_covariates:
-        raise InputError(
-            "This needs a long table, with a row for each visit. Leave out --counts and --visit-covariates."
-        )
+    others = values_of(arguments, ("counts", "visit_covariates", "across", "visits_table", "distance"))
+    for name in (name for name, value in {**others, "visits_file": _visits_file(arguments)}.items() if value):
+        raise InputError(f"This needs a long table, with a row for each visit. Leave out {flag(name)}.")
     names = [*ROLES, *filter(None, values_of(arguments, ROLES).values()), *expected]
     return read_columns(arguments.file, names, **values_of(arguments, _READING))
 

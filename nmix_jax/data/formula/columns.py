@@ -17,7 +17,7 @@ Part = tuple[str, int]
 
 
 class ColumnPlan:
-    """The columns of a design matrix, in R's order and with R's treatment contrasts.
+    """The columns of a design matrix, in R's order and with R's contrasts.
 
     Attributes:
         names: Each column's name. They are unique.
@@ -87,6 +87,10 @@ def _codings(formula: Formula, variables: dict[str, Value]) -> list[list[Part]]:
 
 
 def _names(label: str, value: Value, first: int) -> list[str]:
+    if value.ordered and first:
+        return [
+            label + (f".{'LQC'[degree - 1]}" if degree < 4 else f"^{degree}") for degree in range(1, len(value.levels))
+        ]
     if value.labelled:
         return [label + level for level in value.levels[first:]]
     if value.kind == "matrix" and len(value.data) > 1:
@@ -98,8 +102,21 @@ def _block(value: Value, first: int) -> np.ndarray:
     """One variable's (columns, rows) block."""
     if not value.labelled:
         return np.atleast_2d(value.data)
+    if value.ordered and first:
+        return np.where(value.data < 0, np.nan, _polynomial_contrasts(len(value.levels))[:, value.data])
     indicators = value.data == np.arange(first, len(value.levels))[:, None]
     return np.where(value.data < 0, np.nan, indicators) if value.data.min() < 0 else indicators
+
+
+def _polynomial_contrasts(levels: int) -> np.ndarray:
+    """R's contr.poly, as (degrees, levels): each is the last times the position, less its part in all before it."""
+    position = np.linspace(-1, 1, levels)
+    basis = np.full((levels, levels), levels**-0.5)
+    for degree in range(1, levels):
+        following = position * basis[degree - 1]
+        following -= basis[:degree] @ following @ basis[:degree]
+        basis[degree] = following / np.linalg.norm(following)
+    return np.where(np.abs(basis) < 1e-15, 0, basis)[1:]
 
 
 def _unique(names: list[str]) -> tuple[str, ...]:

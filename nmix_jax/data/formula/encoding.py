@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.formula import values
+from nmix_jax.data.formula.aliased import find_aliases, without_aliases
 from nmix_jax.data.formula.columns import INTERCEPT, ColumnPlan
 from nmix_jax.data.formula.evaluate import evaluate
 from nmix_jax.data.formula.learnt import Learnt
 from nmix_jax.data.formula.parse import Formula
-from nmix_jax.data.formula.rank import dependent_columns
 from nmix_jax.data.formula.values import NotFiniteError, Value
 from nmix_jax.errors import InputError, abridged, unknown
 
@@ -52,6 +52,8 @@ class Encoding:
     def apply(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The (rows, terms) matrix and (rows,) offset of new data. A row with a missing value is all NaN.
 
+        So is the matrix's row for a combination of factors that the fitted table lacked.
+
         Raises:
             InputError: A column is absent or of another type than was fitted, or a level is new.
         """
@@ -61,14 +63,17 @@ class Encoding:
             complete &= column.notna().to_numpy()
         rows = int(complete.sum())
         if rows and rows == len(frame):
-            return self._plan.build(_variables(self.formula, series, self.state, rows), rows)
+            return self._built(series, rows)
         matrix = np.full((len(frame), len(self.terms)), np.nan)
         offset = np.full(len(frame), np.nan)
         if rows:
             series = {name: column[complete] for name, column in series.items()}
-            variables = _variables(self.formula, series, self.state, rows)
-            matrix[complete], offset[complete] = self._plan.build(variables, rows)
+            matrix[complete], offset[complete] = self._built(series, rows)
         return matrix, offset
+
+    def _built(self, series: dict[str, pd.Series], rows: int) -> tuple[np.ndarray, np.ndarray]:
+        matrix, offset = self._plan.build(_variables(self.formula, series, self.state, rows), rows)
+        return without_aliases(matrix, self._plan.names, self.state.aliased), offset
 
 
 def encode(
@@ -102,9 +107,17 @@ def encode(
                     values.require_finite(column)
     except NotFiniteError as bad:
         raise formula.error(_not_finite(bad, frame)) from None
-    if earlier is None and (involved := dependent_columns(matrix)):
-        raise formula.error(_collinear(plan, matrix, involved))
-    return Encoding(formula, plan.names, columns, state, plan), matrix, offset
+    if earlier is None:
+        state.aliased, involved = find_aliases(formula, plan, variables, matrix)
+        if involved:
+            raise formula.error(_collinear(plan, matrix, involved))
+    terms = tuple(name for name in plan.names if name not in state.aliased)
+    if len(terms) < len(plan.names):
+        matrix = without_aliases(matrix, plan.names, state.aliased)
+        if (lost := np.isnan(matrix).any(1)).any():
+            place = _place(frame, int(lost.argmax()))
+            raise formula.error(f"The combination of factors at {place} was not in the data that it was fitted to.")
+    return Encoding(formula, terms, columns, state, plan), matrix, offset
 
 
 def _select(formula: Formula, frame: pd.DataFrame, columns: tuple[str, ...]) -> dict[str, pd.Series]:
@@ -170,11 +183,14 @@ def _fit_levels(factor: Value) -> tuple[str, ...]:
     return levels
 
 
-def _not_finite(bad: NotFiniteError, frame: pd.DataFrame) -> str:
+def _place(frame: pd.DataFrame, row: int) -> str:
     keys = [key for key in ("site", "season", "visit") if key in frame.columns]
-    place = ", ".join(f"{key} {values.level_label(frame[key].iloc[bad.row])}" for key in keys)
+    return ", ".join(f"{key} {values.level_label(frame[key].iloc[row])}" for key in keys) or f"row {row + 1}"
+
+
+def _not_finite(bad: NotFiniteError, frame: pd.DataFrame) -> str:
     return (
-        f"{bad.label} meets the value {bad.value} at {place or f'row {bad.row + 1}'}. "
+        f"{bad.label} meets the value {bad.value} at {_place(frame, bad.row)}. "
         "Every value must be finite: correct the data or change the term."
     )
 

@@ -8,12 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.data.formula.syntax import Node
-from nmix_jax.data.formula.transforms import FUNCTIONS
-from nmix_jax.data.formula.values import CallState, Value, as_factor, conform, floats, integer, labels_of, number
+from nmix_jax.data.formula.transforms import FUNCTIONS, MAX_LIST
+from nmix_jax.data.formula.values import (
+    CallState,
+    Value,
+    as_factor,
+    conform,
+    constants,
+    floats,
+    integer,
+    labels_of,
+    number,
+)
 from nmix_jax.errors import InputError, unknown
 
 CONSTANTS = {
     "pi": number(np.pi),
+    "Inf": number(np.inf),
     **dict.fromkeys(["TRUE", "T", "True"], Value("logical", np.array(1.0))),
     **dict.fromkeys(["FALSE", "F", "False"], Value("logical", np.array(0.0))),
 }
@@ -38,7 +49,7 @@ _TESTS: dict[str, np.ufunc] = {
     **dict.fromkeys(["&", "&&"], np.logical_and),
     **dict.fromkeys(["|", "||"], np.logical_or),
 }
-MAX_RANGE = 1000
+_IN_R = {"boundary_knots": "Boundary.knots", "ordered_result": "ordered_result", "from_": "from"}
 
 
 def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, CallState]) -> Value:
@@ -57,23 +68,25 @@ def evaluate(node: Node, columns: Mapping[str, Value], states: dict[str, CallSta
     if node.kind == "binary":
         return _binary(node.head, *args)
     binding = _bind(node.head, node.keywords)
-    if binding.names and "x" in binding.names and args[binding.names.index("x")].is_list:
+    if "x" in binding.names and args[binding.names.index("x")].is_list:
         raise InputError(f"{node.head}() needs a column or a single value, not a list.")
     state = [states.setdefault(node.label, {})] if binding.stateful else []
-    if binding.names is None:
-        return FUNCTIONS[node.head](*state, *args)
-    return FUNCTIONS[node.head](*state, **dict(zip(binding.names, args, strict=True)))
+    pairs = list(zip(binding.names, args, strict=True))
+    unnamed = [arg for name, arg in pairs if name is None]
+    return FUNCTIONS[node.head](*state, *unnamed, **{name: arg for name, arg in pairs if name is not None})
 
 
 def _binary(symbol: str, left: Value, right: Value) -> Value:
     if symbol == ":":
         start = integer(left, "the start of a range", -(10**9), 10**9)
-        stop = integer(right, "the end of a range", start - MAX_RANGE, start + MAX_RANGE)
+        stop = integer(right, "the end of a range", start - MAX_LIST, start + MAX_LIST)
         return number(np.linspace(start, stop, abs(stop - start) + 1))._replace(is_list=True)
     if symbol == "%in%":
         wanted = set(labels_of(right, "the right of %in%"))
         factor = as_factor(left)
         return Value("logical", factor.lookup(level in wanted for level in factor.levels), is_list=left.is_list)
+    if symbol in _ARITHMETIC and left.is_list != right.is_list and not (left.per_row or right.per_row):
+        return number(_ARITHMETIC[symbol](constants(left, symbol), constants(right, symbol)))._replace(is_list=True)
     if symbol in _ARITHMETIC:
         result = number(_ARITHMETIC[symbol](floats(left), floats(right)))
         shifted = symbol in ("+", "-") and (left.kind == "date") != (right.kind == "date")
@@ -95,10 +108,10 @@ def _numbered(value: Value, shared: dict[str, int]) -> Value:
 
 
 class _Binding(NamedTuple):
-    """Whether a function takes a state, and each argument's parameter (None to pass them by position)."""
+    """Whether a function takes a state, and each argument's parameter (None to pass it by position)."""
 
     stateful: bool
-    names: tuple[str, ...] | None
+    names: tuple[str | None, ...]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -108,11 +121,12 @@ def _bind(function: str, keywords: tuple[str | None, ...]) -> _Binding:
         raise unknown("function", function, FUNCTIONS)
     parameters = dict(inspect.signature(FUNCTIONS[function]).parameters)
     stateful = parameters.pop("state", None) is not None
-    if any(p.kind is p.VAR_POSITIONAL for p in parameters.values()):
-        if any(keywords) or not keywords:
+    any_number = any(p.kind is p.VAR_POSITIONAL for p in parameters.values())
+    if any_number:
+        parameters = {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
+        if None not in keywords or (any(keywords) and not parameters):
             raise InputError(f"{function}() takes one or more arguments, without names.")
-        return _Binding(stateful, None)
-    spelt = {name.replace("_", ".").replace("boundary", "Boundary"): name for name in parameters}
+    spelt = {_IN_R.get(name, name.replace("_", ".")): name for name in parameters}
     named: dict[str, str] = {}
     for keyword in filter(None, keywords):
         matches = [name for text, name in spelt.items() if text.startswith(keyword)]
@@ -121,6 +135,8 @@ def _bind(function: str, keywords: tuple[str | None, ...]) -> _Binding:
         if matches[0] in named.values():
             raise InputError(f"{function}() is given {keyword!r} twice.")
         named[keyword] = matches[0]
+    if any_number:
+        return _Binding(stateful, tuple(named[keyword] if keyword else None for keyword in keywords))
     free = [n for n, p in parameters.items() if n not in named.values() and p.kind is not p.KEYWORD_ONLY]
     if keywords.count(None) > len(free):
         raise InputError(f"{function}() is given too many arguments. It takes: {', '.join(spelt)}.")

@@ -21,11 +21,13 @@ class Learnt:
         kinds: What each column held, by its name.
         calls: The centres, scales and knots of each call, by its label.
         levels: The levels of each factor, the reference first, by its label.
+        aliased: The columns of interactions that were dropped, as `aliased.Aliases`.
     """
 
     kinds: dict[str, Kind] = field(default_factory=dict)
     calls: dict[str, CallState] = field(default_factory=dict)
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    aliased: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @classmethod
     def merged(cls, parts: Iterable["Learnt"]) -> "Learnt":
@@ -35,6 +37,7 @@ class Learnt:
             merged.kinds |= part.kinds
             merged.calls |= part.calls
             merged.levels |= part.levels
+            merged.aliased |= part.aliased
         return merged
 
     def to_json(self) -> str:
@@ -46,7 +49,8 @@ class Learnt:
         calls = {
             label: {name: _restored(value) for name, value in state.items()} for label, state in record["calls"].items()
         }
-        return cls(record["kinds"], calls, {label: tuple(levels) for label, levels in record["levels"].items()})
+        levels = {label: tuple(levels) for label, levels in record["levels"].items()}
+        return cls(record["kinds"], calls, levels, record.get("aliased", {}))
 
 
 def same_transforms(one: str, other: str) -> bool:

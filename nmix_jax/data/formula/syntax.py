@@ -13,7 +13,7 @@ from nmix_jax.errors import InputError
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f\u0900-\u0e7f]*"  # the ranges add combining marks
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
-    |(?:(?:splines|stats|base)::)?(?P<name>{_NAME})
+    |(?:(?:splines|stats|base|lubridate)::)?(?P<name>{_NAME})
     |`(?P<quoted>[^`]+)`
     |(?P<string>"[^"]*"|'[^']*')
     |(?P<symbol>%in%|%%|%/%|\*\*|\|\||&&|[<>=!]=|[-+*/^:<>!&|~(),=])

@@ -1,12 +1,15 @@
 """The algebra of model terms: what `+ - : * / ^ %in%` mean outside any function call."""
 
+import functools
 from collections.abc import Iterable
+from dataclasses import replace
 
 from nmix_jax.data.formula.syntax import Node
 from nmix_jax.errors import InputError
 
 MAX_TERMS = 1000
 _MAX_PRODUCTS = 200_000  # bounds the work of powers of powers, whose results stay small
+_AS_GROUPS = ("factor", "as.factor", "as.character", "ordered")
 
 Product = frozenset[str]
 """The labels of the variables that a term multiplies."""
@@ -108,9 +111,20 @@ class ExpandedTerms:
 
 def grouping_columns(node: Node) -> list[tuple[str, ...]]:
     """The groupings right of a `|`: one for `a` or `a:b`, and `a` then `a:b` for `a/b`."""
-    if any(part.kind not in ("name", "group") and part.head not in (":", "/") for part in node.walk()):
-        raise InputError(f"Group a random term by columns, as in g, a:b or a/b, not by {node.label}.")
-    return [tuple(variable.head for variable in term) for term in ExpandedTerms(node).terms]
+    return [tuple(variable.head for variable in term) for term in ExpandedTerms(_bare(node, node)).terms]
+
+
+def _bare(node: Node, grouping: Node) -> Node:
+    """Any column makes groups, so `factor(a)` is `a`, and `interaction(a, b)` is `a:b`."""
+    unnamed = [arg for arg, keyword in zip(node.args, node.keywords, strict=False) if keyword is None]
+    if node.kind == "call" and node.head in _AS_GROUPS and len(node.args) == 1:
+        return _bare(node.args[0], grouping)
+    if node.kind == "call" and node.head == "interaction":
+        parts = (_bare(arg, grouping) for arg in unnamed)
+        return functools.reduce(lambda left, right: Node("binary", ":", node.label, (left, right)), parts)
+    if node.kind not in ("name", "group") and not (node.kind == "binary" and node.head in (":", "/")):
+        raise InputError(f"Group a random term by columns, as in g, factor(g), a:b or a/b, not by {grouping.label}.")
+    return replace(node, args=tuple(_bare(arg, grouping) for arg in node.args))
 
 
 def _is_bar(node: Node) -> bool:

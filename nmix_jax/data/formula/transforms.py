@@ -10,12 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nmix_jax.data.formula import bases, factors
+from nmix_jax.data.formula import bases, factors, times
 from nmix_jax.data.formula.values import (
     CallState,
     Value,
     as_factor,
-    conform,
+    constants,
     flag,
     floats,
     from_labels,
@@ -25,6 +25,8 @@ from nmix_jax.data.formula.values import (
     require_finite,
 )
 from nmix_jax.errors import InputError
+
+MAX_LIST = 1000
 
 
 def identity(x: Value) -> Value:
@@ -85,17 +87,42 @@ def ifelse(test: Value, yes: Value, no: Value) -> Value:
     return Value(yes.kind if yes.kind == no.kind else "number", chosen)
 
 
-def as_date(x: Value) -> Value:
-    """The date that text such as `2020-05-01` spells, or that lies x days after the start of 1970."""
-    return conform(x, "date") if x.labelled else Value("date", np.floor(floats(x)))
+def as_vector(x: Value) -> Value:
+    """x without R's attributes: a factor becomes text, a date its days, and a matrix of one column that column."""
+    if x.kind == "matrix" and len(x.data) == 1:
+        return number(x.data[0])
+    return factors.as_character(x) if x.labelled else x if x.kind == "logical" else number(floats(x))
 
 
-def yday(x: Value) -> Value:
-    """The day of the year of a date: 1 on 1 January."""
-    if x.kind != "date" and not x.labelled:
-        raise InputError("it needs dates but was given numbers.")
-    day = as_date(x).data.astype("datetime64[D]")
-    return number((day - day.astype("datetime64[Y]")) / np.timedelta64(1, "D") + 1)
+def quantile(
+    state: CallState, x: Value, probs: Value | None = None, na_rm: Value | None = None, names: Value | None = None
+) -> Value:
+    """The quantiles of the fitted rows, by R's default rule; by default the extremes and the quartiles."""
+    shares = np.linspace(0, 1, 5) if probs is None else constants(probs, "probs")
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError("'probs' must lie between 0 and 1.")
+    if not state:
+        flag(na_rm, "na.rm")
+        flag(names, "names")
+        state["value"] = np.quantile(require_finite(floats(x)), shares)
+    return number(state["value"])._replace(is_list=True) if len(shares) > 1 else number(state["value"][0])
+
+
+def sequence(from_: Value, to: Value, by: Value | None = None, length_out: Value | None = None) -> Value:
+    """`seq(from, to, by)`: a list of evenly spaced numbers."""
+    start, stop, *step = (constants(value, "seq()") for value in (from_, to, by) if value is not None)
+    if max(map(len, (start, stop, *step))) > 1 or (step and length_out is not None):
+        raise InputError("seq() takes one number each for 'from', 'to', and either 'by' or 'length.out'.")
+    if length_out is not None:
+        return number(np.linspace(start[0], stop[0], integer(length_out, "length.out", 1, MAX_LIST)))._replace(
+            is_list=True
+        )
+    stride = step[0][0] if step else 1.0 if stop >= start else -1.0
+    steps = (stop[0] - start[0]) / stride + 1e-10
+    if not 0 <= steps < MAX_LIST:
+        raise InputError(f"seq() must reach 'to' in at most {MAX_LIST:,} steps of 'by'.")
+    values = start + stride * np.arange(int(steps) + 1)
+    return number(np.minimum(values, stop) if stride > 0 else np.maximum(values, stop))._replace(is_list=True)
 
 
 def combine(*items: Value) -> Value:
@@ -146,6 +173,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "cos": _elementwise(np.cos),
     "tan": _elementwise(np.tan),
     "asin": _elementwise(np.arcsin),
+    "qlogis": _elementwise(lambda p: np.log(p) - np.log1p(-p)),
+    "plogis": _elementwise(lambda x: np.exp(-np.logaddexp(0, -x))),
     "floor": _elementwise(np.floor),
     "ceiling": _elementwise(np.ceil),
     "round": round_,
@@ -159,17 +188,31 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "sd": _summary(lambda x: np.std(x, ddof=1) if x.size > 1 else np.nan),
     "min": _summary(np.min),
     "max": _summary(np.max),
+    "quantile": quantile,
     "poly": bases.poly,
     "bs": bases.bs,
     "ns": bases.ns,
     "factor": factors.factor,
     "as.factor": factors.factor,
     "C": factors.factor,
+    "ordered": factors.ordered,
+    "as.ordered": factors.ordered,
+    "cut": factors.cut,
+    "interaction": factors.interaction,
     "relevel": factors.relevel,
     "as.numeric": factors.as_numeric,
     "as.integer": factors.as_integer,
     "as.character": factors.as_character,
-    "as.Date": as_date,
-    "yday": yday,
+    "as.vector": as_vector,
+    "as.Date": times.as_date,
+    "year": times.year,
+    "month": times.month,
+    "mday": times.mday,
+    "yday": times.yday,
+    "hour": times.hour,
+    "minute": times.minute,
+    "format": times.format_time,
+    "strftime": times.format_time,
+    "seq": sequence,
     "c": combine,
 }

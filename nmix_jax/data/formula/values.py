@@ -28,12 +28,14 @@ class Value(NamedTuple):
         data: One entry per row, or a 0-d array for a constant.
         levels: The labels of text or a factor, in order.
         is_list: Whether this is a list such as `c(1, 2)`, whose entries are not rows.
+        ordered: Whether `ordered()` made this factor, which then has polynomial contrasts.
     """
 
     kind: Kind
     data: np.ndarray
     levels: tuple[str, ...] = ()
     is_list: bool = False
+    ordered: bool = False
 
     @property
     def labelled(self) -> bool:
@@ -181,7 +183,8 @@ def recode(factor: Value, levels: tuple[str, ...]) -> Value:
     for level in used_levels(factor):
         if level not in position:
             raise unknown("level", level, levels)
-    return Value("factor", factor.lookup((position.get(level, -1) for level in factor.levels), missing=-1), levels)
+    codes = factor.lookup((position.get(level, -1) for level in factor.levels), missing=-1)
+    return Value("factor", codes, levels, ordered=factor.ordered)
 
 
 def _days(dates: ArrayLike) -> np.ndarray:

@@ -1,23 +1,40 @@
 """R's lazy (ALTREP) vectors, such as 4:1 and as.character(x), which rdata's own constructors expand wrongly."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RObjectType
+
+_MOST_NUMBERS = 10**8
+_MOST_STRINGS = 10**7
 
 
 def _info(kind: RObjectType, flags: int = 0) -> RObjectInfo:
     return RObjectInfo(type=kind, object=False, attributes=False, tag=False, gp=flags, reference=0)
 
 
-def _integer_sequence(state: RObject) -> tuple[RObjectInfo, np.ndarray]:
-    length, start, step = map(int, state.value)
-    return _info(RObjectType.INT), (start + step * np.arange(length)).astype(np.int32)
+class _Sequences:
+    """Expands sequences such as 4:1. A few bytes can describe billions of numbers, so one file has an allowance."""
+
+    def __init__(self) -> None:
+        self.numbers = 0
+
+    def __call__(self, kind: RObjectType, state: RObject) -> tuple[RObjectInfo, np.ndarray]:
+        length, start, step = state.value
+        self.numbers += max(int(length), 0)
+        if self.numbers > _MOST_NUMBERS:
+            raise ValueError(f"its sequences hold over {_MOST_NUMBERS:,} numbers")
+        values = start + step * np.arange(int(length))
+        return _info(kind), values.astype(np.int32 if kind == RObjectType.INT else np.float64, copy=False)
 
 
 def _deferred_strings(state: RObject) -> tuple[RObjectInfo, list[RObject]]:
     """Numbers that R had not yet turned into text. A missing one stays missing."""
     numbers = state.value[0].value
+    if len(numbers) > _MOST_STRINGS:
+        raise ValueError(f"it has over {_MOST_STRINGS:,} numbers in one vector of text")
     scientific_penalty = int(state.value[1].value[0])
     missing = RObject(info=_info(RObjectType.CHAR, CharFlags.ASCII), value=None, attributes=None)
     strings = [
@@ -39,9 +56,13 @@ def _as_character(number: float, scientific_penalty: int) -> str:
     return scientific if len(fixed) > len(scientific) + scientific_penalty else fixed
 
 
-CONSTRUCTORS = {
-    b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"],
-    **DEFAULT_ALTREP_MAP,
-    b"compact_intseq": _integer_sequence,
-    b"deferred_string": _deferred_strings,
-}
+def constructors() -> dict[bytes, Callable[[RObject], tuple[RObjectInfo, object]]]:
+    """For the parser of one file."""
+    sequences = _Sequences()
+    return {
+        b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"],
+        **DEFAULT_ALTREP_MAP,
+        b"compact_intseq": partial(sequences, RObjectType.INT),
+        b"compact_realseq": partial(sequences, RObjectType.REAL),
+        b"deferred_string": _deferred_strings,
+    }

@@ -11,6 +11,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nmix_jax.data.read.header import SEARCHED, Body, Record, filled, find_header, recognised, to_table, with_empty_rows
 from nmix_jax.data.tables.numerals import evident_mark
@@ -21,6 +22,8 @@ from nmix_jax.errors import InputError
 DELIMITERS = (",", ";", "\t", "|", " ")
 BULK = 200_000
 """Bytes above which a regular file is split by Arrow, which is faster once it is loaded."""
+_GUARDED = r"(^|;)'('*[-=+@\t\n])"
+"""The apostrophe with which an exported table keeps a spreadsheet from running its text."""
 
 
 def read_delimited(
@@ -33,14 +36,17 @@ def read_delimited(
     delimiter = delimiter or _sniff(data, expected, source)
     records = _records(data, delimiter, source)
     top = list(islice(records, SEARCHED))
-    at = find_header(top, expected, source)
-    start, header = top[at]
+    at, header = find_header(top, expected, source)
+    start = top[at][0]
     sample = top[at + 1 :]
     header = _match_width(header, sample, data, start, delimiter)
 
     body = _split_bulk(data, start, len(header), delimiter) if len(data) > BULK else None
     if body is None:
         body = Body.of(_full_rows(chain(sample, records), header, delimiter, source), len(header))
+    if b"'" in data and re.search(rb"'[-=+@\t\n]", data):
+        header = [re.sub(_GUARDED, r"\1\2", name) for name in header]
+        body = body._replace(columns=[pc.replace_substring_regex(cells, _GUARDED, r"\1\2") for cells in body.columns])
     likely = evident_mark(cell for _, row in sample for cell in row) or (None if delimiter == ";" else ".")
     table = to_table(header, body, source)
     if source.keep_empty_rows:

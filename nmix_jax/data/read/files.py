@@ -1,32 +1,25 @@
-"""Read a survey from a file, or the columns of any other table."""
+"""Read a survey from a file, in whichever layout it is kept."""
 
-import io
-import os
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from nmix_jax.data.read.charset import to_utf8
-from nmix_jax.data.read.delimited import read_delimited
-from nmix_jax.data.read.opening import load, reading_as
+from nmix_jax.data.method import FieldMethod, checked_breaks
+from nmix_jax.data.read.formats import as_columns, read_content
 from nmix_jax.data.survey import Survey, from_table
-from nmix_jax.data.tables.long import long_table
-from nmix_jax.data.tables.source import ROLES, Source, as_names, columns_of, find, index_as_columns, require
-from nmix_jax.data.tables.wide import evident_counts, families, wide_table
-from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.data.tables.across import Columns, evident_counts, evident_visits
+from nmix_jax.data.tables.long import LongTable, long_table
+from nmix_jax.data.tables.sightings import Table, in_memory, sightings_table
+from nmix_jax.data.tables.source import ROLES, Source, as_names, find
+from nmix_jax.data.tables.wide import wide_table
+from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_OTHER_FORMATS = {
-    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
-    rb"(?s)PK.{28}mimetype": "an OpenDocument file",
-    rb"%PDF-": "a PDF document",
-    rb"(?i)\s*<(?:!doctype|html|\?xml|table)": "a web page or XML",
-    rb'\s*(?:\[\s*)?\{\s*"': "JSON",
-}
+if TYPE_CHECKING:
+    from nmix_jax.data.read.robjects import RValue
 
 
 def read_survey(
@@ -39,6 +32,11 @@ def read_survey(
     count: str | None = None,
     counts: str | Sequence[str] | None = None,
     visit_covariates: Mapping[str, str | Sequence[str]] | None = None,
+    across: str | Sequence[str] | None = None,
+    visits: PathLike | pd.DataFrame | None = None,
+    visits_table: str | int | None = None,
+    breaks: Sequence[float] | None = None,
+    distance: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -47,18 +45,27 @@ def read_survey(
     text: str | Sequence[str] | None = None,
     table: str | int | None = None,
 ) -> Survey:
-    """Read a survey from a CSV, TSV, xlsx, Parquet, rds or RData file. The format is found from the contents.
+    """Read a survey from a text, xlsx, xls, ods, Parquet, rds or RData file. The format is found from the contents.
+
+    It may be a long table, a wide one, a list of sightings, an unmarkedFrame or one of spAbundance's lists.
 
     Args:
-        path: The file, which may be compressed with gzip, bzip2 or xz.
+        path: The file, which may be compressed with zip, gzip, bzip2 or xz.
         site: The site column. This and the next four default to the column of the same name, in any case.
         season: The season column, if any.
         visit: The visit column, if any.
         category: The category column, if any.
-        count: The count column of a long table.
+        count: The count column of a long table or of sightings, or the species to take from spAbundance's list.
         counts: The count columns of a wide table in visit order, or their prefix, as in `Survey.from_wide`.
             An evident family such as y.1, y.2 or count1, count2 is found without it.
         visit_covariates: The columns or prefix of each visit covariate of a wide table.
+        across: What the numbers in a wide table's column names are, as in `Survey.from_wide`.
+        visits: A file or table with a row for each visit made, and its covariates. `path` then has a row for each
+            animal or group seen, and a visit with none is a zero.
+        visits_table: As `table`, for the visits. Without `visits`, they are in the same file as the sightings.
+        breaks: The edges of the distance bands. They sort the sightings by their distances, or else say that a wide
+            table's columns are bands. Without `visits`, a row with a blank distance is a visit that found nothing.
+        distance: The column of distances.
         encoding: The text encoding, such as "cp1250", of a file that is neither UTF-8 nor UTF-16.
         delimiter: The character between cells, or "tab" or "space".
         decimal: The decimal mark, "." or ",". The other is then a thousands separator.
@@ -66,133 +73,105 @@ def read_survey(
         missing: Further codes for a missing count or covariate, such as -999.
         text: Covariates to read as names of groups, even if they look like numbers or dates. In a wide
             table, a prefix stands for its columns.
-        table: The sheet of a workbook (its name, or its number from 1) or the data frame in an RData file.
+        table: The sheet of a workbook (its name, or its number from 1), the object in an RData file, or the file
+            in a zip file.
 
     Raises:
         InputError: If the file cannot be read, or could be read in more than one way.
     """
     given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
+    wide = {"counts": counts, "visit_covariates": visit_covariates, "across": across}
+    spelling = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "dayfirst": dayfirst}
+    options: dict[str, Any] = {**spelling, "missing": missing, "text": text}
+    edges = () if breaks is None else checked_breaks(breaks)
+    if distance is not None and not edges:
+        raise InputError("distance= needs breaks=, the edges of the bands.")
     expected = [*ROLES, *(name for name in given.values() if name is not None), *as_names(counts, "counts")]
-    columns, source = read_columns(
-        path,
-        expected,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        dayfirst=dayfirst,
-        missing=missing,
-        text=text,
-        table=table,
-    )
-    wide = counts is not None or visit_covariates is not None
-    if wide and (count is not None or visit is not None):
+    expected += [distance or "distance"] if edges else []
+    content, source = read_content(path, expected, table=table, **options)
+    listed = visits is not None or visits_table is not None
+    if not isinstance(content, pd.DataFrame):
+        others = {**given, **wide, "visits": listed or None, "distance": distance}
+        return from_table(_kept_by_r(content, source, others, edges))
+    columns, source = as_columns(content, replace(source, text=()) if listed else source, may_be_empty=listed)
+    binned = bool(edges) and (distance is not None or _has_distances(columns, given, listed, len(edges) - 1))
+    if listed or binned:
+        _refuse(wide, "a list of sightings")
+        made = _visits(path if visits is None else visits, expected, visits_table, options) if listed else None
+        found = sightings_table(Table(columns, source), made, given, breaks if binned else None, distance)
+    else:
+        found = _long_or_wide(columns, source, given, counts, visit_covariates, across, banded=len(edges) > 2)
+    if edges and found.method is None:
+        found = found._replace(method=FieldMethod("breaks=", "distance", edges))
+    _require_same_breaks(found.method, edges, source)
+    return from_table(found)
+
+
+def _has_distances(columns: Mapping[str, pd.Series], given: Mapping[str, str | None], listed: bool, bands: int) -> bool:
+    """Whether the rows are sightings at a distance, and not counts that are in their bands already."""
+    if not find("distance", columns) or given["category"] or find("category", columns):
+        return False
+    counted = given["count"] or find("count", columns)
+    return listed or (evident_counts(columns) is None and (bands > 1 or not counted))
+
+
+def _visits(
+    visits: PathLike | pd.DataFrame, expected: Sequence[str], table: str | int | None, options: Mapping[str, Any]
+) -> Table:
+    if isinstance(visits, pd.DataFrame):
+        return in_memory(visits)
+    return Table(*as_columns(*read_content(visits, expected, table=table, **options)))
+
+
+def _long_or_wide(
+    columns: dict[str, pd.Series],
+    source: Source,
+    given: Mapping[str, str | None],
+    counts: Columns | None,
+    visit_covariates: Mapping[str, Columns] | None,
+    across: Columns | None,
+    *,
+    banded: bool,
+) -> LongTable:
+    wide = counts is not None or visit_covariates is not None or across is not None
+    named = given["count"] is not None or given["visit"] is not None
+    if wide and named:
         raise InputError(
-            "count= and visit= are for a long table, and counts= and visit_covariates= for a wide one. "
-            "Use one pair or the other."
+            "count= and visit= are for a long table, and counts=, across= and visit_covariates= for a wide one. "
+            "Use one set or the other."
         )
-    if not wide and count is None and visit is None and not (find("count", columns) or find("visit", columns)):
-        wide = evident_counts(columns) is not None
+    if not (wide or named or find("count", columns)):
+        # Bands or histories can run across the columns of a table that has a row for each visit.
+        wide = evident_counts(columns) is not None and not (find("visit", columns) and evident_visits(columns))
     if wide:
-        return from_table(wide_table(columns, counts, given, visit_covariates, source))
-    if count is None and visit is None and not find("visit", columns) and (prefix := evident_counts(columns)):
+        return wide_table(columns, counts, given, visit_covariates, source, across=across, banded=banded)
+    if not named and not find("visit", columns) and (prefix := evident_visits(columns)):
         warn(
             f"{source.file} is read as one visit to each site, with the counts in its count column. If that is a total "
             f"and the {prefix!r} columns are the visits, say so with counts={prefix!r}. If not, pass count='count'."
         )
-    return from_table(long_table(columns, given, source))
+    return long_table(columns, given, source)
 
 
-def read_columns(
-    path: PathLike,
-    expected: Iterable[str],
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    missing: str | float | Sequence[str | float] | None = None,
-    text: str | Sequence[str] | None = None,
-    table: str | int | None = None,
-    keep_empty_rows: bool = False,
-) -> tuple[dict[str, pd.Series], Source]:
-    """The columns of a file in any format, not yet typed. `expected` names help to find its header.
+def _kept_by_r(content: "RValue", source: Source, options: dict[str, Any], breaks: tuple[float, ...]) -> LongTable:
+    from nmix_jax.data.read.rsurveys import r_survey
 
-    The options are those of `read_survey`, and `keep_empty_rows` is that of `Source`.
-    """
-    if decimal not in (None, ".", ","):
-        raise unknown("decimal mark", decimal, ".,")
-    if dayfirst not in (None, True, False):
-        raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(
-            f"path must be the name of a file, not a {type(path).__name__}. For a table in memory, "
-            "use Survey.from_long or Survey.from_wide."
-        )
-    if delimiter is not None:
-        delimiter = _DELIMITER_NAMES.get(str(delimiter), str(delimiter))
-        if len(delimiter) != 1 or delimiter in '"\r\n\0' or delimiter.isalnum():
-            raise InputError(f"delimiter must be one character such as ';', or 'tab', not {delimiter!r}.")
-    location = Path(os.path.expanduser(path))
-    data = load(location)
-    file = location.name
-    codes = as_names(missing, "missing")
-    source = Source(file, decimal=decimal, dayfirst=dayfirst, missing=codes, keep_empty_rows=keep_empty_rows)
-    wanted = {name.casefold() for name in as_names(list(expected), "columns")}
-    frame, source = _read_frame(data, source, wanted, table=table, encoding=encoding, delimiter=delimiter)
-    columns = columns_of(frame, source)
-    return columns, replace(source, text=_text_columns(as_names(text, "text"), columns))
+    site = options.pop("site")
+    species = options.pop("count")
+    _refuse(options, f"{source.file}, which says for itself what its counts are")
+    found = r_survey(content, site, species, source)
+    _require_same_breaks(found.method, breaks, source)
+    return found
 
 
-def _read_frame(
-    data: bytes,
-    source: Source,
-    expected: Collection[str],
-    *,
-    table: str | int | None,
-    encoding: str | None,
-    delimiter: str | None,
-) -> tuple[pd.DataFrame, Source]:
-    """The table in a file, whose first bytes tell its format. A format's library is imported only when needed."""
-    file = source.title
-    for signature, kind in _OTHER_FORMATS.items():
-        if re.match(signature, data[:1000]):
-            raise InputError(f"{file} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
-    if re.match(rb"(?s)PK.{28}result\.json", data):
-        raise InputError(f"{file} is a saved result, not a table. Open it with nmix_jax.load, or nmix show.")
-    if data.startswith(b"PK\x03\x04"):
-        from nmix_jax.data.read.workbook import read_workbook
-
-        return read_workbook(data, table, expected, replace(source, typed=False))
-    if re.match(rb"RD[XA][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}", data):
-        from nmix_jax.data.read.rfiles import read_r
-
-        return _numbered(read_r(data, None if table is None else str(table), encoding, file)), source
-    if table is not None:
-        raise InputError(f"table= is for workbooks and RData files, and {file} is neither. Leave it out.")
-    if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
-        return _numbered(_read_parquet(data, file)), source
-    return read_delimited(to_utf8(data, encoding, file), delimiter, expected, replace(source, unit="line", typed=False))
+def _refuse(options: Mapping[str, object], subject: str) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        raise InputError(f"{name}= does not apply to {subject}. Leave it out.")
 
 
-def _text_columns(wanted: Iterable[str], names: Collection[str]) -> tuple[str, ...]:
-    """The columns that `text=` names, each in full or by the prefix of a numbered family."""
-    numbered = families(names)
-    found = []
-    for name in wanted:
-        if find(name, names) is None and name.casefold() in numbered:
-            found += [member for _, member in numbered[name.casefold()]]
-        else:
-            found.append(require(name, names, "text column"))
-    return tuple(found)
-
-
-def _read_parquet(data: bytes, file: str) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    with reading_as("a Parquet file", file):
-        return parquet.ParquetFile(io.BytesIO(data)).read(use_threads=False).to_pandas(use_threads=False)
-
-
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with its rows numbered from 1, as in a viewer."""
-    return index_as_columns(frame).set_axis(pd.RangeIndex(1, len(frame) + 1))
+def _require_same_breaks(method: FieldMethod | None, breaks: tuple[float, ...], source: Source) -> None:
+    own = method.breaks if method else ()
+    if breaks and not (
+        len(own) == len(breaks) and any(np.allclose(np.multiply(own, k), breaks) for k in (1, 1e3, 1e-3))
+    ):
+        raise InputError(f"{source.title} holds {method or 'counts with no bands'}, which breaks= contradicts.")

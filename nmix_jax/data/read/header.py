@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nmix_jax.data.tables.source import ROW_NAMES, Source, show, tidy
 from nmix_jax.data.tables.text import text_of
+from nmix_jax.data.tables.wide_guesses import names_sites
 from nmix_jax.errors import InputError
 
 Record = tuple[int, list[str]]
@@ -59,13 +60,41 @@ def _numerals(cells: Sequence[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
-def find_header(records: Sequence[Record], expected: Collection[str], source: Source) -> int:
-    """The position of the header among the first rows of a file."""
+def find_header(records: Sequence[Record], expected: Collection[str], source: Source) -> tuple[int, list[str]]:
+    """The position of the header among the first rows of a file, and its names."""
     if not records:
         raise InputError(f"{source.file} is empty. It needs a header and at least one row of data.")
     at = _likeliest_header(records, expected)
-    _check_header(records, at, source)
-    return at
+    for upper in (at - 1, at):
+        if 0 <= upper < len(records) - 1 and (names := _two_rows(records[upper], records[upper + 1], upper == at)):
+            _check_header(
+                [*records[:upper], (records[upper][0], names), *records[upper + 2 :]], upper, expected, source
+            )
+            return upper + 1, names
+    _check_header(records, at, expected, source)
+    return at, records[at][1]
+
+
+def _two_rows(upper: Record, lower: Record, named_above: bool) -> list[str] | None:
+    """The names in a header that has years, say, above visits that are numbered afresh under each.
+
+    If the other columns are `named_above`, the lower row must be empty there, as no row of data would be.
+    """
+    above, below = ([tidy(cell) for cell in cells] for _, cells in (upper, lower))
+    above += [""] * (len(below) - len(above))
+    repeated = {name for name, times in Counter(below).items() if name and times > 1}
+    if lower[0] != upper[0] + 1 or len(repeated) < 2 or len(above) > len(below):
+        return None
+    first = min(map(below.index, repeated))
+    if named_above and (first == 0 or any(below[:first])):
+        return None
+    names = []
+    heading = ""
+    for place, (own, name) in enumerate(zip(above, below, strict=True)):
+        heading = own or heading if place >= first else ""
+        joined = heading and name and (name in repeated or bool(_NUMBER.fullmatch(name)))
+        names.append(f"{heading}.{name}" if joined else name or own)
+    return names if len(set(filter(None, names))) == filled(names) and above[first] else None
 
 
 def _likeliest_header(records: Sequence[Record], expected: Collection[str]) -> int:
@@ -80,15 +109,17 @@ def _likeliest_header(records: Sequence[Record], expected: Collection[str]) -> i
     return next(at for at, size in enumerate(sizes) if size >= max(usual - 1, min(usual, 2)))
 
 
-def _check_header(records: Sequence[Record], at: int, source: Source) -> None:
+def _check_header(records: Sequence[Record], at: int, expected: Collection[str], source: Source) -> None:
     """Refuse a header that is really data, or that has data above it."""
     number, header = records[at]
     numeric = 2 * _numerals(header) > filled(header) and _numerals(header[1:]) == filled(header[1:])
-    numbered_visits = header[0].strip().casefold() in ("", "site") and at + 1 < len(records)
+    first = tidy(header[0]).casefold()
+    numbered_visits = (not first or first in expected or names_sites(first)) and at + 1 < len(records)
     if numeric and not numbered_visits:
         raise InputError(
             f"{source.file} has no header: {source.unit} {number} holds numbers, not column names. "
-            "Add a first row that names the columns, such as site, visit, count."
+            "Add a first row that names the columns, such as site, visit, count. If those numbers are the visits, "
+            "name the first column with site=."
         )
     for above, cells in records[:at]:
         if filled(cells) >= max(filled(header) - 1, 3) and _numerals(cells) > 1:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nmix_jax.data.read.files import read_columns
+from nmix_jax.data.read.formats import read_columns
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.cells import MISSING_TEXT, TypedColumn, read_covariate
 from nmix_jax.data.tables.dates import full_years

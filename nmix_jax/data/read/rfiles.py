@@ -1,113 +1,91 @@
-"""Read a data frame saved by R, with `saveRDS` or `save`."""
+"""Find the survey or the table in a file saved by R, with `saveRDS` or `save`."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-import rdata
 
-from nmix_jax.data.read.altrep import CONSTRUCTORS
 from nmix_jax.data.read.opening import reading_as
+from nmix_jax.data.read.robjects import RValue, parse_r
+from nmix_jax.data.read.rsurveys import is_survey
+from nmix_jax.data.tables.across import evident_counts
 from nmix_jax.data.tables.source import ROW_NAMES
-from nmix_jax.errors import InputError, unknown
-
-Attributes = Mapping[str, Any]
-"""An R object's attributes, which can be any R objects."""
+from nmix_jax.errors import InputError, unknown, warn
 
 
-class _RDataFrame(NamedTuple):
-    """An R data frame whose columns have not yet been checked."""
-
-    columns: Mapping[str, object]
-    names: list[str]
-    row_names: object
-
-
-def read_r(data: bytes, name: str | None, encoding: str | None, file: str) -> pd.DataFrame:
-    """The data frame called `name`, or the only one in the file."""
-    classes: dict[str | bytes, Callable[..., object]] = {
-        "data.frame": lambda value, attrs: _RDataFrame(value, list(attrs["names"]), attrs.get("row.names")),
-        "factor": lambda value, attrs: _factor(value, attrs, ordered=False),
-        "ordered": lambda value, attrs: _factor(value, attrs, ordered=True),
-        "Date": lambda value, attrs: _moments(value, 86_400),
-        "POSIXct": _local_time,
-        "integer64": _integer64,
-    }
-    with reading_as("an R data file", file), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About classes, such as tibble, that add nothing to the data.
-        extension = ".rda" if data.startswith(b"RD") else ".rds"
-        parsed = rdata.parser.parse_data(data, altrep_constructor_dict=CONSTRUCTORS, extension=extension)
-        content = rdata.conversion.convert(
-            parsed, classes, default_encoding=encoding or "utf-8", force_default_encoding=bool(encoding)
-        )
-
-    if not isinstance(content, _RDataFrame):
-        objects = {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}
-        frames = [key for key, value in objects.items() if isinstance(value, _RDataFrame)]
-        if not frames:
-            raise InputError(
-                f"{file} holds no data frame. In R, convert the object with as.data.frame(x), or with "
-                "as(x, 'data.frame') for an unmarkedFrame, and save that with saveRDS."
-            )
-        if name is None and len(frames) > 1:
-            raise InputError(
-                f"{file} holds several data frames: {', '.join(map(repr, frames))}. Choose one with table=."
-            )
-        if name is not None and name not in frames:
-            raise unknown("data frame", name, frames)
-        content = objects[name or frames[0]]
-    return _to_pandas(content, file)
+def read_r(
+    data: bytes, name: str | None, encoding: str | None, file: str, expected: Collection[str]
+) -> pd.DataFrame | RValue:
+    """The data frame or survey called `name`, or the only likely one. `expected` has the columns that are sought."""
+    with reading_as("an R data file", file):
+        content = parse_r(data, encoding)
+        objects = dict(content.items()) if content.is_list and not content.is_frame else {}
+        if not (content.is_frame or is_survey(content)) or name in objects:
+            content = _chosen(content, objects, name, file, expected)
+        return to_pandas(content, file) if content.is_frame else content
 
 
-def _to_pandas(frame: _RDataFrame, file: str) -> pd.DataFrame:
-    if repeated := [str(name) for name in frame.names if frame.names.count(name) > 1]:
+def _chosen(
+    content: RValue, objects: dict[str, RValue], name: str | None, file: str, expected: Collection[str]
+) -> RValue:
+    frames = [key for key, value in objects.items() if value.is_frame]
+    surveys = [key for key, value in objects.items() if is_survey(value)]
+    usable = [*frames, *surveys]
+    if not usable:
+        kinds = [kind for value in (content, *objects.values()) for kind in value.classes[:1]]
+        fitted = any(kind.startswith("unmarkedFit") for kind in kinds)
+        remedy = "save getData(fit) instead" if fitted else "convert the object with as.data.frame(x), and save that"
+        found = f" but a {kinds[0]}" if len(kinds) == 1 else ""
+        raise InputError(f"{file} holds no data frame, unmarkedFrame or list with counts y{found}. In R, {remedy}.")
+    if name is not None:
+        if name not in usable:
+            raise unknown("data frame or survey", name, usable)
+        return objects[name]
+    counted = [key for key in frames if _has_counts(objects[key], expected)]
+    if len(frames) == len(counted) == 1 and surveys:
+        warn(f"{file} is read as its data frame {frames[0]!r}. For {surveys[0]!r}, pass table={surveys[0]!r}.")
+        return objects[frames[0]]
+    likely = usable if len(usable) == 1 or not surveys else [*counted, *surveys]
+    if len(likely) > 1:
+        raise InputError(f"{file} holds several tables: {', '.join(map(repr, usable))}. Choose one with table=.")
+    return objects[likely[0]]
+
+
+def _has_counts(frame: RValue, expected: Collection[str]) -> bool:
+    names = [name.casefold() for name in frame.texts("names")]
+    sought = set(expected) - {"site", "season", "visit", "category"}
+    return bool({"y", *sought} & set(names)) or evident_counts(names) is not None
+
+
+def to_pandas(frame: RValue, file: str) -> pd.DataFrame:
+    """A matrix column becomes y.1, y.2, ..., as R prints it, and the points of an sf table become coordinates."""
+    names = frame.texts("names")
+    if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{file} has two columns named {repeated[0]!r}. Rename or delete the duplicate.")
-    columns = {}
-    if getattr(frame.row_names, "dtype", np.dtype(int)).kind in "UO":
-        columns[ROW_NAMES] = pd.Series(frame.row_names)
-    for name, values in dict(frame.columns).items():
-        if isinstance(values, pd.Categorical | pd.DatetimeIndex):
-            columns[str(name)] = pd.Series(values)
-            continue
-        if not hasattr(values, "ndim") or values.ndim > 2:
-            raise InputError(f"Column {str(name)!r} of {file} is a list. In R, drop it or unnest it.")
-        array = values if isinstance(values, np.ndarray) else np.asarray(values)
-        if array.ndim == 2 and array.shape[1] > 1:  # A matrix prints, and is read, as y.1, y.2, ...
-            columns.update({f"{name}.{at}": _series(part) for at, part in enumerate(array.T, 1)})
+    columns = {ROW_NAMES: pd.Series(labels)} if (labels := frame.labels(0)) else {}
+    for name, column in frame.items():
+        if "sfc" in column.classes:
+            columns |= _coordinates(name, column, names, file)
+        elif not column.is_vector or len(column.shape) > 2:
+            raise InputError(f"Column {name!r} of {file} is a list. In R, drop it or unnest it.")
+        elif column.shape[1:] > (1,):
+            columns |= {f"{name}.{at}": cells for at, cells in enumerate(column.columns(), 1)}
         else:
-            columns[str(name)] = _series(array.ravel())
+            columns[name] = column.cells()
+    if len({len(cells) for cells in columns.values()}) > 1:
+        raise ValueError("its columns differ in length")
     return pd.DataFrame(columns)
 
 
-def _series(array: np.ndarray) -> pd.Series:
-    if not np.ma.is_masked(array):
-        return pd.Series(np.ma.getdata(array))
-    return pd.Series(pd.array(np.ma.getdata(array))).mask(np.ma.getmaskarray(array))
-
-
-def _floats(value: np.ndarray) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(value).astype(float), np.nan)
-
-
-def _factor(value: np.ndarray, attrs: Attributes, *, ordered: bool) -> pd.Categorical:
-    levels = [None if level is None else str(level) for level in attrs["levels"]]
-    cells = np.array([None, *levels], dtype=object)[np.nan_to_num(_floats(value)).clip(0).astype(int)]
-    return pd.Categorical(cells, [level for level in levels if level is not None], ordered=ordered)
-
-
-def _moments(value: np.ndarray, seconds: int) -> pd.DatetimeIndex:
-    ticks = np.round(_floats(value) * seconds * 1e6)
-    return pd.DatetimeIndex(np.where(np.isfinite(ticks), ticks, np.nan).astype("datetime64[us]"))
-
-
-def _local_time(value: np.ndarray, attrs: Attributes) -> pd.DatetimeIndex:
-    """Date-times on the clock of their time zone, or in UTC when R recorded none."""
-    zone = str(next(iter(attrs.get("tzone", [])), "") or "UTC")
-    return _moments(value, 1).tz_localize("UTC").tz_convert(zone).tz_localize(None)
-
-
-def _integer64(value: np.ndarray, attrs: Attributes) -> np.ma.MaskedArray:
-    """bit64 keeps integers in the bits of doubles."""
-    return np.ma.masked_equal(np.asarray(value, dtype=np.float64).view(np.int64), np.iinfo(np.int64).min)
+def _coordinates(name: str, geometry: RValue, taken: Collection[str], file: str) -> dict[str, pd.Series]:
+    shapes = [shape for _, shape in geometry.items()]
+    if not all("POINT" in shape.classes for shape in shapes):
+        warn(f"Column {name!r} of {file} holds shapes, and is left out. For coordinates, apply st_centroid in R.")
+        return {}
+    system = dict(geometry.attributes["crs"].items()) if "crs" in geometry.attributes else {}
+    in_degrees = "wkt" in system and str(system["wkt"].cells().iloc[0]).startswith(("GEOGCRS", "GEOGCS"))
+    axes = ["longitude", "latitude"] if in_degrees else ["x", "y"]
+    if set(axes) & set(taken):
+        axes = [f"{name}_{axis}" for axis in axes]
+    points = np.reshape([shape.raw.value[:2] for shape in shapes], (-1, 2)).astype(float)
+    return {axis: pd.Series(values) for axis, values in zip(axes, points.T, strict=True)}

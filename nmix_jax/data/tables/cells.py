@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from nmix_jax.data.tables.dates import parse_dates
+from nmix_jax.data.tables.names import names_date
 from nmix_jax.data.tables.numerals import parse_numbers
 from nmix_jax.data.tables.source import Source, show
 from nmix_jax.data.tables.text import composed, factorized, matches, spell, text_of, without
@@ -28,6 +29,7 @@ MISSING_COUNT = (*MISSING_TEXT, "na", "Na", "N/a", "n.a.", "N.A.", "NAN", "Null"
 MISSING_NUMBER = (*MISSING_COUNT, "Missing", "None", "-", "--", "–", "—", "ND", "nd", "n.d.")
 """Missing among numbers, dates and booleans."""
 
+_SERIALS = (25_569, 54_789)  # Excel's numbers for the years 1970 to 2049.
 _BOOLEANS = {"true": True, "false": False, "t": True, "f": False}
 _WITH_UNIT = r"^(?:[+-]?\d[\d.,]*(?: ?%| ?°[CF]?| [a-zA-Z/²]{1,4}|[ck]?m|ha| ?[$€£])|-?[$€£] ?\d[\d.,]*)$"
 
@@ -73,7 +75,7 @@ def read_counts(column: pd.Series, source: Source, owner: Callable[[int], str]) 
             "A count must be a number. Write 0 if none were seen. If the visit was not made, leave the cell "
             f"empty{code if source.file else ''}.",
         )
-    values = _drop_codes(values, source)
+    values = without_codes(values, source)
     code = " (or declare its code with missing=)" if source.file else ""
     refuse(values < 0, f"A count cannot be negative. Leave the cell empty if the visit was not made{code}.")
     large = values > LARGEST_COUNT
@@ -149,7 +151,8 @@ def _booleans(text: pa.Array) -> pd.arrays.BooleanArray | None:
     return pd.arrays.BooleanArray(flags[codes], mask=codes < 0)
 
 
-def _drop_codes(values: NDArray[np.float64], source: Source) -> NDArray[np.float64]:
+def without_codes(values: NDArray[np.float64], source: Source) -> NDArray[np.float64]:
+    """NaN in place of each number that the user declared as a code for a missing value."""
     for code in source.missing:
         with contextlib.suppress(ValueError):
             values = np.where(values == float(code), np.nan, values)
@@ -158,7 +161,7 @@ def _drop_codes(values: NDArray[np.float64], source: Source) -> NDArray[np.float
 
 def _checked(values: NDArray[np.float64], column: pd.Series, source: Source) -> NDArray[np.float64]:
     """Refuse infinities, and point out what looks like a code for a missing value."""
-    values = _drop_codes(values, source)
+    values = without_codes(values, source)
     if (infinite := np.isinf(values)).any():
         raise InputError(
             f"{source.first_cell(column, infinite)}. A covariate cannot be infinite: correct the "
@@ -168,6 +171,13 @@ def _checked(values: NDArray[np.float64], column: pd.Series, source: Source) -> 
     if low.any() and values[low].min() == values[low].max() in (-999, -9999, -99999):
         fix = f"declare it with missing={values[low][0]:.0f}" if source.file else "replace it with NaN"
         warn(f"{source.first_cell(column, low)}, read as a number. If it means unknown, {fix}.")
+    serial = (values >= _SERIALS[0]) & (values < _SERIALS[1])
+    if names_date(str(column.name)) and serial.any() and (serial | np.isnan(values)).all():
+        date = np.datetime64("1899-12-30") + int(values[serial][0])
+        warn(
+            f"{source.first_cell(column, serial)}, which is how Excel stores the date {date}, but is read as a "
+            f"number. Format the column as dates, or write as.Date({column.name}, origin = '1899-12-30') in formulas."
+        )
     return values
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from nmix_jax.data.method import FieldMethod
 from nmix_jax.data.tables.cells import TypedColumn, may_be_text, read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
@@ -18,11 +19,12 @@ _LEAST_AGREEING = 3
 
 
 class LongTable(NamedTuple):
-    """The canonical long table, and the labels of each of its key columns. `listing` is that of `Survey`."""
+    """The canonical long table, and the labels of each of its key columns. The other two are those of `Survey`."""
 
     frame: pd.DataFrame
     keys: dict[str, Labels]
     listing: tuple[int, ...] = ()
+    method: FieldMethod | None = None
 
 
 def long_table(
@@ -55,10 +57,10 @@ def long_table(
     columns.pop(ROW_NAMES, None)
     covariates = {name: read_covariate(columns.pop(name), source)[order] for name in list(columns)}
     keys = {role: key.take(order) for role, key in keys.items()}
-    return assemble(keys, counts[order], covariates)._replace(listing=_listing(keys, order))
+    return assemble(keys, counts[order], covariates)._replace(listing=listing_of(keys, order))
 
 
-def _listing(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int, ...]:
+def listing_of(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int, ...]:
     """One site's visits as the table listed them, if every site with as many lists its own likewise.
 
     `keys` are sorted, and `order` has each sorted row's place in the table.
@@ -128,6 +130,15 @@ def _doubt_spelling(keys: Mapping[str, Labels]) -> None:
     if len(suspects):
         one, other = sites.labels[merged == suspects[0]][:2]
         warn(f"Sites {one!r} and {other!r} are read as different sites. If they are one, spell them alike.")
+
+
+def in_order(
+    keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, TypedColumn]
+) -> LongTable:
+    """`assemble` for checked columns whose rows are in any order."""
+    order = np.lexsort([keys[role].codes for role in reversed(KEYS) if role in keys])
+    ordered = {name: values[order] for name, values in covariates.items()}
+    return assemble({role: key.take(order) for role, key in keys.items()}, counts[order], ordered)
 
 
 def assemble(

@@ -24,3 +24,8 @@ def mentions_time(name: str) -> bool:
     """Whether years or dates in this column are likely to be just that."""
     words = name_words(name)
     return re.search(rf"\b(?:{_YEAR}|years|date|datum|fecha|season|saison)\b|date$|year$", words) is not None
+
+
+def names_date(name: str) -> bool:
+    """Whether a column is named for the day of a visit."""
+    return re.search(r"\b(?:day|datum|fecha|jour|timestamp|when)\b|date(?:time)?\b", name_words(name)) is not None

@@ -76,6 +76,18 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.casefold())
 
 
+def clock_seconds(name: str) -> int | None:
+    """The seconds since midnight of a time such as 06:30 or 1:00 PM; None for any other text."""
+    if (clock := _CLOCK.fullmatch(name.casefold())) is None:
+        return None
+    hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
+    if hour > (12 if clock["half"] else 24) or max(minute, second) > 59:
+        return None
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    return hour % 24 * _SECONDS_IN_HOUR + 60 * minute + second
+
+
 def _clock_times(names: Sequence[str]) -> list[int] | None:
     """Seconds from the earliest time. A few hours may run through midnight, or through noon on a 12-hour clock."""
     seconds = []

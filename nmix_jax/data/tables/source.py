@@ -92,7 +92,7 @@ def index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(level=named) if named else frame
 
 
-def columns_of(frame: pd.DataFrame, source: Source) -> dict[str, pd.Series]:
+def columns_of(frame: pd.DataFrame, source: Source, *, may_be_empty: bool = False) -> dict[str, pd.Series]:
     """The columns of a table under tidy, distinct names. A named index counts as columns."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
@@ -101,7 +101,7 @@ def columns_of(frame: pd.DataFrame, source: Source) -> dict[str, pd.Series]:
         )
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("The table has several levels of column names. Give each column a single name.")
-    if len(frame) == 0:
+    if len(frame) == 0 and not may_be_empty:
         raise InputError(f"{source.title} has no rows of data.")
     columns: dict[str, pd.Series] = {}
     for label, column in index_as_columns(frame).items():
@@ -157,7 +157,9 @@ def absent(role: str, names: Iterable[str], source: Source) -> InputError:
     """The error for a table that lacks its site or count column."""
     names = [name for name in names if name != ROW_NAMES]
     nearest = difflib.get_close_matches(role, [name for name in names if name.casefold() not in ROLES], n=1)
-    wide = ", or, if each visit has its own column, list those with counts=" if role == "count" else ""
+    wide = ""
+    if role == "count":
+        wide = ". If each visit has a column, list those with counts=. If each row is a sighting, give the visits= made"
     return InputError(
         f"{source.title} has no {role!r} column. Name the column to use with "
         f"{role}={repr(nearest[0]) if nearest else '...'}{wide}. The columns are: {listed(names, 20)}."

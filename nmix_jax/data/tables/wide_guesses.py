@@ -21,9 +21,20 @@ _COUNT_NAMES = re.compile(r"n|no|nr|num|number|counted|seen|found|caught|catch|b
 _COVARIATE_NAMES = re.compile(r"wind|rain|cloud|sky|noise|temp|obs|effort|dur|time|hour|da[ty]|sun|snow|weather")
 
 
+def names_sites(name: str) -> bool:
+    """Whether a column is called plot, Transect_ID or the like."""
+    return _IDENTIFIER.fullmatch(name.strip().casefold()) is not None
+
+
+def evident_sites(columns: Mapping[str, pd.Series], may_repeat: bool) -> str | None:
+    """The one column that is named as sites are, if it tells the rows apart or `may_repeat`."""
+    named = [name for name in columns if names_sites(name)]
+    return named[0] if len(named) == 1 and (may_repeat or columns[named[0]].is_unique) else None
+
+
 def doubt_row_numbers(columns: Mapping[str, pd.Series]) -> None:
     """Warn when sites are numbered by row although one of the other `columns` seems to name them."""
-    by_name = [column for name, column in columns.items() if _IDENTIFIER.fullmatch(name.casefold())]
+    by_name = [column for name, column in columns.items() if names_sites(name)]
     first = [column for column in list(columns.values())[:1] if _holds_labels(column)]
     for column in (*by_name, *first):
         if column.dropna().is_unique and column.notna().any():
@@ -104,7 +115,8 @@ def doubt_years_as_visits(names: Sequence[str]) -> None:
     if len(years) > 1 and not _one_winter(names):
         warn(
             f"The count columns are named after the years {years[0]} to {years[-1]}, but are read as visits within "
-            "one season. If abundance can change between them, give each year its own row, with a season column."
+            "one season. If abundance can change between them, say what their numbers are, as in across='season' or "
+            "across=['season', 'visit']."
         )
 
 

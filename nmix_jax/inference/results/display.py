@@ -48,9 +48,9 @@ def extent(design: Design) -> str:
     sites = f"{len(design.surveyed):,}" + (
         f" of {len(survey.sites):,}" if len(design.surveyed) < len(survey.sites) else ""
     )
-    return f"{len(design.rows):,} counts at {sites} sites" + (
-        f" over {len(survey.seasons)} seasons" if survey.has_seasons else ""
-    )
+    seasons = f" over {len(survey.seasons)} seasons" if survey.has_seasons else ""
+    method = f": {survey.method}" if survey.method else ""
+    return f"{len(design.rows):,} counts at {sites} sites{seasons}{method}"
 
 
 def page(

@@ -77,8 +77,7 @@ class Fit(Result[FitState]):
     @property
     def covariance(self) -> pd.DataFrame:
         """The coefficients' covariance matrix; NaN for those with infinite standard errors."""
-        root = np.where(np.isinf(self._state.errors)[:, None], np.nan, self._state.estimate.root)
-        return pd.DataFrame(root @ root.T, self._state.index, self._state.index)
+        return pd.DataFrame(self._state.covariance, self._state.index, self._state.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each coefficient: estimate, se, z, two-sided p, and the Wald interval's lower and upper."""

@@ -70,6 +70,8 @@ class Encoded(NamedTuple):
 def encode_rows(predictor: Predictor, frame: pd.DataFrame, effects: bool, strict: bool = False) -> Encoded:
     """Groups whose columns are absent are left out. With `strict`, a factor's new level is an error."""
     matrix, offset = predictor.encoding.apply(frame) if strict else apply_where_possible(predictor.encoding, frame)
+    if strict and predictor.encoding.state.aliased and (lost := np.isnan(matrix).any(1) & ~np.isnan(offset)).any():
+        warn(f"{lost.sum():,} of the new rows have a combination of factors that the survey lacks, so they get NaN.")
     terms = [random.term for random in predictor.effects if random.term.is_predicted(frame.columns, effects)]
     return Encoded(matrix, offset, tuple(term.at(frame) for term in terms))
 

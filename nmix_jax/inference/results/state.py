@@ -19,6 +19,7 @@ from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
 from nmix_jax.inference.results.latent import Latent
 from nmix_jax.inference.results.plausible import pulled_in
 from nmix_jax.inference.results.total import undetermined_sites
+from nmix_jax.models.counts import Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,15 @@ class State(abc.ABC):
     @cached_property
     def latent(self) -> Latent:
         return Latent(self.problem, self.quadrature, self.centre())
+
+    @cached_property
+    def marginal_moments(self) -> Moments:
+        return self.problem.model.marginal_moments(self.design, self.centre().values(self.problem, 0))
+
+    @property
+    @abc.abstractmethod
+    def covariance(self) -> np.ndarray:
+        """That of the coefficients; NaN for any that the counts do not determine."""
 
     @abc.abstractmethod
     def centre(self) -> Draws:
@@ -90,6 +100,11 @@ class FitState(State):
             scale = np.where(sd > 0, sd, 1)
         return self.estimate.standard_errors(np.eye(len(scale)), scale)
 
+    @property
+    def covariance(self) -> np.ndarray:
+        root = np.where(np.isinf(self.errors)[:, None], np.nan, self.estimate.root)
+        return root @ root.T
+
     def centre(self) -> Draws:
         return self.estimate.as_draw()
 
@@ -127,6 +142,10 @@ class PosteriorState(State):
         """The log-likelihoods, shaped (draws, surveyed sites), given any random effects."""
         coverage = Coverage(self.problem, self.centre().values(self.problem, 0))
         return coverage.by_site(self.chains.draws)[:, self.design.surveyed]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return np.atleast_2d(np.cov(self.chains.draws.coefficients.T))
 
     def centre(self) -> Draws:
         return Draws(*(part.mean(0, keepdims=True) for part in self.chains.draws))

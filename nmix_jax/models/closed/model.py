@@ -12,6 +12,7 @@ from nmix_jax.models.closed.counts import Compound
 from nmix_jax.models.closed.layout import closed_blocks
 from nmix_jax.models.closed.stack import stacker
 from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.counts import Present
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, Stacker, choose
 from nmix_jax.models.moments import CountMoments
@@ -100,6 +101,9 @@ class Closed(CountedPopulation):
             return None
         abundance = np.exp(self.mixture.expected().combine(values))
         return abundance[design.site] * self.share_found(design, values)
+
+    def present(self, design: Design, values: Values) -> Present:
+        return self.mixture.present(values, design.site)
 
     def count_probabilities(self, design: Design, values: Values) -> Compound | None:
         samples = self.observation.exclusive_rows(design)

@@ -6,7 +6,7 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation
-from nmix_jax.models.counts import CountsGivenN
+from nmix_jax.models.counts import CountsGivenN, Present
 from nmix_jax.models.emigration.available import AvailableOnce, by_season, by_site, draw_available
 from nmix_jax.models.emigration.layout import emigration_blocks
 from nmix_jax.models.model import Plan, require_seasons
@@ -95,6 +95,9 @@ class TemporaryEmigration(CountedPopulation):
         members = self.sample_abundance(design, values, rng)
         available = AvailableOnce(self.observation, len(design.survey.seasons))  # Every kind draws alike.
         return available.sample(given, self.records(design), members, rng)
+
+    def present(self, design: Design, values: Values) -> Present:
+        return self.mixture.present(values, design.site).thinned(expit(values["availability"][self.repeats(design)]))
 
     def counts_given(self, design: Design, values: Values, n: np.ndarray, rng: np.random.Generator) -> CountsGivenN:
         seasons = len(design.survey.seasons)

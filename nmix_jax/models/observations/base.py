@@ -1,6 +1,7 @@
 """What every observation model provides: the probability of the counts given N, and a way to draw them."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose
+from nmix_jax.models.counts import Moments, Present
 from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Values, logit
 
 DETECTION = Parameter(
@@ -119,6 +121,10 @@ class Observation(eqx.Module):
     def check_survey(self, survey: Survey) -> None:
         """Refuse a survey before any formula reads it."""
 
+    def contradiction(self, survey: Survey) -> str:
+        """What it has that the survey's `method` denies, beyond the kind of record; "" if nothing."""
+        return ""
+
     def checked(self, design: Design) -> Design:
         """The design less any rows that cannot be used. Refusals and warnings belong here, as it runs only once."""
         return design
@@ -157,6 +163,14 @@ class Observation(eqx.Module):
     @abc.abstractmethod
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         """For each row, (p, v, w) such that its count has mean pN and variance vN + wN² given N."""
+
+    def marginal_moments(self, given_n: Sequence[np.ndarray], present: Present) -> Moments | None:
+        """Each count's mean and variance over N, from `count_moments`; None if they have no closed form."""
+        if not (self.independent_counts or isinstance(self, Thinning)):
+            return None
+        p, v, w = given_n
+        squares = present.variance + present.mean**2
+        return Moments(p * present.mean, v * present.mean + w * squares + p**2 * present.variance)
 
     def exclusive_rows(self, design: Design) -> np.ndarray | None:
         """The first of each run of rows that count an animal at most once, if animals are found independently."""

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design.design import Design
+from nmix_jax.data.method import checked_breaks
 from nmix_jax.data.survey import Survey
-from nmix_jax.data.tables.distances import checked_breaks
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.kernels.detection import log_band
 from nmix_jax.models.observations.arguments import positive_column, positive_numbers
@@ -128,6 +128,22 @@ class Distance(Multinomial):
                     f"The length of the line at site {survey.sites[site[changes.argmax()]]} changes between rows. "
                     "A site is one plot, with one length."
                 )
+
+    def contradiction(self, survey: Survey) -> str:
+        method = survey.method
+        assert method is not None
+        ratios = [METRES[method.units] / METRES[self.units]] if method.units else [1, 1e3, 1e-3]
+        alike = len(method.breaks) == len(self.breaks)
+        if not (alike and any(np.allclose(np.multiply(method.breaks, k), self.breaks, 1e-8, 0) for k in ratios)):
+            return f"breaks at {', '.join(f'{edge:.10g}' for edge in self.breaks)} {self.units}"
+        if method.transect not in ("", self.transect):
+            return f"{self.transect}s"
+        if method.transect == "line" and method.size and self.length is not None:
+            counted = survey.frame[~np.isnan(survey.counts)]
+            own = counted[self.length].to_numpy(float) if isinstance(self.length, str) else self.length
+            if not any(np.allclose(counted[method.size].to_numpy(float) * k, own, 1e-8, 0) for k in ratios):
+                return f"other lengths, from length={self.length!r} in {self.units}"
+        return ""
 
     def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
         records = super().records(design, unit, units)

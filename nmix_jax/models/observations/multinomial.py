@@ -154,7 +154,7 @@ def require_categories(observation: Multinomial, survey: Survey, meaning: str) -
     if not len(survey.categories):
         raise InputError(
             f"observation={observation.name!r} needs a category column that holds {meaning}. If the column has "
-            "another name, give it as category=."
+            "another name, give it as category=. If they are a wide table's columns, read it with across='category'."
         )
 
 

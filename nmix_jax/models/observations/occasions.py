@@ -10,7 +10,7 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.split import Split
 from nmix_jax.data.survey import Survey
 
-_NUMBERED = re.compile(r"(.*?[^\d._])[._]?([1-9]\d*)")
+_NUMBERED = re.compile(r"(.*?[^\d._]|.*\d(?=[._]))[._]?([1-9]\d*)")
 
 
 @dataclass(frozen=True)

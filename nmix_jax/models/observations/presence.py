@@ -1,5 +1,7 @@
 """Detection or not, with no count: the model of Royle and Nichols (2003)."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.kernels.detection import log_any, log_hazard
 from nmix_jax.kernels.special import softplus
+from nmix_jax.models.counts import Moments, Present
 from nmix_jax.models.observations.base import Observation, Records
 from nmix_jax.models.parameter import Eta, Values, expit
 
@@ -47,3 +50,9 @@ class Presence(Observation):
         """Exact for N up to 1. Beyond that the mean levels off, and these serve only as a first guess."""
         p = jax.nn.sigmoid(eta["detection"])
         return p, p * jax.nn.sigmoid(-eta["detection"]), jnp.zeros_like(p)
+
+    def marginal_moments(self, given_n: Sequence[np.ndarray], present: Present) -> Moments | None:
+        if present.none_found is None:
+            return None
+        none = present.none_found(given_n[0])
+        return Moments(1 - none, none * (1 - none))

@@ -117,6 +117,11 @@ class Dynamics(eqx.Module):
             survival, gains = _flows(self, {name: rates[name] for name in self.reads}, n * 1.0)
         return np.asarray(survival), np.asarray(gains)
 
+    def next_moments(self, rates: Values, n: np.ndarray) -> list[np.ndarray]:
+        """`moments`, in NumPy."""
+        with jax.enable_x64(True):
+            return list(map(np.asarray, _moments(self, {name: rates[name] for name in self.reads}, n)))
+
     def sample(self, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the next N."""
         survival, gains = self.expected(rates, n)
@@ -124,6 +129,7 @@ class Dynamics(eqx.Module):
 
 
 _flows = quick_jit(Dynamics.flows)
+_moments = quick_jit(Dynamics.moments)
 
 
 class Constant(Dynamics):

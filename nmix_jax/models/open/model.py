@@ -12,8 +12,9 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, capacity
 from nmix_jax.models.counted import CountedPopulation
+from nmix_jax.models.counts import Present
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
-from nmix_jax.models.model import Plan, choose, require_seasons
+from nmix_jax.models.model import Plan, choose, require_seasons, step_values
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
 from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics
@@ -134,6 +135,16 @@ class Open(CountedPopulation):
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.dynamics.sample(rates, n, rng)
+
+    def present(self, design: Design, values: Values) -> Present:
+        if not self.dynamics.linear:
+            return super().present(design, values)
+        path = [self.mixture.present(values, np.arange(len(design.survey.sites)))]
+        for season in range(len(design.survey.seasons) - 1):
+            mean, slope, variance = self.dynamics.next_moments(step_values(design, values, season), path[-1].mean)
+            path.append(Present(mean, variance + slope**2 * path[-1].variance))
+        moments = np.array([present[:2] for present in path])[design.season, :, design.site]
+        return Present(*moments.T)
 
     def doubts(self, design: Design, values: Values) -> list[str]:
         if self.likelihood != "normal-transitions":

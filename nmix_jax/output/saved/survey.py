@@ -1,10 +1,12 @@
 """A survey in a saved file: its long table, and the labels of its sites, seasons, visits and categories."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.method import FieldMethod, checked_breaks
 from nmix_jax.data.survey import Survey, from_table
 from nmix_jax.data.tables.labels import Labels
 from nmix_jax.data.tables.long import LongTable
@@ -26,6 +28,7 @@ def survey_record(survey: Survey) -> dict[str, Any]:
         "columns": columns,
         "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame},
         "visits_as_listed": np.array(survey.listing, np.int64),
+        **({"method": asdict(survey.method)} if survey.method else {}),
     }
 
 
@@ -42,7 +45,7 @@ def read_saved_survey(record: Fields) -> Survey:
         if (codes < 0).any():
             raise ValueError(f"the survey's {key} labels do not match its rows")
         keys[key] = Labels(codes, labels)
-    return from_table(LongTable(frame, keys, _read_listing(record, keys)))
+    return from_table(LongTable(frame, keys, _read_listing(record, keys), _read_method(record, frame)))
 
 
 def _read_listing(record: Fields, keys: dict[str, Labels]) -> tuple[int, ...]:
@@ -53,3 +56,16 @@ def _read_listing(record: Fields, keys: dict[str, Labels]) -> tuple[int, ...]:
     if not set(listing) <= set(keys["visit"].codes if "visit" in keys else [0]):
         raise ValueError("the survey lists a visit that it does not have")
     return tuple(listing)
+
+
+def _read_method(record: Fields, frame: pd.DataFrame) -> FieldMethod | None:
+    if "method" not in record.values:
+        return None
+    saved = record.part("method")
+    words: dict[str, Any] = {
+        name: saved.get(name, str) for name in ("origin", "protocol", "transect", "units", "size", "function")
+    }
+    if words["size"] and words["size"] not in frame:
+        raise ValueError("the survey lacks its column of plot sizes")
+    breaks = saved.get("breaks", list)
+    return FieldMethod(breaks=checked_breaks(breaks) if breaks else (), **words)

@@ -166,3 +166,9 @@ def test_splines_survive_ties_at_a_boundary():
 def test_a_factor_with_a_level_per_row_is_refused_before_it_is_built():
     with pytest.raises(InputError, match="above the limit"):
         run("~ factor(x)", pd.DataFrame({"x": np.arange(6000)}))
+
+
+def test_factor_around_a_grouping_changes_nothing():
+    assert (
+        parse_formula("~ (1 | factor(visit))", "detection").random == parse_formula("~ (1|visit)", "detection").random
+    )

@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from nmix_jax.data.read.files import read_columns
+from nmix_jax.data.read.formats import read_columns
 
 NA_INTEGER = -(2**31)
 NA_REAL = struct.unpack(">d", bytes.fromhex("7ff00000000007a2"))[0]

@@ -1,10 +1,8 @@
-"""Workbooks, Parquet and R's files. fixtures/make.R writes the R files."""
+"""Parquet and R's data frames. fixtures/make.R writes the R files."""
 
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
@@ -14,45 +12,6 @@ from nmix_jax.data.read.files import read_survey
 from nmix_jax.errors import InputError
 
 FIXTURES = Path(__file__).parent / "fixtures"
-ROWS = [
-    ["Counts, 2024"],
-    [],
-    ["Site", "Visit", "Count", "elev", "date"],
-    ["007", 1, 3, 1.125, datetime(2024, 5, 1)],
-    ["007", 2, "NA", None, datetime(2024, 5, 2, 6, 30)],
-]
-
-
-def workbook(path, merge=None, **sheets):
-    book = openpyxl.Workbook()
-    for title, rows in sheets.items():
-        page = book.create_sheet(title)
-        for row in rows:
-            page.append(row)
-        if merge:
-            page.merge_cells(merge)
-    book.save(path / "counts.xlsx")
-    return path / "counts.xlsx"
-
-
-def test_workbook(tmp_path):
-    frame = read_survey(workbook(tmp_path, "D4:D5", notes=[["About"]], data=ROWS)).frame
-    assert list(frame["site"]) == ["007", "007"]
-    assert_array_equal(frame[["count", "elev"]], [[3, 1.125], [np.nan, 1.125]])
-    assert list(frame["date"]) == [row[-1] for row in ROWS[3:]]
-
-
-def test_several_sheets(tmp_path):
-    path = workbook(tmp_path, north=ROWS, south=ROWS[:-1])
-    with pytest.raises(InputError, match="'north', 'south'"):
-        read_survey(path)
-    assert len(read_survey(path, table="south").counts) == len(read_survey(path, table=3).counts) == 1
-
-
-@pytest.mark.parametrize(("cell", "message"), [("=1+1", "Cell C6"), ("#REF!", "row 6")])
-def test_bad_workbook_cell(tmp_path, cell, message):
-    with pytest.raises(InputError, match=message):
-        read_survey(workbook(tmp_path, data=[*ROWS, ["a", 1, cell]]))
 
 
 def test_rds():
@@ -87,7 +46,7 @@ def test_parquet(tmp_path):
     assert_frame_equal(read_survey(tmp_path / "counts.parquet").frame, frame)
 
 
-@pytest.mark.parametrize("start", [b"PK\x03\x04", b"PAR1\x15", b"X\n\0\0\0\3", b"RDX3\n"])
+@pytest.mark.parametrize("start", [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15", b"X\n\0\0\0\3", b"RDX3\n"])
 def test_damaged(tmp_path, start):
     (tmp_path / "counts").write_bytes(start + b"\0\1 cut short")
     with pytest.raises(InputError, match="cannot be read"):

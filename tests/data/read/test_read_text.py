@@ -118,7 +118,7 @@ def test_code_pages(read):
         ("site,count\na,1\nb,2\nTotal,3\n", "totals"),
         (CLEAN.encode() + b"\xe9,1,1,1,\n", "line 6 is in another encoding"),
         (gzip.compress(CLEAN.encode())[:-9], "compressed"),
-        (b"\xd0\xcf\x11\xe0\0\0", ".xls"),
+        (b"\xd0\xcf\x11\xe0\0\0", "cannot be read as a workbook"),
     ],
 )
 def test_refusals(read, content, message):

@@ -27,13 +27,13 @@ def test_no_detections_are_all_zeros():
 @pytest.mark.parametrize(
     ("found", "visits", "message"),
     [
-        (FOUND.assign(distance=[1, np.nan, 1, 1, 1]), VISITS, "nan in row 1"),
+        (FOUND.assign(distance=[1, np.nan, 1, 1, 1]), VISITS, "row 1 has no distance"),
         (FOUND.assign(distance=-1), VISITS, "0 or more"),
         (FOUND.assign(distance=500), VISITS, "same units"),
-        (FOUND.assign(visit=2), VISITS, "site b, visit 2"),
+        (FOUND.assign(visit=2), VISITS, "site 'b', visit 2"),
         (FOUND.drop(columns="visit"), VISITS, "visit column"),
         (FOUND.drop(columns="distance"), VISITS, "distance column"),
-        (FOUND, VISITS.assign(visit=1), "duplicate rows for site a"),
+        (FOUND, VISITS.assign(visit=1), "duplicate rows for site 'a'"),
         (FOUND, VISITS.assign(count=1), "count column"),
     ],
 )

@@ -1,0 +1,62 @@
+"""Holding a model to what the survey's file says about how the counts were made."""
+
+import numpy as np
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.survey import Survey
+from nmix_jax.errors import InputError
+from nmix_jax.models.observations.base import ANY_RECORD, REPEATED_COUNTS, Observation
+
+_SUITS = {
+    REPEATED_COUNTS: ("counts",),
+    "presence records": ("presence", "counts"),
+    "removal records": ("removal",),
+    "histories records": ("histories",),
+    "distance records": ("distance",),
+    ANY_RECORD: ("cells", "histories", "distance"),
+}
+"""The protocols that each kind of record can be read from. A user's own kind is taken on trust."""
+
+
+def require_same_method(kind_of_record: str, observation: Observation | None, survey: Survey) -> None:
+    method = survey.method
+    if method is None or not method.protocol:
+        return
+    if method.protocol not in _SUITS.get(kind_of_record, (method.protocol,)):
+        other = "cell probabilities" if kind_of_record == ANY_RECORD else kind_of_record
+    elif observation is None or not (other := observation.contradiction(survey)):
+        return
+    unnamed = (
+        ", or if y's columns are capture histories, name them so: 001, 010, ..." if method.protocol == "cells" else "."
+    )
+    raise InputError(
+        f"The survey holds {method}, but the model has {other}. Give the model {method.observation}{unnamed} "
+        "If the file is wrong, Survey.from_long(survey.to_frame()) forgets what it says."
+    )
+
+
+def method_doubts(observation: Observation | None, design: Design) -> list[str]:
+    """What the file states and the model leaves out."""
+    method = design.survey.method
+    doubts: list[str] = []
+    if method is None:
+        return doubts
+    area = observation.area if observation else None
+    read = any(method.size in predictor.encoding.columns for predictor in design.predictors.values())
+    if method.size and not read and not (area and method.transect == "line"):
+        sizes = design.survey.frame[method.size].to_numpy(float)[design.rows]
+        if np.ptp(sizes) > 0:
+            remedy = f"Give Distance length={method.size!r}"
+            if method.transect != "line":
+                remedy = f"Add offset(log({method.size})) to the formula of abundance"
+            doubts.append(f"The plots differ in {method.size!r}, and the model takes them all to be alike. {remedy}.")
+    by_default = observation and observation.kind_of_record != ANY_RECORD and not any(observation.arguments().values())
+    if method.function and by_default:
+        remedy = "For unequal passes use Removal(intervals)"
+        if method.protocol == "histories":
+            remedy = "For a response to capture use recapture in the detection formula"
+        doubts.append(
+            f"The cell probabilities came from the R function {method.function!r}, which the file does not hold, "
+            f"so this model may differ. {remedy}."
+        )
+    return doubts
