@@ -23,6 +23,15 @@ awkward <- data.frame(
 back <- nm$read_survey(awkward)$to_frame()[2:1, names(awkward)]
 stopifnot(near(back, awkward), identical(levels(back$cover), c("wood", "field")), inherits(back$day, "Date"))
 
+stopifnot(identical(coef(example), example$coef), identical(AIC(example), example[["aic"]]))
+stopifnot(identical(residuals(example, "pearson"), example$residuals("pearson")), is.data.frame(summary(example)))
+
+Sys.setenv(TZ = "America/New_York")
+dawn <- data.frame(site = 1:2, count = c(1, NA), start = as.POSIXct(c("2024-05-01 06:30", NA)))
+stopifnot(identical(format(nm$read_survey(dawn)$to_frame()$start[1], "%H:%M"), "06:30"))
+stopifnot(identical(format(nm$Survey$from_long(dawn)$to_frame()$start[1], "%H:%M"), "06:30"))
+nm$plot$effect(example, "abundance", "forest")$figure$savefig("forest.png")
+
 problem <- tryCatch(nm$Closed(mixture = "nb"), error = identity)
 stopifnot(inherits(problem, "nmix_input_error"), grepl("negbin", conditionMessage(problem)))
 stopifnot(inherits(tryCatch(example$nonsense, error = identity), "nmix_input_error"))
@@ -51,4 +60,5 @@ def test_the_page_runs(tmp_path, example_fit):
     environment = {**os.environ, "RETICULATE_PYTHON": sys.executable}
     done = subprocess.run(["Rscript", "page.R"], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
     assert nm.Closed().title in done.stdout

@@ -56,6 +56,19 @@ nm <- local({
 
   handle_of <- function(x) if (is.function(x)) attr(x, "handle") else .subset2(x, "handle")
 
+  # Date-times with no zone are on this machine's clock, which only R knows.
+  with_zones <- function(x) {
+    if (inherits(x, "POSIXct") && !nzchar(c(attr(x, "tzone"), "")[1])) {
+      return(as.POSIXct(format(x, "%Y-%m-%d %H:%M:%OS6"), "UTC", format = "%Y-%m-%d %H:%M:%OS"))
+    }
+    if (isS4(x)) {
+      for (name in grep("Covs$", names(attributes(x)), value = TRUE)) attr(x, name) <- with_zones(attr(x, name))
+    } else if (is.data.frame(x) || (is.list(x) && !is.object(x))) {
+      for (at in which(vapply(x, function(part) is.list(part) || is.object(part), TRUE))) x[[at]] <- with_zones(x[[at]])
+    }
+    x
+  }
+
   call_python <- function(target, arguments) {
     handles <- list()
     prepare <- function(x) {
@@ -72,7 +85,7 @@ nm <- local({
       } else if (is.character(x)) {
         enc2utf8(x)
       } else {
-        x
+        with_zones(x)
       }
     }
     serialised <- serialize(lapply(arguments, prepare), NULL)
@@ -86,16 +99,26 @@ nm <- local({
       folder <- tempfile()
       dir.create(folder)
       on.exit(unlink(folder, recursive = TRUE))
-      saveRDS(path, file.path(folder, "the survey"), compress = FALSE)
+      saveRDS(with_zones(path), file.path(folder, "the survey"), compress = FALSE)
       path <- file.path(folder, "the survey")
     }
     deliver(bridge$get(package, "read_survey"))(path, ...)
   }
 
   package <- bridge$package()
-  registerS3method("$", "nmix", function(x, name) {
-    if (name == "read_survey") read_survey else deliver(bridge$get(handle_of(x), name))
-  })
+  member <- function(x, name) if (name == "read_survey") read_survey else deliver(bridge$get(handle_of(x), name))
+  registerS3method("$", "nmix", member)
+  registerS3method("[[", "nmix", member)
+  generics <- c(
+    summary = "summary", predict = "predict", fitted = "fitted", residuals = "residuals", confint = "summary",
+    coef = "coef", vcov = "covariance", AIC = "aic"
+  )
+  Map(function(generic, name) {
+    registerS3method(generic, "nmix", function(object, ...) {
+      found <- member(object, name)
+      if (is.function(found)) found(...) else found
+    }, envir = asNamespace("stats"))
+  }, names(generics), generics)
   registerS3method("print", "nmix", function(x, ...) {
     cat(bridge$text(handle_of(x)), "\n", sep = "")
     invisible(x)

@@ -15,7 +15,7 @@ import rdata
 from rdata.parser import RObject, RObjectType
 
 from nmix_jax.data.read.altrep import constructors
-from nmix_jax.errors import InputError
+from nmix_jax.errors import InputError, warn
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 _NULL_SLOT = b"\x01NULL\x01"
@@ -123,11 +123,18 @@ class RValue:
             return pd.Series(pd.Categorical(cells, kept, ordered="ordered" in classes))
         if "Date" in classes:
             return pd.Series(_moments(values, 86_400))
-        if "POSIXct" in classes:  # On the clock of their time zone, or in UTC when R recorded none.
-            zone = next(iter(self.texts("tzone")), "") or "UTC"
+        if "POSIXct" in classes:  # On the clock of their time zone.
+            if not (zone := next(iter(self.texts("tzone")), "")):
+                zone = "UTC"
+                warn(
+                    "R recorded no time zone with some date-times, so their hours and days are those of UTC. For local "
+                    'ones, save them again after attr(x, "tzone") <- Sys.timezone().'
+                )
             return pd.Series(_moments(values, 1).tz_localize("UTC").tz_convert(zone).tz_localize(None))
         if "integer64" in classes:  # bit64 keeps integers in the bits of doubles.
             values = np.ma.masked_equal(np.asarray(values, np.float64).view(np.int64), np.iinfo(np.int64).min)
+        if values.dtype.kind == "f":
+            return pd.Series(_floats(values))
         if not np.ma.is_masked(values):
             return pd.Series(np.ma.getdata(values))
         return pd.Series(pd.array(np.ma.getdata(values))).mask(np.ma.getmaskarray(values))

@@ -111,8 +111,11 @@ def _count_columns(y: RValue, species: str | None, source: Source) -> tuple[list
         own = y.cells().iloc[names.index(species) :: len(names)]
         columns = [own.iloc[start : start + y.shape[1]] for start in range(0, len(own), y.shape[1])]
         labels = y.labels(1), y.labels(2)
+    elif species in y.labels(0) and len(y.shape) == 2:  # Species by sites, with one visit.
+        columns = [y.cells().iloc[y.labels(0).index(str(species)) :: y.shape[0]]]
+        labels = y.labels(1), []
     elif species is not None:
-        raise InputError(f"{source.title} has one matrix of counts, so count= has nothing to choose. Leave it out.")
+        raise InputError(f"{source.title} has one matrix of counts, with no row named {species!r}. Leave count= out.")
     else:
         columns = y.columns()
         labels = y.labels(0), y.labels(1) if len(y.shape) > 1 else []

@@ -26,6 +26,8 @@ _AXIS_WORDS = {
 }
 _COUNT_WORDS = ("y", "count", "counts")
 _LENGTHS = ("", "m", "km")
+_TIME_UNIT = re.compile("s|h|hrs?|(?:sec|min|hour|day)[a-z]*")
+_WINTER = re.compile(rf"(\D*)({YEAR})[/–-]((?:[0-9]{{2}}){{1,2}})")
 
 
 class Across(NamedTuple):
@@ -210,9 +212,11 @@ def count_columns(
     """
     chosen, in_turn = resolve(counts, names, "counts")
     axes = _stated_axes(across, in_rows)
+    if (winters := _winters(chosen)) and "season" not in in_rows and (axes == ("season",) or not (axes or in_turn)):
+        return winters
     if (ranges := _ranges(chosen)) and len(axes) < 2 and (axes or banded or not in_turn):
         edges, unit = ranges
-        axis = axes[0] if axes else "category" if unit in _LENGTHS and "category" not in in_rows else "visit"
+        axis = axes[0] if axes else "visit" if _TIME_UNIT.fullmatch(unit) or "category" in in_rows else "category"
         bands = axis == "category" and unit in _LENGTHS
         return _in_turn(chosen, axis)._replace(breaks=edges if bands else (), units=unit if bands else "")
     if in_turn and not axes and not banded:
@@ -241,11 +245,22 @@ def count_columns(
             labels[axis] = [str(int(own) + 1 - distinct[0]) for own in digits]
         elif in_turn and len(told) == 1:
             return _in_turn(chosen, axis)
+        elif banded and axis == "category":
+            labels[axis] = [str(distinct.index(int(own)) + 1) for own in digits]
         elif axes:
             labels[axis] = [str(int(own)) for own in digits]
         else:
             raise _not_numbered(chosen, "counts")
     return Across(chosen, labels, [own.numbers for own in parts])
+
+
+def _winters(names: list[str]) -> Across | None:
+    """Columns for seasons that span a new year, such as 2019/20."""
+    found = [own for name in names if (own := _WINTER.fullmatch(name)) and str(int(own[2]) + 1).endswith(own[3])]
+    if len(found) < len(names):
+        return None
+    labels = [name.removeprefix(own[1]) for name, own in zip(names, found, strict=True)]
+    return Across(names, {"season": labels}, [(int(own[2]), int(own[3])) for own in found])
 
 
 def _in_turn(names: list[str], axis: str) -> Across:

@@ -12,7 +12,7 @@ from nmix_jax.data.tables.bands import bands_of
 from nmix_jax.data.tables.cells import TypedColumn, read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.long import LongTable, in_order, listing_of, read_keys, sort_rows
-from nmix_jax.data.tables.names import name_words
+from nmix_jax.data.tables.names import name_words, names_year
 from nmix_jax.data.tables.source import ROLES, ROW_NAMES, Source, columns_of, find, listed, require, show, take_roles
 from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError, warn
@@ -23,6 +23,7 @@ _GROUP_SIZE = re.compile(
     r"how many|individual ?count|(?:(?:n|no|num|number)(?: of)? ?)?(?:individuals|animals|birds|ind|indiv|seen)"
 )
 _SPECIES = re.compile(r"species(?: \w+)?|spp?|taxon|(?:common|scientific) name")
+_OCCASION = re.compile(r"(?:round|survey|occasion|occ|replicate|rep|pass|session|period)(?: (?:no|num|number|id))?")
 _MOST_CELLS = 10**8
 _MOST_OCCASIONS = 12
 
@@ -65,10 +66,11 @@ def sightings_table(
     named = {role: given.get(role) for role in ROLES}
     if visits is not None:  # The sightings need not have a key that the visits can do without.
         named |= {role: None for role in _VISIT_KEYS[1:] if named[role] and not find(named[role], columns)}
+    header = listed(columns, 20)
     roles = take_roles(columns, named)
     columns.pop(ROW_NAMES, None)
     if "site" not in roles:
-        raise InputError(f"The sightings have no site column. Name it with site=. They have: {listed(columns, 20)}.")
+        raise InputError(f"The sightings have no site column. Name it with site=. They have: {header}.")
     distances = None if breaks is None else columns.pop(require(distance or "distance", columns, "distance column"))
     made = _own_visits(roles, columns, source) if visits is None else _listed_visits(roles, source, visits, given)
     animals = np.ones(len(roles["site"]))
@@ -82,7 +84,8 @@ def sightings_table(
     if (blank := np.isnan(animals)).any():
         raise InputError(f"The sighting in {source.row(roles['count'], int(blank.argmax()))} has no count. Fill it in.")
     if not quiet:
-        _doubt_other_columns(columns, counted="count" in roles)
+        _doubt_other_columns({name: cells[animals > 0] for name, cells in columns.items()}, counted="count" in roles)
+    _doubt_pooling(columns, made.of_sighting)
     table = _counted(made, categories, animals)
     if visits is None and np.bincount(made.of_sighting, animals).all():
         warn(
@@ -153,6 +156,11 @@ def _among(labels: pd.Index, column: pd.Series, role: str, source: Source) -> np
         own = read_labels(column, "visit" if role == "season" else role, source)
     if own.labels.dtype.kind == labels.dtype.kind:
         return labels.get_indexer(own.labels)[own.codes]
+    if {labels.dtype.kind, own.labels.dtype.kind} == {"M", "i"}:
+        raise InputError(
+            f"The {role} is a date in one table and a number in the other. If that is Excel's serial number, format "
+            "the column as dates."
+        )
     spelt = pd.Index(text_of(pd.Series(labels)).to_pylist())
     as_read = spelt.get_indexer(pd.Index(text_of(pd.Series(own.labels)).to_pylist()))[own.codes]
     as_written = spelt.get_indexer(pd.Index(text_of(column).to_pylist()))
@@ -206,7 +214,13 @@ def _doubt_other_columns(columns: Mapping[str, pd.Series], *, counted: bool) -> 
         words = name_words(name)
         if not (_GROUP_SIZE.fullmatch(words) or _SPECIES.fullmatch(words)):
             continue
-        distinct = [cell for cell in text_of(cells).unique().to_pylist() if cell and cell != "NA"]
+        every = text_of(cells).unique().to_pylist()
+        distinct = [cell for cell in every if cell and cell != "NA"]
+        if _SPECIES.fullmatch(words) and not counted and 0 < len(distinct) < len(every):
+            warn(
+                f"Some sightings have no {name!r}, and each is counted as an animal. If such a row means that nothing "
+                "was seen, delete it: the table of visits gives the zero."
+            )
         if _SPECIES.fullmatch(words) and len(distinct) > 1:
             warn(
                 f"Column {name!r} of the sightings has {listed(distinct, 3)}, which are all counted together. To count "
@@ -216,4 +230,15 @@ def _doubt_other_columns(columns: Mapping[str, pd.Series], *, counted: bool) -> 
             warn(
                 f"Each sighting is counted once, whatever it has under {name!r}. If that is its number of animals, "
                 f"say so with count={name!r}. To count groups, drop the column."
+            )
+
+
+def _doubt_pooling(columns: Mapping[str, pd.Series], visit: np.ndarray) -> None:
+    """Warn of a column that is named for a year or an occasion, and changes within what is read as one visit."""
+    for name, cells in columns.items():
+        role = "season" if names_year(name) else "visit" if _OCCASION.fullmatch(name_words(name)) else None
+        if role and (text_of(cells).to_pandas().groupby(visit).nunique() > 1).any():
+            warn(
+                f"Column {name!r} changes within one visit, and those sightings are added up. If each of its values is "
+                f"a {role}, say so with {role}={name!r}, and give any table of visits that column too."
             )

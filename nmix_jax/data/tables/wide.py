@@ -22,6 +22,7 @@ from nmix_jax.data.tables.source import ROW_NAMES, Source, listed, take_roles
 from nmix_jax.data.tables.totals import check_wide_totals
 from nmix_jax.data.tables.wide_covariates import Members, covariates_across, replaced_columns, stack
 from nmix_jax.data.tables.wide_guesses import (
+    doubt_columns_left_over,
     doubt_guessed_counts,
     doubt_row_numbers,
     doubt_years_as_visits,
@@ -85,6 +86,8 @@ def wide_table(
         doubt_years_as_visits(layout.names)
         if guessed:
             doubt_guessed_counts(by_column, layout.names, stacked)
+    if guessed:
+        doubt_columns_left_over(str(counts), bool(layout.breaks), others)
     if numbered_by_row:
         doubt_row_numbers(others)
     cell_keys = {role: key.take(row) for role, key in keys.items()}

@@ -125,3 +125,13 @@ def _one_winter(names: Sequence[str]) -> bool:
     dates = [re.search(rf"({YEAR})-(\d\d)-\d\d", name) for name in names]
     months = [12 * int(date[1]) + int(date[2]) for date in dates if date]
     return all(dates) and max(months) - min(months) < 9
+
+
+def doubt_columns_left_over(prefix: str, banded: bool, others: Iterable[str]) -> None:
+    """Warn of covariates that are named like the counts, as y.3a is, or like a last band with no end, as >50 m is."""
+    like = [rf"{re.escape(prefix)}[._ -]*[0-9].*"] * bool(prefix) + [r"\D*(?:[>≥] ?[0-9.]+|[0-9.]+ ?\+)\D*"] * banded
+    if found := [name for name in others if any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in like)]:
+        warn(
+            f"Read {listed(found, 6)} as covariates, as the names do not follow those of the counts. Any counts in "
+            "them are not used. Rename them, or list the columns of counts in counts=."
+        )

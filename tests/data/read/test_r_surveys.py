@@ -66,6 +66,12 @@ def test_lists_hold_the_same_survey_as_the_frame():
 
 def test_one_of_several_species():
     assert read("sp_species", count="jay").counts[:3].tolist() == [2, 10, 18]
+    assert read("sp_one_visit", count="jay").counts.tolist() == [4, 5, 6]
+
+
+def test_times_with_no_zone_are_told_to_be_in_utc():
+    with pytest.warns(nm.FitWarning, match="UTC"):
+        assert str(read("in_no_zone").to_frame()["start"][0]) == "1970-01-01 01:30:00"
 
 
 def test_a_period_drives_every_step_until_the_next():
@@ -115,6 +121,7 @@ def test_a_model_that_contradicts_the_frame_is_refused(name, observation, messag
         ("point_frame", nm.TemporaryEmigration(observation=nm.Distance([0, 50, 100])), ""),
         ("sp_distance", nm.Closed(observation=nm.Distance([0, 25, 50])), ""),
         ("sp_list", nm.Closed("~ offset(log(offset))"), ""),
+        ("sp_distance", nm.Closed(observation=nm.Distance([0, 0.025, 0.05])), "units='km'"),
         ("sp_list", nm.Closed(), "Add offset(log(offset))"),
         ("line_frame", nm.Closed(observation=nm.Distance([0, 20, 40], "line")), "length='tlength'"),
         ("history_frame", nm.Closed(observation="histories"), "R function 'own'"),

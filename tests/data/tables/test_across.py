@@ -77,6 +77,9 @@ def test_covariates_of_the_visit_the_season_and_the_site(read):
         ("site,dc1,dc2,dc3", {}, "category", [1, 2, 3]),
         ("site,y.band1,y.band2,y.band3", {}, "category", [1, 2, 3]),
         ("site,count_year1,count_year2,count_year3", {}, "season", [1, 2, 3]),
+        ("site,2019/20,2020/21,2021/22", {}, "season", ["2019/20", "2020/21", "2021/22"]),
+        ("site,0-50 ft,50-100 ft,100-200 ft", {}, "category", [1, 2, 3]),
+        ("site,25,50,100", {"breaks": [0, 25, 50, 100]}, "category", [1, 2, 3]),
         ("site,y1,y2,y3", {"across": "category"}, "category", [1, 2, 3]),
         ("site,y1,y2,y3", {"breaks": [0, 5, 10, 20]}, "category", [1, 2, 3]),
         ("site,0-3 min,3-5 min,5-10 min", {}, "visit", [1, 2, 3]),
@@ -126,3 +129,9 @@ def test_a_numbered_prefix_makes_a_visit_covariate_and_stays(read):
 def test_what_is_unclear_is_refused(read, text, options, message):
     with pytest.raises(nm.InputError, match=message):
         nm.fit(nm.Closed(), read(text, **options))
+
+
+@pytest.mark.parametrize("header", ["y.2004.1,y.2004.2,y.2006", "y.1,y.2,y.3a", "0-25 m,25-50 m,>50 m"])
+def test_a_column_that_is_named_like_the_counts_and_left_over_is_told(read, header):
+    with pytest.warns(nm.FitWarning, match="Any counts in them are not used"):
+        assert read(f"site,{header}\nz,4,0,1\n").counts.tolist() == [4, 0]

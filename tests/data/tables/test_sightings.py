@@ -95,3 +95,26 @@ def test_mistakes_are_refused(read, sightings, options, message):
 def test_what_could_change_the_counts_is_told(read, sightings, options, message):
     with pytest.warns(nm.FitWarning, match=message):
         read(sightings, **options)
+
+
+def test_a_serial_number_for_a_date_is_pointed_out(read):
+    with pytest.raises(nm.InputError, match="Excel's serial number"):
+        read("site,visit\na,45425\n", "site,visit\na,2024-05-13\n")
+
+
+@pytest.mark.parametrize(
+    ("sightings", "message"),
+    [
+        ("site,visit,Year\n12,1,2020\n12,1,2021\n", "season='Year'"),
+        ("site,visit,round\n12,1,a\n12,1,b\n", "visit='round'"),
+        ("site,visit,species\n12,1,wren\n12,2,\n", "nothing was seen"),
+    ],
+)
+def test_rows_that_may_not_belong_in_a_count_are_told(read, sightings, message):
+    with pytest.warns(nm.FitWarning, match=message):
+        assert read(sightings).counts.sum() == 2
+
+
+def test_an_empty_transect_needs_no_species(read):
+    survey = read("site,species,distance\na,wren,4\nb,,\n", None, breaks=[0, 10, 20])
+    assert survey.counts.tolist() == [1, 0, 0, 0]
