@@ -50,12 +50,6 @@ def method_doubts(observation: Observation | None, design: Design) -> list[str]:
             if method.transect != "line":
                 remedy = f"Add offset(log({method.size})) to the formula of abundance"
             doubts.append(f"The plots differ in {method.size!r}, and the model takes them all to be alike. {remedy}.")
-    reach = getattr(observation, "breaks", (np.inf,))[-1]
-    if method.breaks and not method.units and getattr(observation, "units", "") == "m" and reach < 1:
-        doubts.append(
-            f"The survey gives no unit for its breaks, and the model ends the last band at {reach:g} m. If "
-            "that is km, give Distance units='km', or densities will be far too high."
-        )
     by_default = observation and observation.kind_of_record != ANY_RECORD and not any(observation.arguments().values())
     if method.function and by_default:
         remedy = "For unequal passes use Removal(intervals)"

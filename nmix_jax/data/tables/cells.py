@@ -171,14 +171,19 @@ def _checked(values: NDArray[np.float64], column: pd.Series, source: Source) -> 
     if low.any() and values[low].min() == values[low].max() in (-999, -9999, -99999):
         fix = f"declare it with missing={values[low][0]:.0f}" if source.file else "replace it with NaN"
         warn(f"{source.first_cell(column, low)}, read as a number. If it means unknown, {fix}.")
+    if names_date(str(column.name)):
+        _doubt_serials(values, column, source)
+    return values
+
+
+def _doubt_serials(values: NDArray[np.float64], column: pd.Series, source: Source) -> None:
     serial = (values >= _SERIALS[0]) & (values < _SERIALS[1])
-    if names_date(str(column.name)) and serial.any() and (serial | np.isnan(values)).all():
+    if serial.any() and (serial | np.isnan(values)).all():
         date = np.datetime64("1899-12-30") + int(values[serial][0])
         warn(
             f"{source.first_cell(column, serial)}, which is how Excel stores the date {date}, but is read as a "
             f"number. Format the column as dates, or write as.Date({column.name}, origin = '1899-12-30') in formulas."
         )
-    return values
 
 
 def _doubt_levels(words: pa.Array, column: pd.Series, source: Source) -> None:

@@ -83,9 +83,14 @@ def clock_seconds(name: str) -> int | None:
     hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
     if hour > (12 if clock["half"] else 24) or max(minute, second) > 59:
         return None
+    return _seconds(clock) % (24 * _SECONDS_IN_HOUR)
+
+
+def _seconds(clock: re.Match[str]) -> int:
+    hour = int(clock["hour"])
     if clock["half"]:
         hour = hour % 12 + (12 if clock["half"] == "p" else 0)
-    return hour % 24 * _SECONDS_IN_HOUR + 60 * minute + second
+    return hour * _SECONDS_IN_HOUR + 60 * int(clock["minute"] or 0) + int(clock["second"] or 0)
 
 
 def _clock_times(names: Sequence[str]) -> list[int] | None:
@@ -95,11 +100,8 @@ def _clock_times(names: Sequence[str]) -> list[int] | None:
     for name in names:
         if (clock := _CLOCK.fullmatch(name)) is None:
             return None
-        hour = int(clock["hour"])
-        twelve_hour &= hour <= 12 and not clock["half"] and not name.startswith("0")
-        if clock["half"]:
-            hour = hour % 12 + (12 if clock["half"] == "p" else 0)
-        seconds.append(hour * _SECONDS_IN_HOUR + 60 * int(clock["minute"] or 0) + int(clock["second"] or 0))
+        twelve_hour &= int(clock["hour"]) <= 12 and not clock["half"] and not name.startswith("0")
+        seconds.append(_seconds(clock))
     period = (12 if twelve_hour else 24) * _SECONDS_IN_HOUR
     ascending = sorted(seconds)
     pause, restart = max(((b - a, b) for a, b in pairwise(ascending)), default=(0, 0))

@@ -129,6 +129,17 @@ class Distance(Multinomial):
                     "A site is one plot, with one length."
                 )
 
+    def survey_doubts(self, design: Design) -> list[str]:
+        doubts = super().survey_doubts(design)
+        method = design.survey.method
+        reach = self.breaks[-1]
+        if method and method.breaks and not method.units and self.units == "m" and reach < 1:
+            doubts.append(
+                f"The survey gives no unit for its breaks, and the model ends the last band at {reach:g} m. If "
+                "that is km, give Distance units='km', or densities will be far too high."
+            )
+        return doubts
+
     def contradiction(self, survey: Survey) -> str:
         method = survey.method
         assert method is not None
