@@ -27,6 +27,7 @@ nav:
       - guide/r.md
       - guide/abundance.md
       - guide/density.md
+      - guide/maps.md
       - guide/trends.md
       - guide/states.md
       - guide/movement.md
@@ -48,6 +49,7 @@ nav:
       - reference/combinations.md
       - reference/formulas.md
       - reference/random-effects.md
+      - reference/maps.md
   - Reference, methods:
       - reference/likelihoods.md
       - reference/fitting.md

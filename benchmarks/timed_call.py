@@ -44,7 +44,8 @@ def main(table, expression, repeats):
         "status": getattr(result, "status", None),
     }
     if hasattr(result, "to_arviz"):
-        report |= {"ess": float(result.summary()["ess"].min()), "means": result.coef.tolist()}
+        sizes = [*result.summary()["ess"].dropna(), *result.variance_components()["ess"]]
+        report |= {"ess": float(min(sizes)), "means": result.coef.tolist()}
     print(json.dumps(report))
 
 

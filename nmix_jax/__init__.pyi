@@ -23,6 +23,7 @@ from .analysis.trends import forecast as forecast
 from .analysis.trends import growth_rates as growth_rates
 from .cache import enable_cache as enable_cache
 from .data.read.files import read_survey as read_survey
+from .data.read.rasters import read_raster as read_raster
 from .data.survey import Survey as Survey
 from .data.tables.distances import bin_distances as bin_distances
 from .errors import FitWarning as FitWarning
@@ -47,6 +48,7 @@ from .models.open.model import Open as Open
 from .models.spatial.epidemic import Epidemic as Epidemic
 from .models.spatial.metapopulation import Metapopulation as Metapopulation
 from .output import plot as plot
+from .output.rasters import write_raster as write_raster
 from .output.reporting.report import report as report
 from .output.storage import load as load
 from .output.storage import save as save

@@ -1,4 +1,4 @@
-# Run one chain of spAbundance's NMix on a long table and write its draws.
+# Run one chain of spAbundance's NMix, or with a field spNMix, on a long table and write its draws.
 #   Rscript spabundance.R TABLE.csv JOB.json DRAWS.csv
 suppressMessages(library(spAbundance))
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -10,14 +10,21 @@ abundance <- as.formula(job$abundance)
 detection <- as.formula(job$detection)
 data <- list(
   y = by_visit("count"),
-  abund.covs = long[!duplicated(long$site), all.vars(abundance)],
+  abund.covs = long[!duplicated(long$site), all.vars(abundance), drop = FALSE],
   det.covs = sapply(all.vars(detection), by_visit, simplify = FALSE)
 )
 prior <- list(mean = 0, var = 2.5^2)
-used <- system.time(fit <- NMix(
-  abundance, detection, data,
+settings <- list(
+  abundance, detection,
   priors = list(beta.normal = prior, alpha.normal = prior), tuning = list(beta = 0.1, alpha = 0.1),
   n.batch = (job$warmup + job$draws) / 25, batch.length = 25, n.burn = job$warmup, verbose = FALSE
-))
-write.csv(cbind(as.matrix(fit$beta.samples), as.matrix(fit$alpha.samples)), arguments[3], row.names = FALSE)
+)
+field <- isTRUE(job$field)
+if (field) {
+  data$coords <- as.matrix(long[!duplicated(long$site), c("x", "y")])
+  settings$tuning <- c(settings$tuning, list(phi = 0.5, w = 0.5))
+}
+used <- system.time(fit <- do.call(if (field) spNMix else NMix, c(settings, list(data = data))))
+kept <- c("beta.samples", "alpha.samples", if (field) "theta.samples")
+write.csv(do.call(cbind, lapply(fit[kept], as.matrix)), arguments[3], row.names = FALSE)
 cat(sprintf('{"seconds": %.3f}\n', used[["user.self"]] + used[["sys.self"]]))

@@ -157,7 +157,7 @@ def _check_values(predictor: Predictor, frame: pd.DataFrame, latest: pd.DataFram
 
 
 def _finite(encoded: Encoded) -> np.ndarray:
-    columns = np.column_stack([encoded.offset, *(random.matrix for random in encoded.effects)])
+    columns = np.column_stack([encoded.offset, *(random.entries()[1] for random in encoded.effects)])
     return np.isfinite(columns).all(1)
 
 

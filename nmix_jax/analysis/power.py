@@ -80,7 +80,7 @@ def power(
         name = type(problem.model).__name__
         raise InputError(f"In {name} the sites interact, so sites= cannot vary them. Pass each map as design=.")
     state = None if seed is None else rng.bit_generator.state
-    settings = "power", plans, count, values.tolist(), [x.tolist() for x in truth.factors.values()], state
+    settings = "power", plans, count, values.tolist(), [np.asarray(x).tolist() for x in truth.sources.values()], state
     with (
         Checkpoint(checkpoint, problem, *settings) as saved,
         Progress("Simulating", count * len(plans), "fit") as progress,
@@ -89,9 +89,9 @@ def power(
         order = rng.permutation(problem.design.surveyed)
         designs = {plan: _planned(problem, order, *plan) for plan in plans}
         for (plan, planned), own in zip(designs.items(), rng.spawn(len(plans)), strict=True):
-            draw(problem.model, planned, truth.coefficients, truth.factors, own)  # Or refuse.
+            draw(problem.model, planned, truth.coefficients, truth.sources, own)  # Or refuse.
             batch = Batch(Problem.of(problem.model, planned, problem.fixed), points)
-            refits = Refits.simulated(batch, values, truth.factors, None)
+            refits = Refits.simulated(batch, values, truth.sources, None)
             records = refits.measured(count, own, _record, saved, progress, str(plan))
             size = len(planned.surveyed), plan[1] or int(visits_made(planned).max())
             tables[size] = _summary(problem, values, records, reach)

@@ -9,8 +9,7 @@ from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.results.posterior import summarise
-from nmix_jax.inference.results.prediction import COLUMNS, NewData
+from nmix_jax.inference.results.prediction import COLUMNS, NewData, summarise
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import choose, step_values, whole_number
 
@@ -113,7 +112,7 @@ def _future_values(
     effects = problem.design.covariance.split_effects(draws.effects[which])
     for name, encoded in steps.encoded.items():
         values[name] = encoded.linear(coefficients[name], effects)
-        for random in encoded.effects:
+        for random in (random for random in encoded.effects if random.term.columns):
             values[name] += random.draw_unknown(factors[random.name], rng)
     return values
 

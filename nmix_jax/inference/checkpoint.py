@@ -91,6 +91,7 @@ def _fingerprint(problem: Problem, settings: tuple[object, ...]) -> str:
     model, design, _, fixed = problem
     digest = hashlib.sha256(repr((model, model.options(), fixed, settings)).encode())
     arrays = [design.counts, design.site, design.season, *(effects.codes for effects in design.effects.values())]
+    arrays += [design.effects[name].entries()[1] for name in design.covariance.bases]
     for array in (*arrays, *(x for predictor in design.predictors.values() for x in predictor.fitted())):
         digest.update(array.tobytes())
     return digest.hexdigest()

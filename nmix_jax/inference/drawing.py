@@ -1,6 +1,7 @@
 """Random numbers from a user's seed, and new counts for a design."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,37 @@ from nmix_jax.models.model import Model
 Seed = int | np.random.Generator | None
 
 
+class Kept(NamedTuple):
+    """A random term's effects, to be used as they are."""
+
+    effects: np.ndarray
+
+
+Sources = Mapping[str, np.ndarray | Kept]
+"""For each random term, the factor of the covariance that its effects are drawn from, or the effects themselves."""
+
+
+def sources_of(design: Design, hyperparameters: np.ndarray, effects: Mapping[str, np.ndarray]) -> Sources:
+    """A smooth is part of the mean, and keeps any `effects` given. Groups and fields get new ones."""
+    factors = design.covariance.factors(hyperparameters)
+    return {
+        name: Kept(effects[name]) if random.term.population_level and name in effects else factors[name]
+        for name, random in design.effects.items()
+    }
+
+
 def draw(
     model: Model,
     design: Design,
     coefficients: Mapping[str, np.ndarray],
-    factors: Mapping[str, np.ndarray],
+    sources: Sources,
     rng: np.random.Generator,
 ) -> Design:
-    """The design with counts drawn afresh. Each random term gets new effects, from the factor of its covariance."""
-    effects = {name: design.effects[name].draw(factor, rng) for name, factor in factors.items()}
+    """The design with counts drawn afresh."""
+    effects = {
+        name: source.effects if isinstance(source, Kept) else design.effects[name].draw(source, rng)
+        for name, source in sources.items()
+    }
     return design.with_counts(model.sample(design, design.linear(coefficients, effects), rng))
 
 

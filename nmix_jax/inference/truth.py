@@ -10,6 +10,7 @@ from nmix_jax.data.design.design import Design, encoded_as
 from nmix_jax.data.formula.learnt import Encodings
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
+from nmix_jax.inference.drawing import Sources
 from nmix_jax.inference.effects.given import GivenSds, given_factors
 from nmix_jax.inference.objective.coefficients import Coefficients, by_parameter, carried_encodings, coefficient_vectors
 from nmix_jax.inference.objective.coordinates import checked_fixed
@@ -18,12 +19,12 @@ from nmix_jax.models.model import Model, design_for
 
 
 class Truth(NamedTuple):
-    """A model, its encoded plan, each parameter's coefficients, and the factor of each random term's covariance."""
+    """A model, its encoded plan, each parameter's coefficients, and the sources of its random effects."""
 
     model: Model
     design: Design
     coefficients: dict[str, np.ndarray]
-    factors: dict[str, np.ndarray]
+    sources: Sources
 
     @classmethod
     def of_model(
@@ -71,11 +72,8 @@ class Truth(NamedTuple):
             change = given.setdefault(name, values)
             if isinstance(change, dict) and encodings[name] == problem.design.encodings[name]:
                 given[name] = _changed(dict(zip(problem.design.predictors[name].terms, values, strict=True)), change)
-        factors = centre.factors(problem, 0)
-        if sd is not None:
-            covariances = {name: factor @ factor.T for name, factor in factors.items()}
-            factors = given_factors(design, sd, covariances)
-        return cls(problem.model, design, coefficient_vectors(design, given), factors)
+        sources = given_factors(design, sd, centre.sources(problem, 0, design))
+        return cls(problem.model, design, coefficient_vectors(design, given), sources)
 
 
 def _changed(estimates: dict[str, float], change: dict[str, float]) -> dict[str, float]:

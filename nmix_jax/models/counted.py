@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.formula.parse import parse_formula
@@ -132,6 +133,10 @@ class CountedPopulation(Model):
     def marginal_moments(self, design: Design, values: Values) -> Moments:
         exact = self.observation.marginal_moments(self._moments_given_n(design, values), self.present(design, values))
         return exact or super().marginal_moments(design, values)
+
+    @property
+    def abundance_moments(self) -> Partial | None:
+        return None if self.has_steps else Partial(Mixture.moments, self.mixture)
 
     def present(self, design: Design, values: Values) -> Present:
         """The N that each row samples. By default it is simulated."""

@@ -7,10 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 from nmix_jax.data.design.design import Design, build_design
 from nmix_jax.data.design.levels import Request
 from nmix_jax.data.doubts.cells import empty_cells
+from nmix_jax.data.doubts.coordinates import fields_in_degrees
 from nmix_jax.data.doubts.counts import stray_counts, unwritten_zeros
 from nmix_jax.data.doubts.seasons import uneven_seasons
 from nmix_jax.data.formula.parse import parse_formula
@@ -172,6 +174,14 @@ class Model(eqx.Module):
         """The counts' distribution given every N. Anything else that is hidden is drawn once, given the counts."""
         raise InputError(f"There is no N in this model: {self.title}.")
 
+    @property
+    def abundance_moments(self) -> Partial | None:
+        """The mean and variance of a site's N in each season, in JAX, from each parameter's values at its units.
+
+        None if they have no closed form.
+        """
+        return None
+
     def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every N, whatever was counted. Shaped (sites, *latent axes)."""
         n = [self._first_abundance(design, values, rng)]
@@ -204,6 +214,7 @@ class Model(eqx.Module):
     def survey_doubts(self, design: Design) -> list[str]:
         """Reasons to think that the survey does not mean what this model takes it to. They need no fit."""
         doubts = [*stray_counts(design), *unwritten_zeros(design.survey), *empty_cells(design)]
+        doubts += fields_in_degrees(design)
         doubts += method_doubts(self.protocol, design)
         if self.has_steps:
             doubts += uneven_seasons(design)

@@ -6,12 +6,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nmix_jax.analysis.arguments import require_fit, site_columns
+from nmix_jax.analysis.arguments import require_fit
 from nmix_jax.analysis.compare.comparable import Results, comparable, converged, ranked
 from nmix_jax.analysis.compare.loo import error_of_delta, error_of_sum
+from nmix_jax.analysis.compare.spatial_folds import spatial_folds
+from nmix_jax.analysis.goodness_of_fit.statistics import Locations
 from nmix_jax.analysis.intervals.few_sites import few_site_doubts
 from nmix_jax.analysis.refits import refit
 from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.levels import site_columns
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.distributed.parts import surface_for
 from nmix_jax.inference.drawing import Seed, generator
@@ -24,12 +27,22 @@ from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import whole_number
 
 
-def cross_validate(fits: Fit | Results, *, folds: int | str = 5, seed: Seed = None) -> pd.DataFrame:
+def cross_validate(
+    fits: Fit | Results,
+    *,
+    folds: int | str = 5,
+    coordinates: Locations | None = None,
+    block_size: float | None = None,
+    seed: Seed = None,
+) -> pd.DataFrame:
     """Refit each model without one fold of sites at a time, and score it on that fold.
 
     Args:
         fits: One fit, or a list or mapping of fits to the same counts. All get the same folds.
         folds: How many random folds, or the name of a site covariate whose values are the folds.
+        coordinates: For folds of neighbouring sites, which test prediction at a distance: the names of two site
+            covariates, as in `goodness_of_fit`. Each fold is then one compact region.
+        block_size: The side of square blocks instead, in the coordinates' units. They are dealt out to the folds.
         seed: The same seed gives the same folds.
 
     Returns:
@@ -39,7 +52,11 @@ def cross_validate(fits: Fit | Results, *, folds: int | str = 5, seed: Seed = No
     """
     named = {name: require_fit(fit) for name, fit in comparable([fits] if isinstance(fits, Fit) else fits).items()}
     design = state_of(next(iter(named.values()))).design
-    fold = _assign(design, folds, generator(seed))
+    if coordinates is None and block_size is None:
+        fold = _assign(design, folds, generator(seed))
+    else:
+        fold = spatial_folds(design, folds, coordinates, block_size, generator(seed))
+    fold = fold.repeat(design.rows_per_site[design.surveyed])
     by_site = all(fit.model.independent_sites and not state_of(fit).design.effects for fit in named.values())
     with Progress("Cross-validating", len(named) * (fold.max() + 1), "fit") as progress:
         found = [_scores(name, fit, fold, by_site, progress) for name, fit in named.items()]
@@ -58,7 +75,7 @@ def cross_validate(fits: Fit | Results, *, folds: int | str = 5, seed: Seed = No
 
 
 def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.ndarray:
-    """The fold of each of the design's rows."""
+    """The fold of each surveyed site."""
     sites = len(design.surveyed)
     if isinstance(folds, str):
         values = site_columns(design.survey, [folds], "folds")[folds]
@@ -69,7 +86,7 @@ def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.nd
         raise InputError(f"folds={folds} is more than the {sites:,} sites with counts.")
     else:
         fold = rng.permutation(sites) % int(folds)
-    return fold.repeat(design.rows_per_site[design.surveyed])
+    return fold
 
 
 def _scores(name: str, fit: Fit, fold: np.ndarray, by_site: bool, progress: Progress) -> tuple[np.ndarray, bool]:

@@ -125,11 +125,13 @@ def _limits(smaller: Fit, larger: Fit) -> int:
         elif narrow is not None and not _spans(wide, narrow):
             raise _no_theory(f"its {name} formula is not contained in the larger's")
     own, others = (
-        {(name, term) for name, effects in state_of(fit).design.effects.items() for term in effects.term.terms}
+        {(name, scale.name) for name, scales in state_of(fit).design.scales.items() for scale in scales}
         for fit in (smaller, larger)
     )
     if own - others:
         raise _no_theory("it has random effects that the larger lacks")
+    if any(scale == "range" for _, scale in others - own):
+        raise _no_theory("a field's range has no meaning once the field is left out")
     return limits + len(others - own)
 
 

@@ -146,7 +146,7 @@ def nmixture_vs_glmm(
 
 def _joined(abundance: str, detection: str) -> str:
     formulas = parse_formula(abundance, "abundance"), parse_formula(detection, "detection")
-    parts = [part for f in formulas for part in (*f.term_labels, *f.offset_labels, *(r.label for r in f.random))]
+    parts = [part for f in formulas for part in (*f.term_labels, *f.offset_labels, *f.random_labels)]
     return "~ " + " + ".join(dict.fromkeys([*parts, "(1 | site)"]))
 
 

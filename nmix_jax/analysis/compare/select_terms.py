@@ -46,7 +46,7 @@ def terms_of(parameter: str, given: Terms) -> list[Term]:
 def candidate_terms(parameter: str, given: Terms) -> list[Term]:
     terms = terms_of(parameter, given)
     for formula in (parse_formula(text, parameter) for text in ([given] if isinstance(given, str) else given)):
-        if formula.offsets or formula.random:
+        if formula.offsets or formula.random_labels:
             raise formula.error("Offsets and random effects cannot be candidates. Put them in the starting model.")
     return terms
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmix_jax.inference.drawing import draw
+from nmix_jax.inference.drawing import Kept, draw
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.counts import CountProbabilities
 
@@ -69,8 +69,10 @@ class Reference:
         self.rng = rng
         self.sums = self._by_site(self.design.counts)
         self._coefficients = state.problem.coordinates.split(centre.coefficients[0])
-        self._factors = centre.factors(state.problem, 0)
-        self._values = self.design.linear(self._coefficients)
+        self._sources = centre.sources(state.problem, 0)
+        kept = {name: source.effects for name, source in self._sources.items() if isinstance(source, Kept)}
+        self._drawn = {name: source for name, source in self._sources.items() if not isinstance(source, Kept)}
+        self._values = self.design.linear(self._coefficients, kept)
         top = int(self.design.counts.max()) + 1
         width = -(-top // 200)
         self.edges = np.arange(0, top + width, width)
@@ -79,8 +81,9 @@ class Reference:
     def mean(self) -> np.ndarray:
         """Each row's expected count."""
         variances: dict[str, np.ndarray] = {}
-        for name, term in self.design.effects.items():
-            variances[term.parameter] = variances.get(term.parameter, 0) + term.variance(self._factors[name])
+        for name, factor in self._drawn.items():
+            term = self.design.effects[name]
+            variances[term.parameter] = variances.get(term.parameter, 0) + term.variance(factor)
         exact = self.result.model.expected_counts(self.design, self._values, variances)
         return self._simulated.mean if exact is None else exact
 
@@ -106,8 +109,8 @@ class Reference:
 
     def simulate(self) -> np.ndarray:
         """New counts for the rows."""
-        if self.design.effects:
-            return draw(self.result.model, self.design, self._coefficients, self._factors, self.rng).counts
+        if self._drawn:
+            return draw(self.result.model, self.design, self._coefficients, self._sources, self.rng).counts
         return self.result.model.sample(self.design, self._values, self.rng)
 
     def tally(self, counts: np.ndarray) -> np.ndarray:
@@ -120,7 +123,7 @@ class Reference:
     @cached_property
     def _exact(self) -> CountProbabilities | None:
         design = self.design
-        if design.effects or len(design.rows) * self.sums.max() > _MOST_EXACT or self.edges[1] > 1:
+        if self._drawn or len(design.rows) * self.sums.max() > _MOST_EXACT or self.edges[1] > 1:
             return None
         return self.result.model.count_probabilities(design, self._values)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nmix_jax.analysis.arguments import site_columns
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
 from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.levels import site_columns
 from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
 from nmix_jax.errors import InputError, warn
 

@@ -32,10 +32,8 @@ def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray
             for i in np.flatnonzero(~unbounded):
                 position = np.append(problem.coordinates.position(coefficients[i]), hyperparameters[i])
                 accurate(integral, integral(position, False), Tolerance.SEARCH)
-                centre, conditional = integral.effects(position)
-                effects[i] = (
-                    centre + conditional_noise(state.design, mixed._replace(conditional=conditional), 1, rng)[0]
-                )
+                own = integral.with_effects(mixed, position)
+                effects[i] = own.effects + conditional_noise(state.design, own, 1, rng)[0]
     return Draws(coefficients, hyperparameters, effects)
 
 

@@ -59,17 +59,17 @@ class _Measure:
         self._quantity = quantity
         self.origin = state.centre()
         self._quadrature = state.quadrature
-        self._widest = state.design.covariance.widest
+        self._covariance = state.design.covariance
         first = self._at(*(part[0] for part in self.origin))
         self.centre = first.to_numpy()
         self.index = first.index
 
     def _at(self, values: np.ndarray, hyperparameters: np.ndarray, effects: np.ndarray) -> pd.Series:
         root, hyperparameter_root, follow = (np.empty((len(part), 0)) for part in (values, hyperparameters, effects))
-        conditional = np.zeros((len(effects), self._widest))
-        mixed = EffectEstimates(
-            hyperparameters, hyperparameter_root, np.zeros(len(hyperparameters), bool), effects, follow, conditional
-        )
+        conditional = np.zeros((len(effects), self._covariance.widest))
+        basis_root = np.zeros((len(self._covariance.in_bases), 0))
+        loose = np.zeros(len(hyperparameters), bool)
+        mixed = EffectEstimates(hyperparameters, hyperparameter_root, loose, effects, follow, conditional, basis_root)
         estimate = Estimate(values, root, root, mixed, np.nan, 0, "converged", quadrature=self._quadrature)
         return _as_series(self._quantity(Fit(self._problem, estimate)))
 

@@ -66,6 +66,26 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     group.add_argument("--forecast", type=int, metavar="SEASONS", help="also print the totals this many seasons ahead")
     group.add_argument("--future", metavar="FILE", help="the covariates of the forecast's steps")
     group.add_argument("--seed", type=int, help="makes random results repeatable")
+    region = add_grid_options(parser)
+    region.add_argument(
+        "--by", type=listed, metavar="COLUMNS", help="a total for each value, of --grid or else --total"
+    )
+    region.add_argument("--map", metavar="FILE.png", help="draw the estimate and its uncertainty")
+    return group
+
+
+def add_grid_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("a whole region")
+    group.add_argument(
+        "--grid",
+        action="append",
+        metavar="FILE",
+        help="its cells: a table, or GeoTIFF files, each perhaps as NAME=FILE",
+    )
+    group.add_argument("--area", help="a cell's area in the units of density, or a column")
+    group.add_argument(
+        "--grid-coordinates", type=listed, metavar="X,Y", help="the columns that place a cell (default: x,y)"
+    )
     return group
 
 

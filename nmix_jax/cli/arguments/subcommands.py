@@ -7,6 +7,7 @@ from nmix_jax.cli.arguments.choices import CHOICES
 from nmix_jax.cli.arguments.model import add_model_options
 from nmix_jax.cli.arguments.shared import (
     add_criterion_options,
+    add_grid_options,
     add_json_option,
     add_keep_options,
     add_replicate_options,
@@ -103,6 +104,8 @@ def _add_choosing(commands: Any) -> None:
     parser.add_argument("files", nargs="+", metavar="SAVED", help="files written by --save")
     add_criterion_options(parser)
     parser.add_argument("--folds", metavar="K", help="also cross-validate: a number of folds, or a site covariate")
+    parser.add_argument("--coordinates", type=listed, metavar="X,Y", help="make each fold a region, by these columns")
+    parser.add_argument("--block-size", type=float, metavar="D", help="or deal out square blocks of this side")
     parser.add_argument("--test", action="store_true", help="also test the first of two fits against the second")
     parser.add_argument("--replicates", type=int, default=0, help="simulate that test, instead of using chi-square")
     parser.add_argument(
@@ -171,6 +174,8 @@ def _add_saved(commands: Any) -> None:
     parser.add_argument("--coordinates", type=listed, metavar="X,Y", help="two columns of the survey, for a map")
     parser.add_argument("--replicates", type=int, help="simulated surveys that test the fit (default: 99; 0: no test)")
     parser.add_argument("--seed", type=int, help="for the simulations (default: 0)")
+    add_grid_options(parser)
+    add_spelling_options(parser.add_argument_group("reading --grid"))
     parser.set_defaults(run="keep:run_report")
 
 

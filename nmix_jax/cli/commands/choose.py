@@ -28,6 +28,8 @@ def run_compare(arguments: argparse.Namespace) -> None:
         raise InputError("--test needs two fits: the smaller model, then the larger.")
     if (arguments.replicates and not arguments.test) or (arguments.newdata and not averages):
         raise InputError("--replicates belongs with --test, and --newdata with --average.")
+    if (arguments.coordinates or arguments.block_size) and not arguments.folds:
+        raise InputError("--coordinates and --block-size belong with --folds.")
     for path in averages.values():
         check_output(arguments, path, PREDICTIONS)
     fits: dict[str, Any] = {file: load(file) for file in arguments.files}
@@ -35,7 +37,9 @@ def run_compare(arguments: argparse.Namespace) -> None:
     extras: dict[str, Any] = {}
     if arguments.folds:
         folds = int(arguments.folds) if arguments.folds.isdecimal() else arguments.folds
-        extras["cross_validation"] = cross_validate(fits, folds=folds, seed=arguments.seed)
+        extras["cross_validation"] = cross_validate(
+            fits, folds=folds, **values_of(arguments, ("coordinates", "block_size", "seed"))
+        )
     if arguments.test:
         smaller, larger = map(fits.__getitem__, arguments.files)
         test = likelihood_ratio_test(smaller, larger, replicates=arguments.replicates, seed=arguments.seed)

@@ -2,7 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
+from nmix_jax.cli.commands.regions import area_from, grid_from
 from nmix_jax.cli.commands.results import check_output, check_requests, deliver, show
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
@@ -24,7 +26,15 @@ def keep(arguments: argparse.Namespace, result: Fit | Posterior) -> None:
     if arguments.save:
         save(result, arguments.save)
     if arguments.report:
-        report(result, arguments.report, title=Path(arguments.file).stem, seed=arguments.seed or 0)
+        title = Path(arguments.file).stem
+        report(result, arguments.report, title=title, seed=arguments.seed or 0, **_region(arguments, result))
+
+
+def _region(arguments: argparse.Namespace, result: Fit | Posterior) -> dict[str, Any]:
+    """The report's arguments for a grid."""
+    if (cells := grid_from(arguments, result.survey)) is None:
+        return {}
+    return {"grid": cells, "area": area_from(arguments), "coordinates": arguments.grid_coordinates}
 
 
 def run_show(arguments: argparse.Namespace) -> None:
@@ -38,4 +48,5 @@ def run_report(arguments: argparse.Namespace) -> None:
     check_output(arguments, arguments.page, REPORT)
     names = "title", "coordinates", "replicates", "seed"
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
-    report(load(arguments.file), arguments.page, **{"title": Path(arguments.file).stem, **given})
+    result = load(arguments.file)
+    report(result, arguments.page, **{"title": Path(arguments.file).stem, **_region(arguments, result), **given})

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,13 @@ import pandas as pd
 
 from nmix_jax.analysis.trends import forecast, growth_rates
 from nmix_jax.cli.arguments.shared import flag
+from nmix_jax.cli.commands.regions import MAP, area_from, grid_from, grid_paths, map_coordinates, write_map
 from nmix_jax.cli.commands.survey_options import by_parameter, newdata_from
+from nmix_jax.data.read.rasters import is_raster
 from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import FitWarning, InputError, unknown
 from nmix_jax.files import writable
+from nmix_jax.inference.region.cells import Cells
 from nmix_jax.inference.results.display import as_lines, section
 from nmix_jax.models.model import Model
 from nmix_jax.output.kinds import (
@@ -25,10 +29,12 @@ from nmix_jax.output.kinds import (
     simulation_of,
     write_output,
 )
+from nmix_jax.output.plot.regions import placed
+from nmix_jax.output.rasters import RASTER, write_raster
 from nmix_jax.output.tables import fitted_table, plain, survey_table, write_table
 
 _INPUTS = ("file", "files", "newdata", "future", "neighbours", "visits", "visits_file")
-_OUTPUTS = ("save", "report", "latent", "fitted", "simulate", "output", "write", "checkpoint")
+_OUTPUTS = ("save", "report", "latent", "fitted", "simulate", "output", "write", "checkpoint", "map")
 _NAMED_OUTPUTS = ("predict", "average", "residuals")
 
 
@@ -49,8 +55,20 @@ def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) 
         check_output(arguments, arguments.fitted, FITTED)
     if arguments.simulate:
         check_output(arguments, arguments.simulate, simulation_of(survey, seeded=arguments.seed is not None))
+    rasters = grid_paths(arguments) and all(map(is_raster, grid_paths(arguments))) and not arguments.newdata
     for path in predictions.values():
-        check_output(arguments, path, PREDICTIONS)
+        if is_raster(path) and not rasters:
+            raise InputError(f"To write {path} as a GeoTIFF, --grid must be GeoTIFF files, with no --newdata.")
+        check_output(arguments, path, RASTER if is_raster(path) else PREDICTIONS)
+    cells = grid_from(arguments, survey)
+    if cells is None and (arguments.map or arguments.area or (arguments.by and not arguments.total)):
+        raise InputError("--map and --area go with --grid, and --by with --grid or --total.")
+    if cells is not None:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            Cells(model, model.design(survey), cells, arguments.by, area_from(arguments))
+    if cells is not None and arguments.map:
+        placed(cells, map_coordinates(arguments))
+        check_output(arguments, arguments.map, MAP)
 
 
 def check_output(arguments: argparse.Namespace, path: str, kind: OutputKind | None) -> None:
@@ -68,7 +86,7 @@ def check_output(arguments: argparse.Namespace, path: str, kind: OutputKind | No
         return place == target or (place.exists() and target.exists() and place.samefile(target))
 
     target = writable(path).resolve()
-    for source in filter(same, (source for name in _INPUTS for source in given(name))):
+    for source in filter(same, [*(source for name in _INPUTS for source in given(name)), *grid_paths(arguments)]):
         raise InputError(f"Will not write over the input {source}. Choose another file name.")
     outputs = [(name, other) for name in _OUTPUTS for other in given(name)]
     outputs += [(name, other) for name in _NAMED_OUTPUTS for other in by_parameter(flag(name), given(name)).values()]
@@ -105,13 +123,22 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         write_table(result.latent(), arguments.latent)
     if arguments.fitted:
         write_table(fitted_table(result), arguments.fitted)
-    newdata = newdata_from(arguments, arguments.newdata, result.survey)
+    cells = grid_from(arguments, result.survey)
+    newdata = newdata_from(arguments, arguments.newdata, result.survey) if arguments.newdata else cells
     for name, path in by_parameter("--predict", arguments.predict).items():
-        write_predictions(result.predict(name, filled_rows(newdata)), newdata, path)
+        predicted = result.predict(name, filled_rows(newdata))
+        if is_raster(path):
+            write_raster(predicted, path, grid_paths(arguments)[0])
+        else:
+            write_predictions(predicted, newdata, path)
+    if cells is not None and arguments.map:
+        write_map(arguments, result, cells)
     if arguments.simulate:
         simulated = survey_table(result.simulate(seed=arguments.seed))
         write_output(simulated, arguments.simulate, simulation_of(result.survey, seeded=arguments.seed is not None))
-    tables = {"total": result.total()} if arguments.total else {}
+    tables = {"total": result.total(by=arguments.by if cells is None else None)} if arguments.total else {}
+    if cells is not None:
+        tables["regional_total"] = result.total(cells, by=arguments.by, area=area_from(arguments))
     if arguments.variance_inflation:
         tables["variance_inflation"] = result.variance_inflation().to_frame()
     if arguments.growth_rates:

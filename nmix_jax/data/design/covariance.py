@@ -6,8 +6,9 @@ The effects of one level are L · u, with u standard normal, and levels are inde
 
 import abc
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache, cached_property
 from types import EllipsisType, ModuleType
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
@@ -26,6 +27,8 @@ class _Array(Protocol):
 
 ArrayT = TypeVar("ArrayT", bound=_Array)
 """A NumPy or a JAX array."""
+
+COMPLEX_STEP = 1e-20
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,13 @@ class Covariance(abc.ABC):
         """L, shaped (..., width, width), from hyperparameters shaped (..., size).
 
         The Laplace approximation differentiates it by a complex step, so it must be analytic in complex arguments.
-        That rules out `abs`, and LAPACK's factorisations.
+        That rules out `abs`, and LAPACK's factorisations, unless it is that of a basis and has its own `slopes`.
         """
+
+    def slopes(self, hyperparameters: np.ndarray) -> list[np.ndarray]:
+        """The derivative of LLᵀ by each hyperparameter."""
+        factors = map(self.factor, hyperparameters + COMPLEX_STEP * 1j * np.eye(self.size))
+        return [(factor @ factor.T).imag / COMPLEX_STEP for factor in factors]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -81,6 +89,13 @@ class Unstructured(Covariance):
     def factor(self, hyperparameters: ArrayT, xp: ModuleType = np) -> ArrayT:
         log_sds, entries = split_last(hyperparameters, [self.width, len(self.pairs)])
         return xp.exp(log_sds)[..., None] * correlation_factor(entries, self.blocks, xp)
+
+
+class Independent(Covariance):
+    """Independent effects with one standard deviation."""
+
+    def factor(self, hyperparameters: ArrayT, xp: ModuleType = np) -> ArrayT:
+        return xp.exp(hyperparameters)[..., None] * np.eye(self.width)
 
 
 def correlation_factor(entries: ArrayT, blocks: tuple[int, ...], xp: ModuleType = np) -> ArrayT:
@@ -126,8 +141,21 @@ class JointCovariance:
 
     @property
     def widest(self) -> int:
-        """The most effects that any level has."""
-        return max((part.width for part in self.parts), default=0)
+        """The most effects that any level of a grouping has."""
+        return max((width for levels, width in self._shapes if levels > 1), default=0)
+
+    @cached_property
+    def bases(self) -> dict[str, slice]:
+        """Where the effects lie of each term that has one level, as a smooth or a field does."""
+        return {name: slice(int(own[0, 0]), int(own[0, -1]) + 1) for name, own in self.places.items() if len(own) == 1}
+
+    @cached_property
+    def in_bases(self) -> np.ndarray:
+        """The positions of all of those."""
+        return np.concatenate([np.zeros(0, int), *(np.arange(span.start, span.stop) for span in self.bases.values())])
+
+    def part(self, name: str) -> Covariance:
+        return self.parts[self.names.index(name)]
 
     @property
     def is_scale(self) -> np.ndarray:
@@ -152,10 +180,9 @@ class JointCovariance:
         shaped = [run.reshape(run.shape[:-1] + shape) for run, shape in zip(runs, self._shapes, strict=True)]
         return dict(zip(self.names, shaped, strict=True))
 
-    def factors(self, hyperparameters: ArrayT, xp: ModuleType = np) -> dict[str, ArrayT]:
-        """Each term's L."""
-        by_term = zip(self.split_hyperparameters(hyperparameters).items(), self.parts, strict=True)
-        return {name: part.factor(own, xp) for (name, own), part in by_term}
+    def factors(self, hyperparameters: ArrayT, xp: ModuleType = np) -> Mapping[str, ArrayT]:
+        """Each term's L, worked out when it is first asked for."""
+        return _Factors(self, self.split_hyperparameters(hyperparameters), xp)
 
     def effects(self, hyperparameters: ArrayT, standard: ArrayT, xp: ModuleType = np) -> ArrayT:
         """The effects that standard normal ones stand for."""
@@ -168,6 +195,23 @@ class JointCovariance:
         """Each term's scales and correlations."""
         by_term = zip(self.split_hyperparameters(hyperparameters).values(), self.parts, strict=True)
         return np.concatenate([hyperparameters[..., :0], *(part.natural(own) for own, part in by_term)], -1)
+
+
+class _Factors(Mapping[str, Any]):
+    def __init__(self, covariance: JointCovariance, hyperparameters: Mapping[str, Any], xp: ModuleType) -> None:
+        self._names = covariance.names
+        self._factor = cache(lambda name: covariance.part(name).factor(hyperparameters[name], xp))
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise KeyError(name)
+        return self._factor(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def split_last(array: ArrayT, sizes: Iterable[int]) -> list[ArrayT]:

@@ -1,14 +1,17 @@
 """Whether a covariate belongs to the site, the season or the visit, and its value for each of them."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.split import Split
-from nmix_jax.data.formula.parse import Formula
+from nmix_jax.data.formula.parse import Formula, parse_formula
+from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.source import KEYS
+from nmix_jax.errors import unknown
 
 Level = Literal["site", "start", "season", "step", "visit"]
 """What a parameter has one value for.
@@ -98,3 +101,13 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
     if not len(clashes):
         by_cell = np.tile(by_season, sites)
     return by_cell[::seasons] if level == "start" else by_cell
+
+
+def site_columns(survey: Survey, names: Sequence[str], argument: str) -> pd.DataFrame:
+    """The covariates that an argument names, with a row for each site."""
+    for name in names:
+        if name not in ("site", *survey.covariates):
+            raise unknown(f"column in {argument}", name, survey.covariates)
+    return unit_frame(survey, Request(parse_formula(" + ".join(["1", *map(quote, names)]), argument), "site"))[
+        list(names)
+    ]

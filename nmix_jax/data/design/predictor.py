@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.design.fields import Field
 from nmix_jax.data.design.groups import Grouping
 from nmix_jax.data.design.levels import Level, Request
 from nmix_jax.data.design.random_terms import RandomTerm, TermDesign
+from nmix_jax.data.design.smooths import Smooth
 from nmix_jax.data.design.unfitted import apply_where_possible
 from nmix_jax.data.formula.encoding import Encoding, encode
 from nmix_jax.data.formula.learnt import Learnt
 from nmix_jax.errors import InputError
 
-KINDS: tuple[type[RandomTerm], ...] = (Grouping,)
+KINDS: tuple[type[RandomTerm], ...] = (Grouping, Smooth, Field)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,11 @@ def build_predictor(
         if request.level != "visit":
             others = np.flatnonzero(complete & np.isnan(offset))
             matrix[others], offset[others] = apply_where_possible(encoding, frame.take(others))
-    effects = tuple(term.at(frame) for kind in KINDS for term in kind.fit(formula, fitted, earlier))
+    terms = [term for kind in KINDS for term in kind.fit(formula, fitted, earlier)]
+    labels = [term.label for term in terms]
+    for label in (label for label in labels if labels.count(label) > 1):
+        raise formula.error(f"It has {label} twice. Keep one.")
+    effects = tuple(term.covering(frame).at(frame) for term in terms)
     return Predictor(request, copies, encoding, frame, used, matrix, offset, effects)
 
 

@@ -5,10 +5,10 @@ term's matrix times that level's effects. Groups have many levels and few column
 """
 
 import abc
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from nmix_jax.data.design.covariance import Covariance
 from nmix_jax.data.formula.encoding import Encoding
 from nmix_jax.data.formula.learnt import Learnt
 from nmix_jax.data.formula.parse import Formula
+
+Matrix: TypeAlias = Any
+"""A NumPy array, or one of SciPy's compressed sparse rows with as many entries in every row."""
 
 
 class DefaultPrior(NamedTuple):
@@ -64,7 +67,8 @@ class RandomTerm(abc.ABC):
         encodings: The formulas by which it reads covariates.
         columns: The columns whose combinations are its levels. By default there is one level.
         levels: The combinations among the units that were fitted.
-        population_level: Whether it stays in a prediction that leaves out the random effects, as a smooth would.
+        population_level: Whether it is part of the mean, as a smooth is. It then stays in a prediction that leaves out
+            the random effects, and a simulation from a fit keeps its estimated effects.
     """
 
     parameter: str
@@ -85,12 +89,42 @@ class RandomTerm(abc.ABC):
         """
 
     @abc.abstractmethod
-    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+    def matrix(self, frame: pd.DataFrame) -> Matrix:
         """The (rows, width) design of any rows, fitted or new. It is NaN for a row that cannot be encoded."""
 
     @abc.abstractmethod
-    def scales(self, fitted: np.ndarray) -> tuple[Scale, ...]:
+    def scales(self, fitted: Matrix) -> tuple[Scale, ...]:
         """The covariance's positive hyperparameters, in order, given the matrix of the units that were fitted."""
+
+    def covering(self, frame: pd.DataFrame) -> Self:
+        """The term with a `matrix` for all of a survey's units, and not only for those that were fitted."""
+        return self
+
+    def given(self, rows: "TermDesign", hyperparameters: np.ndarray) -> "TermDesign":
+        """New rows, with the `matrix` and the `residual` that they have at these hyperparameters."""
+        return rows
+
+    def drift(self, rows: "TermDesign", hyperparameters: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """How each row's contribution moves with each hyperparameter through `given`, with the effects held."""
+        return np.zeros((len(rows.frame), len(hyperparameters)))
+
+    def at_draws(
+        self, rows: "TermDesign", hyperparameters: np.ndarray, effects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """At each draw and row, what the effects add, and the variance of what is unknown."""
+        variance = rows.variance(self.covariance.factor(hyperparameters)) * rows.unknown if rows.unknown.any() else 0.0
+        return rows.contribution(effects), variance
+
+    def residual_covariance(self, rows: "TermDesign", others: "TermDesign", hyperparameters: np.ndarray) -> np.ndarray:
+        """That of the unknown parts of two sets of rows. Rows of one unfitted level share its effects."""
+        factor = self.covariance.factor(hyperparameters)
+        codes = levels_in(pd.concat([rows.frame, others.frame]), self.columns).factorize()[0]
+        shared = codes[: len(rows.frame), None] == codes[len(rows.frame) :]
+        return (rows.matrix @ factor) @ (others.matrix @ factor).T * (shared & rows.unknown[:, None])
+
+    def at_limit(self, values: np.ndarray, loose: np.ndarray, effects: np.ndarray) -> list[str]:
+        """What it means that the counts leave the `loose` hyperparameters undetermined. [] gives the general words."""
+        return []
 
     def learnt(self) -> Learnt:
         """All that its matrix takes from the fitted table, such as centres and knots."""
@@ -159,12 +193,20 @@ class TermDesign:
         frame: The rows.
         codes: Each one's position among the term's levels, or −1 if its level was not fitted.
         matrix: Shaped (rows, width).
+        residual: The variance that is left at each row when the effects are known, as between a field's knots.
     """
 
     term: RandomTerm
     frame: pd.DataFrame
     codes: np.ndarray
-    matrix: np.ndarray
+    matrix: Matrix
+    residual: np.ndarray | float = 0.0
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of the matrix's entries in each row, and those entries."""
+        if isinstance(self.matrix, np.ndarray):
+            return np.broadcast_to(np.arange(self.matrix.shape[1]), self.matrix.shape), self.matrix
+        return self.matrix.indices.reshape(len(self.codes), -1), self.matrix.data.reshape(len(self.codes), -1)
 
     @property
     def name(self) -> str:
@@ -193,7 +235,8 @@ class TermDesign:
     def contribution(self, effects: np.ndarray) -> np.ndarray:
         """What effects shaped (..., levels, width) add to each row, shaped (..., rows). Unknown ones add 0."""
         if effects.shape[-2] == 1:  # A copy of a wide basis's effects for every row would not fit in memory.
-            return effects[..., 0, :] @ self.matrix.T * ~self.unknown
+            added = (self.matrix @ effects.reshape(-1, effects.shape[-1]).T).T
+            return added.reshape(*effects.shape[:-2], len(self.codes)) * ~self.unknown
         return np.einsum("...uk,uk->...u", effects[..., self.codes, :], self.matrix) * ~self.unknown
 
     def conditional_variance(self, factors: np.ndarray) -> np.ndarray:
@@ -204,9 +247,9 @@ class TermDesign:
         """That of what new effects would add to each row. A `factor` may have leading axes."""
         return np.square(self.matrix @ factor).sum(-1)
 
-    def unknown_variance(self, factor: np.ndarray) -> np.ndarray | float:
-        """That of what the unknown effects add to each row."""
-        return self.variance(factor) * self.unknown if self.unknown.any() else 0.0
+    def unknown_variance(self, factors: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """That of what the unknown effects, and any residual, add to each row."""
+        return self.variance(factors[self.name]) * self.unknown if self.unknown.any() else self.residual
 
     def draw(self, factor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New effects for the fitted levels."""

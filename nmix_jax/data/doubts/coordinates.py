@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.fields import Field
 from nmix_jax.data.tables.names import name_words
 from nmix_jax.data.tables.source import listed
 
@@ -46,3 +48,12 @@ def _spans_continent(plane: np.ndarray) -> bool:
     band = (low >= np.maximum(10, extent / 2)) & (high <= 85) & (extent <= high - low)
     apart = abs(plane[:, 0].mean() - plane[:, 1].mean()) > extent.min() / 2
     return bool(band.any() and apart and high.max() <= 180)
+
+
+def fields_in_degrees(design: Design) -> list[str]:
+    """The same for the coordinates of each field."""
+    fields = [random.term for random in design.effects.values() if isinstance(random.term, Field)]
+    planar = [(field, [" ".join(axis.columns) for axis in field.axes]) for field in fields if len(field.axes) == 2]
+    return list(
+        dict.fromkeys(doubt for field, names in planar for doubt in coordinates_in_degrees(names, field.surveyed))
+    )

@@ -40,3 +40,17 @@ def absurd_values(predictors: Iterable[Predictor], newdata: pd.DataFrame) -> lis
                     "Results there mean nothing. If that is a code for no data, make those cells missing."
                 )
     return list(doubts.values())
+
+
+def outside_range(predictors: Iterable[Predictor], newdata: pd.DataFrame) -> pd.DataFrame:
+    """For each numeric covariate of a term, whether each row lies outside the range that was fitted."""
+    flags: dict[str, np.ndarray] = {}
+    for predictor in predictors:
+        formula = predictor.encoding.formula
+        in_terms = {part.head for term in formula.terms for node in term for part in node.walk()}
+        for name in (name for name in predictor.encoding.columns if name in in_terms and name not in KEYS):
+            fitted = predictor.frame[name].take(predictor.used)
+            if name in newdata.columns and (is_number(fitted) and is_number(newdata[name])):
+                values = newdata[name].to_numpy(float, na_value=np.nan)
+                flags[name] = flags.get(name, False) | (values < fitted.min()) | (values > fitted.max())
+    return pd.DataFrame(flags, newdata.index)

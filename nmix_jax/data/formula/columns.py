@@ -93,7 +93,9 @@ def _names(label: str, value: Value, first: int) -> list[str]:
         ]
     if value.labelled:
         return [label + level for level in value.levels[first:]]
-    if value.kind == "matrix" and len(value.data) > 1:
+    if value.kind == "matrix" and value.levels:
+        return [f"{label}:{level}" for level in value.levels]
+    if value.kind == "matrix" and len(value.data) != 1:
         return [f"{label}{index + 1}" for index in range(len(value.data))]
     return [label]
 

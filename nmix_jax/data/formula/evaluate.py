@@ -154,3 +154,18 @@ def check_calls(tree: Node) -> None:
             _bind(node.head, node.keywords)
             if any(part.kind == "call" and part.head == "offset" for part in node.walk()[1:]):
                 raise InputError(f"offset() must be a term of its own, not part of {node.label}.")
+
+
+def named_arguments(call: Node) -> dict[str, Node]:
+    """The arguments of a call, by the names of its function's parameters."""
+    return {name: node for name, node in zip(_bind(call.head, call.keywords).names, call.args, strict=True) if name}
+
+
+def constant_argument(arguments: Mapping[str, Node], name: str, default: float) -> float:
+    """An argument that has to be one number."""
+    if name not in arguments:
+        return default
+    reads = any(node.kind == "name" and node.head not in CONSTANTS for node in arguments[name].walk())
+    if reads or (value := evaluate(arguments[name], {}, {})).kind != "number" or value.data.ndim:
+        raise InputError(f"{name!r} must be a number.")
+    return float(value.data)

@@ -24,7 +24,8 @@ class Formula:
         intercept: Whether it has an intercept.
         terms: The fixed terms in column order, each as the variables that it multiplies.
         offsets: The `offset()` calls.
-        random: The random terms.
+        random: The groupings' random terms.
+        smooths: The `s()` and `gp()` calls. The former are among `terms` too, for their straight parts.
     """
 
     text: str
@@ -33,6 +34,16 @@ class Formula:
     terms: tuple[tuple[Node, ...], ...] = field(compare=False, repr=False)
     offsets: tuple[Node, ...] = field(compare=False, repr=False)
     random: tuple["Bar", ...] = field(compare=False, repr=False)
+    smooths: tuple[Node, ...] = field(compare=False, repr=False)
+
+    @property
+    def has_random_terms(self) -> bool:
+        return bool(self.random or self.smooths)
+
+    @property
+    def random_labels(self) -> tuple[str, ...]:
+        """As formula text, the random terms that are not among `term_labels`."""
+        return (*(call.label for call in self.smooths if call.head == "gp"), *(bar.label for bar in self.random))
 
     @functools.cached_property
     def term_labels(self) -> tuple[str, ...]:
@@ -64,6 +75,8 @@ class Formula:
         used = self.fixed_columns(names)
         for term in self.random:
             used += term.effects.fixed_columns(names) + self._require(term.groups, names)
+        read = [node.head for call in self.smooths for node in call.walk() if node.kind == "name"]
+        used += self._require([name for name in read if name in names or name not in CONSTANTS], names)
         return tuple(dict.fromkeys(used))
 
     def _require(self, used: Iterable[str], available: list[str]) -> tuple[str, ...]:
@@ -118,14 +131,15 @@ def _parse(text: str, parameter: str) -> Formula:
         raise _located(text, parameter, problem) from None
     except RecursionError:
         raise _located(text, parameter, "It is nested too deeply.") from None
-    return Formula(text, parameter, found.intercept, found.terms, tuple(found.offsets.values()), tuple(random))
+    offsets = tuple(found.offsets.values())
+    return Formula(text, parameter, found.intercept, found.terms, offsets, tuple(random), tuple(found.smooths.values()))
 
 
 def _random_terms(bar: Node, parameter: str) -> list[Bar]:
     """The terms that one `effects | groups` stands for, once `||` and nesting are written out."""
     found = ExpandedTerms(bar.args[0])
-    if found.bars or found.offsets:
-        raise InputError(f"The random term ({bar.label}) cannot hold an offset or another random term.")
+    if found.bars or found.offsets or found.smooths:
+        raise InputError(f"The random term ({bar.label}) cannot hold an offset, a smooth or another random term.")
     labels = [_term_label(term) for term in found.terms]
     if not labels and not found.intercept:
         raise InputError(f"The random term ({bar.label}) has no effects.")

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterable
 from dataclasses import replace
 
+from nmix_jax.data.formula.evaluate import named_arguments
+from nmix_jax.data.formula.smooths import SMOOTHS
 from nmix_jax.data.formula.syntax import Node
 from nmix_jax.errors import InputError
 
@@ -16,7 +18,7 @@ Product = frozenset[str]
 
 
 class ExpandedTerms:
-    """A formula's tree written out as intercept, terms, offsets and `effects | groups` nodes.
+    """A formula's tree written out as intercept, terms, offsets, smooths and `effects | groups` nodes.
 
     Terms are in R's order: by the number of variables, then as typed. Within a term, variables are in the
     order of their first mention in the formula.
@@ -26,6 +28,7 @@ class ExpandedTerms:
         self.intercept = True
         self.offsets: dict[str, Node] = {}
         self.bars: list[Node] = []
+        self.smooths: dict[str, Node] = {}
         self._variables: dict[str, Node] = {}
         self._products = 0
         found = sorted(self._sum(tree, added=True, outermost=True), key=len)
@@ -59,11 +62,31 @@ class ExpandedTerms:
             self.bars.append(node.args[0])
         elif node.kind == "group":
             return self._sum(node.args[0], added, outermost)
+        elif is_smooth(node):
+            return self._smooth(node, added)
         else:
             return self._product(node)
         return []
 
+    def _smooth(self, node: Node, added: bool) -> list[Product]:
+        """Its fixed terms: any `by`, which gives the function its mean, and the straight part of `s()`."""
+        if not added:
+            raise InputError(f"{node.label} cannot be subtracted. Leave it out.")
+        for part in filter(is_smooth, node.walk()[1:]):
+            raise _not_alone(part)
+        self.smooths[node.label] = node
+        by = named_arguments(node).get("by")
+        if by is not None and by.kind not in ("name", "call"):
+            raise InputError(f"'by' in {node.label} must be a column or a function of one. Put arithmetic inside I().")
+        terms = [] if by is None else self._product(by)
+        if node.head == "s":
+            self._variables.setdefault(node.label, node)
+            terms.append(frozenset([node.label]))
+        return terms
+
     def _product(self, node: Node) -> list[Product]:
+        for part in filter(is_smooth, node.walk()):
+            raise _not_alone(part)
         if node.kind == "name" and node.head == ".":
             raise InputError("'.' for all columns is not supported. Name the covariates.")
         if node.kind == "call" and node.head == "offset":
@@ -125,6 +148,14 @@ def _bare(node: Node, grouping: Node) -> Node:
     if node.kind not in ("name", "group") and not (node.kind == "binary" and node.head in (":", "/")):
         raise InputError(f"Group a random term by columns, as in g, factor(g), a:b or a/b, not by {grouping.label}.")
     return replace(node, args=tuple(_bare(arg, grouping) for arg in node.args))
+
+
+def is_smooth(node: Node) -> bool:
+    return node.kind == "call" and node.head in SMOOTHS
+
+
+def _not_alone(smooth: Node) -> InputError:
+    return InputError(f"{smooth.label} must be a term of its own. To let it vary with something else, use by=.")
 
 
 def _is_bar(node: Node) -> bool:

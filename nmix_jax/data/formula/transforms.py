@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nmix_jax.data.formula import bases, factors, times
+from nmix_jax.data.formula import bases, factors, smooths, times
 from nmix_jax.data.formula.values import (
     CallState,
     Value,
@@ -192,6 +192,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "poly": bases.poly,
     "bs": bases.bs,
     "ns": bases.ns,
+    "s": smooths.s,
+    "gp": smooths.gp,
     "factor": factors.factor,
     "as.factor": factors.factor,
     "C": factors.factor,

@@ -8,6 +8,7 @@ from jax import Array
 
 from nmix_jax.data.design.covariance import JointCovariance
 from nmix_jax.errors import InputError
+from nmix_jax.inference.bayes.bases import PartlyCentred, Roots, roots_of
 from nmix_jax.inference.bayes.choose_priors import column_scales
 from nmix_jax.inference.bayes.prior import Prior
 from nmix_jax.inference.distributed.parts import summed_surface
@@ -22,9 +23,9 @@ from nmix_jax.models.compiling import quick_jit
 
 
 class Frame(eqx.Module):
-    """An affine map from z to the prior's y and to the standardised effects u, and on to what they stand for.
+    """A map from z to the prior's y and to the standardised effects u, and on to what they stand for.
 
-    y = centre + root · z₁, and u = effects + follow · z₁ + scales · z₂.
+    y = centre + root · z₁. For groups, u = effects + follow · z₁ + scales · z₂, and `bases` gives the others.
     """
 
     prior: Prior
@@ -33,6 +34,8 @@ class Frame(eqx.Module):
     effects: np.ndarray
     follow: np.ndarray
     scales: np.ndarray
+    bases: PartlyCentred
+    roots: dict[str, Roots]
     covariance: JointCovariance = eqx.field(static=True)
 
     @property
@@ -45,8 +48,22 @@ class Frame(eqx.Module):
         tail = z[len(self.centre) :]
         theta, hyperparameters, log_prior = self.prior(self.centre + jnp.matmul(self.root, head))
         standard = self.effects + jnp.matmul(self.follow, head) + self.scales * tail
-        effects = self.covariance.effects(hyperparameters, standard, jnp)
-        return theta, hyperparameters, effects, log_prior - 0.5 * (standard**2).sum()
+        if len(in_bases := self.covariance.in_bases):
+            own, log_jacobian = self.bases(head, tail[in_bases])
+            standard = standard.at[in_bases].set(own)
+            log_prior += log_jacobian
+        by_term = self.covariance.split_hyperparameters(hyperparameters)
+        factors = self.covariance.factors(hyperparameters, jnp)
+        effects = [
+            self.roots[name].times(by_term[name], u[0]) if name in self.roots else (u @ factors[name].T).ravel()
+            for name, u in self.covariance.split_effects(standard).items()
+        ]
+        return (
+            theta,
+            hyperparameters,
+            jnp.concatenate(effects) if effects else standard,
+            log_prior - 0.5 * (standard**2).sum(),
+        )
 
 
 class _LogPosterior:
@@ -101,11 +118,13 @@ def find_frame(problem: Problem, prior: Prior) -> tuple[Frame, Surface | Margina
     effects = np.zeros(covariance.n_effects)
     follow = np.zeros((covariance.n_effects, len(start)))
     scales = np.ones(covariance.n_effects)
+    bases = PartlyCentred.plain(len(covariance.in_bases), len(start))
+    roots = roots_of(dict(zip(covariance.names, covariance.parts, strict=True)))
     try:
         near = np.append(theta, hyperparameters)
         surface = Marginal(problem, near) if design.effects else summed_surface(problem, theta)
     except TooManyEffectsError:
-        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, covariance), None
+        return Frame(prior, start, 0.1 * np.eye(len(start)), effects, follow, scales, bases, roots, covariance), None
     posterior = _LogPosterior(surface, prior)
     mode = minimise(posterior, start, costly=surface.costly).point
     if not mode.finite or mode.hessian is None:
@@ -117,7 +136,30 @@ def find_frame(problem: Problem, prior: Prior) -> tuple[Frame, Surface | Margina
         effects = surface.mode(position).standard
         conditional = surface.conditional_covariances(position, standardised=True)
         follow = surface.differences(mode.theta, lambda y: surface.mode(posterior.position(y)).standard) @ root
-        for places in covariance.places.values():
+        for places in (places for name, places in covariance.places.items() if name not in covariance.bases):
             variances = conditional[places, np.arange(places.shape[1])]
             scales[places] = np.sqrt(np.nan_to_num(variances, nan=1))
-    return Frame(prior, mode.theta, root, effects, follow, scales, covariance), surface
+        if covariance.bases:
+            bases = PartlyCentred.of(
+                lambda y: _standardised_bases(surface, posterior.position(y), roots),
+                mode.theta,
+                lambda function: surface.differences(mode.theta, function) @ root,
+            )
+    return Frame(prior, mode.theta, root, effects, follow, scales, bases, roots, covariance), surface
+
+
+def _standardised_bases(
+    surface: Marginal, position: np.ndarray, roots: dict[str, Roots]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode of the bases' effects and the information on them, standardised by the factors that the sampler uses."""
+    from scipy.linalg import block_diag
+
+    covariance = surface.covariance
+    mode = surface.mode(position)
+    hyperparameters = covariance.split_hyperparameters(position[len(position) - covariance.size :])
+    factor = block_diag(
+        *((roots.get(name) or covariance.part(name)).factor(hyperparameters[name]) for name in covariance.bases)
+    )
+    information = np.zeros(factor.shape) if mode.precision is None else mode.precision.of_bases()[0]
+    slope = surface.copies.collect(mode.derivatives.gradient)[covariance.in_bases]
+    return slope @ factor, factor.T @ information @ factor

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from nmix_jax.inference.bayes.chains import run_chains
 from nmix_jax.inference.bayes.emulated import Corrected, train
@@ -32,7 +33,11 @@ _ATTEMPTS = 4
 _EMULATED_GRADIENTS = 0.5
 _NUTS_GRADIENTS = 10
 
-_unpack = quick_jit(jax.vmap(Frame.__call__, (None, 0)))
+
+@quick_jit
+def _unpack(frame: Frame, z: Array) -> tuple[Array, Array, Array, Array]:
+    # Each draw of a field reads its own matrices, and all at once they would not fit in memory.
+    return jax.lax.map(frame.__call__, z) if frame.roots else jax.vmap(frame.__call__)(z)
 
 
 class Sample(NamedTuple):

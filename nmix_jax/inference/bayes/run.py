@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from nmix_jax.errors import InputError
@@ -14,6 +15,7 @@ from nmix_jax.inference.bayes.frame import Frame, find_frame
 from nmix_jax.inference.bayes.nuts import Settings
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.distributed.processes import current_group
+from nmix_jax.inference.effects.flexibility import basis_doubts
 from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
@@ -49,7 +51,9 @@ def run(
         rng = np.random.default_rng(group.agree(int(checkpoint.generator(rng).integers(2**63))))
         found, surface = find_frame(problem, prior)
         arrays: list = checkpoint.settle("frame", [getattr(found, name) for name in _FRAME])
-        frame = replace(found, **dict(zip(_FRAME, arrays, strict=True)))
+        bases, structure = jax.tree.flatten(found.bases)
+        settled = jax.tree.unflatten(structure, checkpoint.settle("bases", bases) if found.covariance.bases else bases)
+        frame = replace(found, bases=settled, **dict(zip(_FRAME, arrays, strict=True)))
         sample = None
         if settings and may_emulate and isinstance(surface, Surface) and (emulate or _pays(surface, frame)):
             sample = routes.emulated(surface, frame, settings, shape, rng.spawn(1)[0], checkpoint)
@@ -58,6 +62,7 @@ def run(
     reported = np.hstack([draws.coefficients, draws.components(problem)]).reshape(*shape, -1)
     r_hat, ess = convergence.mixing(reported)
     doubts = problem.model.doubts(problem.design, problem.linear(draws.coefficients.mean(0), draws.effects.mean(0)))
+    doubts += basis_doubts(problem.design, *draws.spread())
     if settings is not None:
         labels = [" ".join(label) for label in (*problem.index, *component_index(problem.design))]
         doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"]) + emulator_doubts(statistics)

@@ -57,7 +57,7 @@ def refined(
     quadrature = first_quadrature(problem)
     in_blocks = SiteQuadrature.of(problem, quadrature)
     shared = in_blocks.remaining.design
-    scalar = bool(shared.effects) and assign_copies(shared, problem.model.independent_sites).per_cluster == 1
+    scalar = bool(shared.effects) and assign_copies(shared, problem.model.independent_sites).is_scalar
     most = Quadrature(_MOST_POINTS, _MOST_SITE_POINTS[in_blocks.effects_per_site], _MOST_VISIT_POINTS)
     estimate = search(quadrature, None)
 

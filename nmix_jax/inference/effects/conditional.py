@@ -44,10 +44,9 @@ class Conditional:
             real = np.flatnonzero(block.sites >= 0)
             place_in_block[block.sites[real]] = real * independent
         lookups = []
-        for name, random in design.effects.items():
-            first = copies.first[name]
-            places = first + copies.per_cluster * place_in_block[design.site_of(random.parameter)]
-            lookups.append(Lookup(random.parameter, np.where(first < 0, -1, places), random.matrix))
+        for parameter, first, matrix in copies.readers:
+            places = first + copies.per_cluster * place_in_block[design.site_of(parameter)]
+            lookups.append(Lookup(parameter, np.where(first < 0, -1, places), matrix))
         flat = [jax.tree.flatten(inputs) for inputs in block_inputs(design, blocks, problem.coordinates, lookups)]
         self._inputs = [(tree, jax.device_put(leaves)) for leaves, tree in flat]
 

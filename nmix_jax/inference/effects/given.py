@@ -10,27 +10,30 @@ from numpy.typing import ArrayLike
 from nmix_jax.data.design.covariance import Covariance
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError, unknown
+from nmix_jax.inference.drawing import Sources
 from nmix_jax.inference.objective.coefficients import by_parameter, by_term
 from nmix_jax.inference.objective.term_names import Value, matched
 
 GivenSds: TypeAlias = Mapping[Any, Any] | pd.Series | None
 
 
-def given_factors(design: Design, sd: GivenSds, otherwise: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each term's L, from its scales or covariance matrix in `sd`, or `otherwise` from its covariance matrix here."""
+def given_factors(design: Design, sd: GivenSds, otherwise: Sources) -> Sources:
+    """Each term's L, from its scales or covariance matrix in `sd`, or `otherwise` its source here."""
     if not isinstance(sd, Mapping | pd.Series | None):
         raise InputError(
             f"sd must map each grouping, such as 'abundance|site', to values, not be a {type(sd).__name__}."
         )
-    given = {**otherwise, **({} if sd is None else by_parameter(sd))}
+    given = {} if sd is None else by_parameter(sd)
     for name in given.keys() - design.effects.keys():
         raise unknown("random effect in sd", name, design.effects)
-    factors = {}
+    factors = dict(otherwise)
     for name, random in design.effects.items():
+        if name in otherwise and name not in given:
+            continue
         matrix = _as_matrix(random.term.covariance, _in_order(design, name, given.get(name, np.nan)))
         if matrix is None:
             scales = design.scales[name]
-            all_sds = all(scale.name != scale.key for scale in scales)
+            all_sds = all(scale.name.startswith("sd") for scale in scales)
             keys = ", ".join(scale.key if all_sds else scale.name for scale in scales)
             what = "standard deviations" if all_sds else "values"
             raise InputError(f"sd[{name!r}] must be the {what} of {keys}, or their covariance matrix.")

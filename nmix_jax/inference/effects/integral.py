@@ -10,7 +10,7 @@ from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
 from nmix_jax.inference.optimise.search import accurate
-from nmix_jax.inference.results.estimate import Quadrature
+from nmix_jax.inference.results.estimate import EffectEstimates, Quadrature
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.truncation import NEGLIGIBLE, TooWideError
 
@@ -64,8 +64,7 @@ class Integral:
             return np.nan
         return laplace_error(self.inner, position[self._order])
 
-    def effects(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The effects given the counts, and their covariances within each level: modes if shared, and else means."""
+    def _in_blocks(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.problem.coordinates
         shared = self.in_blocks.shared
         modes = np.zeros(len(shared))
@@ -74,10 +73,21 @@ class Integral:
         theta, hyperparameters = np.split(position, [coordinates.size])
         values = self.in_blocks.values(coordinates.coefficients(theta), hyperparameters, modes)
         means, covariances = self.in_blocks.moments(self.blocks, values)
+        return modes + means, covariances
+
+    def effects(self, position: np.ndarray) -> np.ndarray:
+        """The effects given the counts: modes if shared, and else means."""
+        return self._in_blocks(position)[0]
+
+    def with_effects(self, mixed: EffectEstimates, position: np.ndarray) -> EffectEstimates:
+        """`mixed` with those effects, and their covariances given the parameters."""
+        effects, covariances = self._in_blocks(position)
+        basis_root = np.empty((0, 0))
         if isinstance(self.inner, Marginal):
             conditional = self.inner.conditional_covariances(position[self._order])
-            covariances[shared, : conditional.shape[1]] = conditional
-        return modes + means, covariances
+            covariances[self.in_blocks.shared, : conditional.shape[1]] = conditional
+            basis_root = self.inner.basis_root(position[self._order])
+        return mixed._replace(effects=effects, conditional=covariances, basis_root=basis_root)
 
     def differences(self, position: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The central differences of `function` along each coordinate, which is the last axis."""

@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nmix_jax.data.design.covariance import COMPLEX_STEP
 from nmix_jax.errors import InputError
 from nmix_jax.inference.effects.conditional import ClusterDerivatives, Conditional
-from nmix_jax.inference.effects.copies import assign_copies
+from nmix_jax.inference.effects.copies import Loading, assign_copies, cluster_factor
 from nmix_jax.inference.effects.laplace_gradient import Mode, value_and_gradients
 from nmix_jax.inference.effects.precision import Pattern, Precision
 from nmix_jax.inference.objective.allowance import Allowance, Meter
@@ -25,6 +26,7 @@ STEP = 1e-4
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 30
+_SETTLED = 1e-9
 _LONGEST_STEP = 2  # In standard deviations of an effect.
 
 
@@ -40,12 +42,13 @@ class Marginal:
         self.covariance = problem.design.covariance
         self.meter = Meter(Allowance.of(problem))
         self.copies = assign_copies(problem.design, problem.model.independent_sites)
-        if points > 1 and self.copies.per_cluster > 1:
+        if points > 1 and not self.copies.is_scalar:
             raise InputError(
                 "quadrature needs one scalar random effect whose groups each hold whole sites, such as (1|site) or "
                 "(1|region). Leave it out to use the Laplace approximation."
             )
-        self.pattern = Pattern(self.copies)
+        self.pattern = Pattern(self.copies, list(self.covariance.bases.values()))
+        self._last_precision: Precision | None = None
         self._last_mode = np.zeros(self.covariance.n_effects)
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self._lay_out(near, ())
@@ -63,33 +66,35 @@ class Marginal:
     def widen(self, point: Point) -> None:
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
-    def _factor(self, hyperparameters: np.ndarray) -> np.ndarray:
-        """Λ for one cluster's copies."""
-        by_term = self.covariance.factors(hyperparameters)
-        factor = np.zeros((self.copies.per_cluster,) * 2, hyperparameters.dtype)
-        for name, level in self.copies.levels():
-            factor[level, level] = by_term[name]
-        return factor
-
     def mode(self, position: np.ndarray) -> Mode:
-        """Newton's method on the standardised effects, from the last mode found."""
+        """Newton's method on the standardised effects, from the last mode found.
+
+        A basis makes M slow to factorise, so the last M serves for as long as its steps shrink quickly.
+        """
         theta, hyperparameters = self._split(position)
-        factor = self._factor(hyperparameters)
+        loading = Loading.of(self.copies, self.problem.design, self.covariance.factors(hyperparameters))
+        factor = loading.factor
 
         def at(u: np.ndarray) -> tuple[ClusterDerivatives, float]:
-            derivatives = self.conditional.derivatives(theta, self.copies.copy(u) @ factor.T)
+            derivatives = self.conditional.derivatives(theta, loading.effects(u))
             return derivatives, derivatives.value.sum() - 0.5 * np.square(u).sum()
 
         u = self._last_mode
         derivatives, log_density = at(u)
+        size = np.inf
         for _ in range(_MOST_STEPS):
             if not np.isfinite(log_density + derivatives.hessian.sum()):
                 break
-            precision, exact = self._precision(-factor.T @ derivatives.hessian @ factor)
-            step = precision.solve(self.copies.collect(derivatives.gradient @ factor) - u)
-            if (size := np.abs(step).max()) < 1e-9:
-                self._last_mode = u
-                return Mode(theta, factor, u, derivatives, precision if exact else None)
+            slope = loading.collect(derivatives.gradient @ factor) - u
+            step = 0 * u if self._last_precision is None else self._last_precision.solve(slope)
+            if not _SETTLED / 10 < np.abs(step).max() < min(size / 4, _LONGEST_STEP):
+                precision, exact = self._precision(loading, -factor.T @ derivatives.hessian @ factor)
+                self._last_precision = precision if loading.bases else None
+                step = precision.solve(slope)
+                if np.abs(step).max() < _SETTLED:
+                    self._last_mode = u
+                    return Mode(theta, loading, u, derivatives, precision if exact else None)
+            size = np.abs(step).max()
             step *= min(1, _LONGEST_STEP / size)
             lowest = log_density - 1e-9 * (1 + abs(log_density))
             for _ in range(_MOST_HALVINGS):
@@ -98,15 +103,16 @@ class Marginal:
                     break
                 step /= 2
             u = u + step
-        return Mode(theta, factor, u, derivatives, None)
+        return Mode(theta, loading, u, derivatives, None)
 
-    def _precision(self, information: np.ndarray) -> tuple[Precision, bool]:
+    def _precision(self, loading: Loading, information: np.ndarray) -> tuple[Precision, bool]:
         """M, or where that is not positive definite a stand-in for the search, and whether it is M itself."""
         try:
-            return Precision(self.pattern, information), True
+            return Precision(self.pattern, loading, information), True
         except np.linalg.LinAlgError:
             curvatures, axes = np.linalg.eigh(information)
-            return Precision(self.pattern, axes * np.maximum(curvatures, 0)[:, None] @ axes.swapaxes(1, 2)), False
+            concave = axes * np.maximum(curvatures, 0)[:, None] @ axes.swapaxes(1, 2)
+            return Precision(self.pattern, loading, concave), False
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         value, gradient, missed = self._evaluate(theta)
@@ -124,11 +130,20 @@ class Marginal:
         missed = mode.derivatives.missed
         if mode.precision is None:
             return -np.inf, np.full(len(position), np.nan), tuple(map(np.zeros_like, missed))
-        value, by_theta, by_factor = value_and_gradients(self.conditional, mode, self.points)
-        # The complex step differentiates Λ to full precision.
-        stepped = self._split(position)[1] + 1e-20j * np.eye(self.covariance.size)
-        by_hyperparameters = [(self._factor(row).imag * by_factor).sum() * 1e20 for row in stepped]
-        return value, np.concatenate([by_theta, by_hyperparameters]), missed
+        value, by_theta, by_factor, by_bases = value_and_gradients(self.conditional, mode, self.points)
+        by_covariance = dict(zip(self.covariance.bases, by_bases, strict=True))
+        hyperparameters = self._split(position)[1]
+        gradient = list(by_theta)
+        for name, own in self.covariance.split_hyperparameters(np.arange(len(hyperparameters))).items():
+            if name in by_covariance:
+                slopes = self.covariance.part(name).slopes(hyperparameters[own])
+                gradient += [np.vdot(slope, by_covariance[name]) for slope in slopes]
+                continue
+            # The complex step differentiates Λ to full precision.
+            for stepped in hyperparameters + COMPLEX_STEP * 1j * np.eye(len(hyperparameters))[own]:
+                factor = cluster_factor(self.copies, self.covariance.factors(stepped), complex)
+                gradient.append(np.vdot(factor.imag, by_factor) / COMPLEX_STEP)
+        return value, np.array(gradient), missed
 
     def differences(self, position: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The central differences of `function` along each coordinate, which is the last axis."""
@@ -146,13 +161,21 @@ class Marginal:
         return self.covariance.effects(self._split(position)[1], self.mode(position).standard)
 
     def conditional_covariances(self, position: np.ndarray, standardised: bool = False) -> np.ndarray:
-        """For each effect, its covariance with each effect of the same level, given the parameters."""
+        """For each effect, its covariance with each effect of the same level, given the parameters. NaN in a basis."""
         mode = self.mode(position)
         result = np.full((self.covariance.n_effects + 1, self.covariance.widest), np.nan)
         if mode.precision is not None:
             covariances = mode.precision.covariances()
             if not standardised:
-                covariances = mode.factor @ covariances @ mode.factor.T
+                covariances = mode.loading.factor @ covariances @ mode.loading.factor.T
             for _, level in self.copies.levels():
                 result[self.copies.effect[:, level], : level.stop - level.start] = covariances[:, level, level]
         return result[:-1]
+
+    def basis_root(self, position: np.ndarray) -> np.ndarray:
+        """A square root of the covariance of all the bases' effects together, given the parameters."""
+        size = len(self.covariance.in_bases)
+        if not size or (precision := self.mode(position).precision) is None:
+            return np.full((size, size), np.nan)
+        variances, axes = np.linalg.eigh(precision.of_bases()[1])
+        return axes * np.sqrt(np.maximum(variances, 0))

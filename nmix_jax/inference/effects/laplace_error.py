@@ -17,13 +17,13 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
     """
     from scipy.special import logsumexp
 
-    theta, factor, mode, at_mode, precision = marginal.mode(position)
+    theta, loading, mode, at_mode, precision = marginal.mode(position)
     if precision is None:
         return np.nan
     copies = marginal.copies
     pattern = marginal.pattern
     rng = np.random.default_rng(0)
-    is_own = copies.collect(np.broadcast_to(copies.own, copies.effect.shape)) > 0
+    is_own = copies.collect(np.broadcast_to(copies.own, (len(copies.effect), copies.per_cluster))) > 0
 
     def antithetic(count: int, which: np.ndarray) -> np.ndarray:
         half = rng.normal(size=(count // 2, len(mode))) * which
@@ -35,7 +35,7 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
         for noise in shared + own:
             u = mode + precision.departure(noise)
             by_effect = (noise**2 + mode**2 - u**2) / 2
-            values = marginal.conditional.values(theta, copies.copy(u) @ factor.T) - at_mode.value
+            values = marginal.conditional.values(theta, loading.effects(u)) - at_mode.value
             by_cluster.append(np.nan_to_num(values, nan=-np.inf) + copies.copy(by_effect * is_own).sum(1))
         return logsumexp(by_cluster, 0) - np.log(len(own)), by_effect * ~is_own
 

@@ -14,6 +14,9 @@ The parameters move ℓ in three ways.
    gives M dû = d(Λᵀg) with û held. So one solve for the adjoint a = M⁻¹ ∂ℓ/∂û serves all the parameters: define
    S(θ, b) = (Λa)ᵀ g(θ, b) with Λa held. This adds  ∂S/∂θ  and  (∂S/∂b) ûᵀ + g aᵀ.
 
+For a basis, Λ is too large to differentiate, and ℓ depends only on Σ = ΛΛᵀ. Write r for ∂T/∂b + ∂S/∂b. Then û = Λᵀg and
+a = Λᵀr, so that the terms above come to  ∂ℓ/∂Σ = ½ (ggᵀ + rgᵀ + grᵀ + H + HΛCΛᵀH).
+
 The gradients of T and of S each take one pass over the blocks, however many parameters there are. Adaptive quadrature
 places its nodes by û and M, so it has a step 1 of its own, and shares steps 2 and 3.
 """
@@ -23,6 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmix_jax.inference.effects.conditional import ClusterDerivatives, Conditional
+from nmix_jax.inference.effects.copies import Loading
 from nmix_jax.inference.effects.precision import Precision
 
 
@@ -31,14 +35,14 @@ class Mode(NamedTuple):
 
     Attributes:
         theta: θ.
-        factor: Λ, for one cluster's copies.
+        loading: Λ.
         standard: û.
         derivatives: f, g and H.
         precision: M, or None if no mode was found.
     """
 
     theta: np.ndarray
-    factor: np.ndarray
+    loading: Loading
     standard: np.ndarray
     derivatives: ClusterDerivatives
     precision: Precision | None
@@ -64,15 +68,17 @@ class _Direct(NamedTuple):
     by_precision: np.ndarray
 
 
-def value_and_gradients(conditional: Conditional, mode: Mode, points: int) -> tuple[float, np.ndarray, np.ndarray]:
-    """ℓ, ∂ℓ/∂θ and ∂ℓ/∂Λ. With more than one of `points`, by adaptive Gauss-Hermite quadrature.
+def value_and_gradients(
+    conditional: Conditional, mode: Mode, points: int
+) -> tuple[float, np.ndarray, np.ndarray, list[np.ndarray]]:
+    """ℓ, ∂ℓ/∂θ, ∂ℓ/∂Λ for a cluster, and ∂ℓ/∂Σ for each basis. With several `points`, by Gauss-Hermite quadrature.
 
     Vectors are rows here, one for each cluster, so Λû is `u @ factor.T`, and g ûᵀ summed over clusters is `g.T @ u`.
     """
-    theta, factor, standard, (_, g, hessian, _), precision = mode
+    theta, loading, standard, (_, g, hessian, _), precision = mode
     assert precision is not None
-    copies = conditional.copies
-    u = copies.copy(standard)
+    factor = loading.factor
+    u = loading.copy(standard)
     effects = u @ factor.T
     direct = _laplace(mode, precision, u) if points == 1 else _gauss_hermite(conditional, mode, precision, points)
 
@@ -80,14 +86,21 @@ def value_and_gradients(conditional: Conditional, mode: Mode, points: int) -> tu
     trace = conditional.weighted_gradients(theta, effects, of_hessian=factor @ direct.by_precision @ factor.T / 2)
 
     # Step 3: those of S. The same pass takes f along for step 1, which needs only its gradient by θ.
-    by_mode = direct.by_mode + copies.collect(trace.by_effects @ factor)
-    adjoint = copies.copy(precision.solve(by_mode))
+    by_mode = direct.by_mode + loading.collect(trace.by_effects @ factor)
+    adjoint = loading.copy(precision.solve(by_mode))
     score = conditional.weighted_gradients(theta, effects, of_value=direct.by_loglik, of_gradient=adjoint @ factor.T)
     by_effects = trace.by_effects + score.by_effects - direct.by_loglik * g
 
     by_theta = direct.by_theta + trace.by_theta + score.by_theta
     by_factor = direct.by_factor + by_effects.T @ u + g.T @ adjoint + (hessian @ factor @ direct.by_precision).sum(0)
-    return direct.value, by_theta, by_factor
+    by_bases = []
+    if loading.bases:
+        slope = loading.copies.collect(g)
+        pull = loading.copies.collect(by_effects)
+        for (span, _), information in zip(loading.bases, precision.marginal_information(), strict=True):
+            # Only its symmetric part matters.
+            by_bases.append((np.outer(slope[span] + 2 * pull[span], slope[span]) - information) / 2)
+    return direct.value, by_theta, by_factor, by_bases
 
 
 def _laplace(mode: Mode, precision: Precision, u: np.ndarray) -> _Direct:
@@ -111,7 +124,7 @@ def _gauss_hermite(conditional: Conditional, mode: Mode, precision: Precision, p
     covariance = precision.covariances()
     sd = np.sqrt(copies.collect(covariance) / copies.collect(np.ones_like(covariance)))
     nodes = mode.standard + sd * z[:, None]
-    effects = [copies.copy(u) * mode.factor for u in nodes]
+    effects = [copies.copy(u) * mode.loading.factor for u in nodes]
     at_nodes = [conditional.derivatives(mode.theta, own) for own in effects]
 
     log_terms = np.array([copies.collect(found.value) for found in at_nodes]) - nodes**2 / 2 + np.log(sd)
@@ -123,7 +136,7 @@ def _gauss_hermite(conditional: Conditional, mode: Mode, precision: Precision, p
     for own, share in zip(effects, shares, strict=True):
         by_theta += conditional.weighted_gradients(mode.theta, own, of_value=copies.copy(share)[:, 0]).by_theta
     slopes = np.array([copies.collect(found.gradient) for found in at_nodes])
-    by_node = shares * (slopes * mode.factor - nodes)
+    by_node = shares * (slopes * mode.loading.factor - nodes)
     by_log_sd = 1 + (by_node * (nodes - mode.standard)).sum(0)
     return _Direct(
         value=by_group.sum(),

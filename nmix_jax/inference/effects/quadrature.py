@@ -206,7 +206,7 @@ def _one_for_each_site(design: Design, random: TermDesign) -> bool:
     """Whether no level is at two sites, and no site has two levels."""
     sites, levels = _sites_and_levels(design, random)
     pairs = len(np.unique(sites * len(random.term.levels) + levels))
-    return pairs == len(np.unique(sites)) == len(np.unique(levels))
+    return bool(random.term.columns) and pairs == len(np.unique(sites)) == len(np.unique(levels))
 
 
 @quick_jit

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.design.covariance import split_last
 from nmix_jax.data.design.design import Design
 from nmix_jax.inference.results.estimate import EffectEstimates
 
@@ -53,37 +54,63 @@ def variance_components(design: Design, mixed: EffectEstimates, z: float) -> pd.
 
 
 def component_doubts(design: Design, mixed: EffectEstimates) -> list[str]:
-    values = design.covariance.natural(mixed.hyperparameters)
-    doubtful = mixed.loose & (design.covariance.is_scale | (np.abs(values) > 0.99))
+    covariance = design.covariance
+    values = covariance.natural(mixed.hyperparameters)
+    doubtful = mixed.loose & (covariance.is_scale | (np.abs(values) > 0.99))
+    if not doubtful.any():
+        return []
+    quantities = component_index(design).get_level_values(1)
+    effects = covariance.split_effects(mixed.effects)
     doubts = []
-    for (name, quantity), value in zip(component_index(design)[doubtful], values[doubtful], strict=True):
-        limit = f"at its limit of {round(value)}" if abs(value) < 1.01 else "not determined by the counts"
-        doubts.append(f"The random effect {name} has its {quantity} {limit}. A simpler model fits as well.")
+    for name, own in covariance.split_hyperparameters(np.arange(covariance.size)).items():
+        if not doubtful[own].any():
+            continue
+        doubts += (particular := design.effects[name].term.at_limit(values[own], doubtful[own], effects[name].ravel()))
+        for at in () if particular else own[doubtful[own]]:
+            limit = f"at its limit of {round(values[at])}" if abs(values[at]) < 1.01 else "not determined by the counts"
+            doubts.append(f"The random effect {name} has its {quantities[at]} {limit}. A simpler model fits as well.")
     return doubts
 
 
 def conditional_factors(design: Design, mixed: EffectEstimates) -> dict[str, np.ndarray]:
-    """For each term, a (levels, width, width) factor of each level's covariance given the counts and parameters."""
+    """For each grouping, a (levels, width, width) factor of each level's covariance given the counts and parameters."""
     factors = {}
     for name, places in design.covariance.places.items():
-        covariances = mixed.conditional[places, : places.shape[1]]
-        variances, axes = np.linalg.eigh(np.nan_to_num(covariances))
-        factors[name] = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+        if name not in design.covariance.bases:
+            variances, axes = np.linalg.eigh(np.nan_to_num(mixed.conditional[places, : places.shape[1]]))
+            factors[name] = axes * np.sqrt(np.maximum(variances, 0))[:, None]
     return factors
+
+
+def basis_roots(design: Design, mixed: EffectEstimates) -> dict[str, np.ndarray]:
+    """Each basis's rows of their joint root."""
+    bases = design.covariance.bases
+    runs = split_last(np.nan_to_num(mixed.basis_root).T, (span.stop - span.start for span in bases.values()))
+    return {name: run.T for name, run in zip(bases, runs, strict=True)}
+
+
+def conditional_variances(design: Design, mixed: EffectEstimates) -> np.ndarray:
+    """Each effect's, given the counts and the parameters."""
+    variances = np.zeros(design.covariance.n_effects)
+    for name, factor in (conditional_factors(design, mixed) | basis_roots(design, mixed)).items():
+        variances[design.covariance.places[name]] = np.square(factor).sum(-1)
+    return variances
 
 
 def conditional_noise(design: Design, mixed: EffectEstimates, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Draws of the effects' departures from their modes, given the parameters."""
-    factors = conditional_factors(design, mixed)
-    noise = np.empty((draws, design.covariance.n_effects))
-    for name, places in design.covariance.places.items():
-        noise[:, places] = np.einsum("lij,dlj->dli", factors[name], rng.normal(size=(draws, *places.shape)))
+    covariance = design.covariance
+    noise = np.empty((draws, covariance.n_effects))
+    for name, factor in conditional_factors(design, mixed).items():
+        places = covariance.places[name]
+        noise[:, places] = np.einsum("lij,dlj->dli", factor, rng.normal(size=(draws, *places.shape)))
+    root = np.nan_to_num(mixed.basis_root)
+    noise[:, covariance.in_bases] = rng.normal(size=(draws, root.shape[1])) @ root.T
     return noise
 
 
 def effect_table(design: Design, mixed: EffectEstimates, z: float) -> pd.DataFrame:
     """The effects, with intervals of `z` standard errors."""
-    conditional = [np.square(factor).sum(-1).ravel() for factor in conditional_factors(design, mixed).values()]
-    se = np.sqrt(np.concatenate([[], *conditional]) + np.square(mixed.follow).sum(1))
+    se = np.sqrt(conditional_variances(design, mixed) + np.square(mixed.follow).sum(1))
     table = [mixed.effects, se, mixed.effects - z * se, mixed.effects + z * se]
     return pd.DataFrame(np.transpose(table), effect_index(design), _COLUMNS)

@@ -29,10 +29,15 @@ class Lookup(NamedTuple):
 def effect_lookups(design: Design) -> list[Lookup]:
     """For the design's random effects, laid end to end."""
     starts = {name: places[0, 0] for name, places in design.covariance.places.items()}
-    return [
-        Lookup(random.parameter, random.first_effects(starts[name]), random.matrix)
-        for name, random in design.effects.items()
-    ]
+    lookups = []
+    for name, random in design.effects.items():
+        first = random.first_effects(starts[name])
+        if isinstance(random.matrix, np.ndarray):
+            lookups.append(Lookup(random.parameter, first, random.matrix))
+            continue
+        columns, weights = random.entries()
+        lookups += [Lookup(random.parameter, first + columns[:, j], weights[:, [j]]) for j in range(columns.shape[1])]
+    return lookups
 
 
 class Inputs(eqx.Module):

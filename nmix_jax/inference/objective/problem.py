@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.design import Design
+from nmix_jax.inference.drawing import Sources, sources_of
 from nmix_jax.inference.objective.coordinates import AT_LIMIT, Coordinates, coefficient_index
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Parameter
@@ -78,9 +79,23 @@ class Draws(NamedTuple):
     def values(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
         return problem.linear(self.coefficients[which], self.effects[which])
 
-    def factors(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
+    def factors(self, problem: Problem, which: int) -> Mapping[str, np.ndarray]:
         """The factor of each random term's covariance."""
         return problem.design.covariance.factors(self.hyperparameters[which])
+
+    def sources(self, problem: Problem, which: int, design: Design | None = None) -> Sources:
+        """What to simulate random effects from, in this or another design. A prior's draws have no effects to keep."""
+        effects = problem.design.covariance.split_effects(self.effects[which]) if self.effects.size else {}
+        return sources_of(design or problem.design, self.hyperparameters[which], effects)
+
+    def spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """The hyperparameters' medians, and the variance of each effect that they do not account for."""
+        if not self.effects.size:
+            return self.hyperparameters[0], self.effects[0]
+        given = np.column_stack([np.ones(len(self.effects)), self.hyperparameters])
+        return np.median(self.hyperparameters, 0), (self.effects - given @ np.linalg.lstsq(given, self.effects)[0]).var(
+            0
+        )
 
     def components(self, problem: Problem) -> np.ndarray:
         """The random terms' scales and correlations."""

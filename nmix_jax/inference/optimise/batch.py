@@ -4,7 +4,7 @@ Small closed models share one layout and search in lockstep, on the code that a 
 model, and any set of counts that this does not settle, goes through `maximise`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, cast
@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
-from nmix_jax.inference.drawing import draw
+from nmix_jax.inference.drawing import Sources, draw
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.inputs import block_inputs
 from nmix_jax.inference.objective.problem import Problem
@@ -65,12 +65,10 @@ class Batch:
         design = self.problem.design
         return design.select_sites(np.tile(np.arange(len(design.survey.sites)), self.size)) if self.size > 1 else design
 
-    def simulate(
-        self, coefficients: np.ndarray, factors: Mapping[str, np.ndarray], rng: np.random.Generator
-    ) -> Iterator[Design]:
-        """`size` designs with counts drawn at these coefficients and factors of the random effects."""
+    def simulate(self, coefficients: np.ndarray, sources: Sources, rng: np.random.Generator) -> Iterator[Design]:
+        """`size` designs with counts drawn at these coefficients and sources of random effects."""
         model, design, coordinates, _ = self.problem
-        counts = draw(model, self._tiled, coordinates.split(coefficients), factors, rng).counts
+        counts = draw(model, self._tiled, coordinates.split(coefficients), sources, rng).counts
         return map(design.with_counts, counts.reshape(self.size, -1))
 
     def fit(self, designs: Sequence[Design], near: np.ndarray | None = None) -> list[Fit | FailedFit]:

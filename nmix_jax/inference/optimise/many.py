@@ -14,6 +14,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, abridged, warn
 from nmix_jax.files import PathLike
 from nmix_jax.inference.checkpoint import Checkpoint
+from nmix_jax.inference.drawing import Sources
 from nmix_jax.inference.objective.coordinates import checked_fixed
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.optimise.batch import Batch, FailedFit, attempt
@@ -130,12 +131,10 @@ class Refits(NamedTuple):
     size: int = 1
 
     @classmethod
-    def simulated(
-        cls, batch: Batch, coefficients: np.ndarray, factors: Mapping[str, np.ndarray], near: np.ndarray | None
-    ) -> "Refits":
+    def simulated(cls, batch: Batch, coefficients: np.ndarray, sources: Sources, near: np.ndarray | None) -> "Refits":
         def make(rng: np.random.Generator, wanted: int) -> list[Fit | FailedFit]:
             try:
-                designs = list(islice(batch.simulate(coefficients, factors, rng), wanted))
+                designs = list(islice(batch.simulate(coefficients, sources, rng), wanted))
             except InputError as error:
                 return [FailedFit((str(error),))] * wanted
             return batch.fit(designs, near)
@@ -146,7 +145,7 @@ class Refits(NamedTuple):
     def parametric(cls, fit: Fit) -> "Refits":
         state = state_of(fit)
         batch = Batch(state.problem, state.estimate.quadrature)
-        return cls.simulated(batch, state.estimate.values, state.centre().factors(state.problem, 0), warm_start(fit))
+        return cls.simulated(batch, state.estimate.values, state.centre().sources(state.problem, 0), warm_start(fit))
 
     def measured(
         self,

@@ -11,8 +11,10 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import agreed, surface_for
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.accuracy import refined
+from nmix_jax.inference.effects.flexibility import basis_doubts
 from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.effects.start import initial_hyperparameters
+from nmix_jax.inference.effects.summaries import component_doubts, conditional_variances
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.coordinates import AT_LIMIT
 from nmix_jax.inference.objective.problem import Problem
@@ -204,10 +206,13 @@ def _past_ceilings(problem: Problem, surface: Penalised, outcome: Outcome, repor
 
 def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -> Estimate:
     root = root_of(surface.problem, estimate)
-    effects, conditional = surface.effects(position)
-    follow = surface.differences(position, lambda moved: surface.effects(moved)[0]) @ root
-    mixed = estimate.mixed._replace(effects=effects, follow=follow, conditional=conditional)
-    return replace(estimate, mixed=mixed)
+    mixed = surface.with_effects(estimate.mixed, position)
+    mixed = mixed._replace(follow=surface.differences(position, surface.effects) @ root)
+    design = surface.problem.design
+    doubts = component_doubts(design, mixed) if estimate.status == "boundary" else []
+    if estimate.status in ("converged", "boundary"):
+        doubts += basis_doubts(design, mixed.hyperparameters, conditional_variances(design, mixed))
+    return replace(estimate, mixed=mixed, doubts=(*estimate.doubts, *doubts))
 
 
 def _with_rounding_checked(problem: Problem, estimate: Estimate) -> Estimate:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nmix_jax.inference.effects.summaries import component_doubts
 from nmix_jax.inference.objective.allowance import Allowance
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.optimise.flatness import flat_axes, movement, reach
@@ -77,8 +76,6 @@ def judge(
     if not outcome.converged and not infinite:
         status, doubts, infinite = _lost(problem, outcome)
     mixed = _unsolved(hyperparameters, root[coordinates.size :], (np.abs(flat[coordinates.size :]) > NOTICEABLE).any(1))
-    if status == "boundary" and mixed.loose.any():
-        doubts += component_doubts(design, mixed)
     root, flat = (coordinates.basis @ part[: coordinates.size] for part in (root, flat))
     if status in ("converged", "boundary") and design.counts.any():
         doubts += vague_doubts(problem, values, root)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from nmix_jax.inference.effects.summaries import conditional_factors
+from nmix_jax.inference.effects.summaries import basis_roots, conditional_factors
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.estimate import Estimate
 from nmix_jax.inference.results.prediction import COLUMNS, Encoded, Rows, normal_quantile, sensitivities
@@ -18,7 +18,7 @@ _POINTS = 24  # For the mean over an unknown effect.
 def predict_rows(problem: Problem, estimate: Estimate, rows: Rows, level: float) -> pd.DataFrame:
     z = normal_quantile(level)
     table = np.empty((len(rows.index), 4))
-    for part, encoded in rows.chunks(2**21 // max(len(estimate.values), problem.design.covariance.widest, 16)):
+    for part, encoded in rows.chunks(2**21 // max(len(estimate.values), rows.width, 16)):
         table[part] = interval(problem, estimate, rows.quantity, encoded, z)
     return pd.DataFrame(table, rows.index, COLUMNS, copy=False)
 
@@ -45,6 +45,8 @@ def interval(
     link = quantity.link
     coefficients = problem.coordinates.split(estimate.values)
     effects = covariance.split_effects(estimate.mixed.effects)
+    hyperparameters = covariance.split_hyperparameters(estimate.mixed.hyperparameters)
+    encoded = {name: own.given(hyperparameters) for name, own in encoded.items()}
     values = {name: own.linear(coefficients[name], effects) for name, own in encoded.items()}
     linear = quantity.combine(values)
     slopes = sensitivities(quantity, values)
@@ -75,16 +77,30 @@ def _linear_errors(
     rows: int,
 ) -> np.ndarray:
     """The errors on the link scale: from the parameters, which the effects follow, and from the effects given those."""
-    effect_roots = problem.design.covariance.split_effects(estimate.mixed.follow.T)
-    factors = conditional_factors(problem.design, estimate.mixed)
+    covariance = problem.design.covariance
+    mixed = estimate.mixed
+    effects = covariance.split_effects(mixed.effects)
+    effect_roots = covariance.split_effects(mixed.follow.T)
+    hyperparameters = covariance.split_hyperparameters(mixed.hyperparameters)
+    hyperparameter_roots = covariance.split_hyperparameters(mixed.root.T)
+    factors = conditional_factors(problem.design, mixed)
+    joint_roots = basis_roots(problem.design, mixed)
     gradients = np.zeros((rows, len(estimate.values)))
     via_effects: np.ndarray | float = 0.0
+    via_bases = np.zeros((rows, 1))
     conditional: np.ndarray | float = 0.0
     for name, slope in slopes.items():
-        gradients[:, problem.coordinates.spans[name]] = encoded[name].matrix * np.reshape(slope, (-1, 1))
+        by_row = np.reshape(slope, (-1, 1))
+        gradients[:, problem.coordinates.spans[name]] = encoded[name].matrix * by_row
         for random in encoded[name].effects:
-            via_effects += (slope * random.contribution(effect_roots[random.name])).T
-            conditional += slope**2 * random.conditional_variance(factors[random.name])
+            drift = random.term.drift(random, hyperparameters[random.name], effects[random.name])
+            moved = random.contribution(effect_roots[random.name]).T + drift @ hyperparameter_roots[random.name].T
+            via_effects += by_row * moved
+            if random.name in joint_roots:
+                via_bases = via_bases + by_row * (random.matrix @ joint_roots[random.name])
+            else:
+                conditional += slope**2 * random.conditional_variance(factors[random.name])
+    conditional += np.einsum("ij,ij->i", via_bases, via_bases)
     return np.hypot(estimate.standard_errors(gradients, more=via_effects), np.sqrt(conditional))
 
 

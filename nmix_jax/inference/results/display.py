@@ -12,7 +12,15 @@ import pandas as pd
 from nmix_jax.data.design.design import Design
 from nmix_jax.models.model import Model
 
-_HEADINGS = {"se": "SE", "sd": "SD", "lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "ESS"}
+_HEADINGS = {
+    "se": "SE",
+    "sd": "SD",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "r_hat": "R-hat",
+    "ess": "ESS",
+    "edf": "effective",
+}
 
 
 class Section(NamedTuple):
@@ -59,6 +67,7 @@ def page(
     warnings: Sequence[str],
     tables: Sequence[pd.DataFrame],
     fixed: Mapping[str, float],
+    smooths: pd.DataFrame,
 ) -> Page:
     """`tables` are the coefficients, the variance components, and typical values on the natural scale."""
     summary, components, typical = tables
@@ -70,6 +79,8 @@ def page(
         elif name in present:
             formula = ("~ " if "~" not in model.formulas[name] else "") + model.formulas[name]
             sections.append(section(f"{name} {formula}  ({link} scale)", pd.DataFrame(summary.loc[name])))
+    if len(smooths):
+        sections.append(section("Smooths (degrees of freedom)", smooths))
     if len(components):
         sections.append(section("Random effects (link scale)", components))
     sections.append(section("At average covariates (natural scale)", typical.drop(list(fixed))))

@@ -39,7 +39,8 @@ class EffectEstimates(NamedTuple):
         loose: Which of them the data do not determine.
         effects: The effects given the counts, end to end: means if integrated by site or visit, and else modes.
         follow: How they move along each column of the root.
-        conditional: Each effect's covariance with the effects of its level, given the parameters.
+        conditional: Each effect's covariance with the effects of its level, given the parameters. NaN in a basis.
+        basis_root: A square root of that covariance for the effects of all the bases together.
     """
 
     hyperparameters: np.ndarray
@@ -48,6 +49,7 @@ class EffectEstimates(NamedTuple):
     effects: np.ndarray
     follow: np.ndarray
     conditional: np.ndarray
+    basis_root: np.ndarray = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)

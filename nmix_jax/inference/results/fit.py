@@ -133,12 +133,8 @@ class Fit(Result[FitState]):
         ]
         return pd.DataFrame(table.reshape(4, -1).T, index, ["mean", "mode", "lower", "upper"])
 
-    def total(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The total N over the sites in each season: estimate, se, lower, upper and the sites included.
-
-        The uncertainty is that of N given the counts, plus that of the coefficients.
-        """
-        return total_abundance(self._state.problem, self._state.estimate, lambda: self._state.latent, level)
+    def _survey_total(self, members: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return total_abundance(self._state.problem, self._state.estimate, lambda: self._state.latent, members, level)
 
     def _page(self) -> display.Page:
         figures = (
@@ -151,4 +147,4 @@ class Fit(Result[FitState]):
         if self._state.design.effects:
             facts.append(integration_in_words(self._state.problem, self._state.estimate))
         tables = self.summary(), self.variance_components(), typical_values(self._state.problem, self._state.estimate)
-        return display.page(self.model, facts, self.warnings, tables, self.fixed)
+        return display.page(self.model, facts, self.warnings, tables, self.fixed, self.smooths())

@@ -124,19 +124,27 @@ class Latent:
         weighted = (weight * self._moments(values)[0] for weight, values in self._scenarios(at, scenarios))
         return sum(weighted, np.zeros(self.shape))
 
-    def total_variance(self, at: Draws) -> np.ndarray:
-        """The variance of the sum of N over the sites: given the unknown effects, and then due to them."""
-        linked = self._unknown.linked
-        within = np.zeros(self.shape[1:])
-        first, second = np.zeros((2, linked.max() + 1, *self.shape[1:]))
+    def total_variance(self, at: Draws, members: np.ndarray | None = None) -> np.ndarray:
+        """The variance of the sum of N over the sites: given the unknown effects, and then due to them.
+
+        With (groups, sites) `members`, it has a first axis of groups.
+        """
+        if members is None:
+            return self.total_variance(at, np.ones((1, self.shape[0]), bool))[0]
+        group = members.argmax(0)
+        pairs, linked = np.unique(self._unknown.linked * len(members) + group, return_inverse=True)
+        within = np.zeros((len(members), *self.shape[1:]))
+        first, second = np.zeros((2, len(pairs), *self.shape[1:]))
         for weight, values in self._scenarios(at, 1024, jointly=True):
             means, variances = np.nan_to_num(self._moments(values))
-            within += weight * (variances.sum(0) if self.problem.model.independent_sites else self._joint(values))
+            independent = self.problem.model.independent_sites
+            within += weight * (np.tensordot(members, variances, 1) if independent else self._joint(values))
             totals = np.zeros(first.shape)
             np.add.at(totals, linked, means)
             first += weight * totals
             second += weight * totals**2
-        return within + (second - first**2).sum(0)
+        np.add.at(within, pairs % len(members), second - first**2)
+        return within
 
     def _joint(self, values: Values) -> np.ndarray:
         with jax.enable_x64(True):

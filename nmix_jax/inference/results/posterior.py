@@ -11,8 +11,8 @@ from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.chains import Chains
-from nmix_jax.inference.results.latent import latent_index, total_index
-from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, tail
+from nmix_jax.inference.results.latent import latent_index
+from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, summarise, tail
 from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.results.state import PosteriorState
 
@@ -23,18 +23,6 @@ _SAMPLERS = {
     "emulated": "NUTS on an emulator, each draw accepted by the exact likelihood",
     "variational": "Variational approximation",
 }
-
-
-def summarise(draws: np.ndarray, level: float) -> np.ndarray:
-    """The mean, standard deviation and central interval of each row of (quantities, draws)."""
-    ordered = np.sort(draws, axis=1)
-    last = draws.shape[1] - 1
-    limits = []
-    for place in (tail(level) * last, (1 - tail(level)) * last):
-        below = ordered[:, int(place)]
-        above = ordered[:, int(np.ceil(place))]
-        limits.append(np.where(below == above, below, below + place % 1 * (above - below)))
-    return np.column_stack([ordered.mean(1), ordered.std(1, ddof=min(last, 1)), *limits])
 
 
 def _even_normals(count: int, seed: int) -> np.ndarray:
@@ -119,15 +107,13 @@ class Posterior(Result[PosteriorState]):
         coefficients = self._state.problem.coordinates.split(draws.coefficients.T)
         by_term = covariance.split_effects(draws.effects)
         noise = {name: _even_normals(count, seed) for seed, name in enumerate(rows.quantity.parameters)}
-        factors: dict[str, np.ndarray] = {}
+        hyperparameters = covariance.split_hyperparameters(draws.hyperparameters)
         table = np.empty((len(rows.index), 4))
-        for part, encoded in rows.chunks(max(2**19 // count, 1)):
+        for part, encoded in rows.chunks(max(2**21 // count, 1)):
             values = {}
             for name, own in encoded.items():
-                values[name] = own.linear(coefficients[name].T, by_term).T
-                if any(random.unknown.any() for random in own.effects):
-                    factors = factors or covariance.factors(draws.hyperparameters)
-                    values[name] += np.sqrt(own.unknown_variance(factors)).T * noise[name]
+                linear, variance = own.at_draws(coefficients[name].T, hyperparameters, by_term)
+                values[name] = (linear + np.sqrt(variance) * noise[name][:, None] if np.any(variance) else linear).T
             table[part] = summarise(rows.quantity.link.invert(rows.quantity.combine(values)), level)
         return pd.DataFrame(table, rows.index, COLUMNS, copy=False)
 
@@ -141,12 +127,11 @@ class Posterior(Result[PosteriorState]):
         table = {"mean": ordered.mean(0), "mode": mode, "lower": lower, "upper": upper}
         return pd.DataFrame(table, latent_index(self.model, self.survey))
 
-    def total(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The total N over the sites in each season: estimate, se, lower, upper and the sites included."""
+    def _survey_total(self, members: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         paths = self._abundance.reshape(*self._abundance.shape[:2], -1)
-        sites = np.isfinite(paths[0]).sum(0)
-        table = summarise(np.where(sites > 0, np.nansum(paths, 1), np.nan).T, level)
-        return pd.DataFrame(table, total_index(self.model, self.survey), COLUMNS).assign(sites=sites)
+        sites = (members @ np.isfinite(paths[0]).astype(int)).ravel()
+        totals = (members @ np.nan_to_num(paths)).reshape(len(paths), -1)
+        return summarise(np.where(sites > 0, totals, np.nan).T, level), sites
 
     def to_arviz(self, *, predictive: bool = False) -> Any:
         """The draws for ArviZ, with labelled coordinates and each surveyed site's log-likelihood.
@@ -181,6 +166,6 @@ class Posterior(Result[PosteriorState]):
         facts = [display.extent(self._state.design), how]
         tables = [self.summary(), self.variance_components(), self._typical_values()]
         tables = [table.rename(columns={"se": "sd"}) for table in tables]
-        page = display.page(self.model, facts, self.warnings, tables, self.fixed)
+        page = display.page(self.model, facts, self.warnings, tables, self.fixed, self.smooths())
         page.sections.append(display.section("Priors", self.priors.to_frame()))
         return page

@@ -36,6 +36,18 @@ def normal_quantile(level: float) -> float:
     return -NormalDist().inv_cdf(tail(level))
 
 
+def summarise(draws: np.ndarray, level: float) -> np.ndarray:
+    """The mean, standard deviation and central interval of each row of (quantities, draws)."""
+    ordered = np.sort(draws, axis=1)
+    last = draws.shape[1] - 1
+    limits = []
+    for place in (tail(level) * last, (1 - tail(level)) * last):
+        below = ordered[:, int(place)]
+        above = ordered[:, int(np.ceil(place))]
+        limits.append(np.where(below == above, below, below + place % 1 * (above - below)))
+    return np.column_stack([ordered.mean(1), ordered.std(1, ddof=min(last, 1)), *limits])
+
+
 def as_frame(newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     """New data as a table. A mapping's single values are repeated down its other columns."""
     if isinstance(newdata, pd.DataFrame):
@@ -62,9 +74,25 @@ class Encoded(NamedTuple):
             values += random.contribution(effects[random.name])
         return values
 
+    def given(self, hyperparameters: Mapping[str, np.ndarray]) -> "Encoded":
+        """With each term's design at these of its hyperparameters."""
+        return self._replace(effects=tuple(own.term.given(own, hyperparameters[own.name]) for own in self.effects))
+
+    def at_draws(
+        self, coefficients: np.ndarray, hyperparameters: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """`linear` and `unknown_variance`, shaped (draws, rows)."""
+        values = coefficients @ self.matrix.T + self.offset
+        variance: np.ndarray | float = 0.0
+        for random in self.effects:
+            added, unknown = random.term.at_draws(random, hyperparameters[random.name], effects[random.name])
+            values += added
+            variance = variance + unknown
+        return values, variance
+
     def unknown_variance(self, factors: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """That of what the effects of levels that were never fitted add to each row."""
-        return sum(random.unknown_variance(factors[random.name]) for random in self.effects)
+        return sum(random.unknown_variance(factors) for random in self.effects)
 
 
 def encode_rows(predictor: Predictor, frame: pd.DataFrame, effects: bool, strict: bool = False) -> Encoded:
@@ -116,6 +144,12 @@ class Rows:
             self.frames = dict.fromkeys(self._predictors, frame)
         if split and repeated:
             self.index = _for_each_copy(self.index, split.copies(survey))
+
+    @property
+    def width(self) -> int:
+        """The most columns that any of the designs has."""
+        terms = [random.term.terms for predictor in self._predictors.values() for random in predictor.effects]
+        return max(map(len, [*terms, *(predictor.terms for predictor in self._predictors.values())]))
 
     def chunks(self, rows: int) -> Iterator[tuple[slice, dict[str, Encoded]]]:
         """Runs of at most `rows` rows, with each parameter's design."""

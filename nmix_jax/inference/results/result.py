@@ -1,14 +1,24 @@
 """What a fit and a posterior have in common."""
 
+import abc
 from typing import Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from nmix_jax.data.design.levels import site_columns
+from nmix_jax.data.doubts.extremes import outside_range
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import as_names
+from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import Seed, generator
+from nmix_jax.inference.effects.flexibility import smooth_table
+from nmix_jax.inference.region.cells import Area, By, grouped, totals_index
+from nmix_jax.inference.region.total import regional_total
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fitted import by_count, pearson, variance_inflation
-from nmix_jax.inference.results.latent import latent_index
+from nmix_jax.inference.results.latent import latent_index, total_index
+from nmix_jax.inference.results.prediction import COLUMNS, NewData, as_frame
 from nmix_jax.inference.results.state import State
 from nmix_jax.models.model import choose, whole_number
 
@@ -45,6 +55,45 @@ class Result(display.Printed, Generic[StateType]):
         """
         paths = self._state.paths(whole_number("draws", draws), generator(seed))[1]
         return pd.DataFrame(paths.reshape(len(paths), -1), columns=latent_index(self.model, self.survey), copy=False)
+
+    def total(self, newdata: NewData = None, *, by: By = None, area: Area = None, level: float = 0.95) -> pd.DataFrame:
+        """The total N in each season: estimate, se, lower, upper and the `sites` included.
+
+        By default it is over the survey's sites, given their counts, with the uncertainty of N and of the parameters.
+
+        Args:
+            newdata: The cells of a region instead, a row each, with the covariates. The estimate is the sum of their
+                expected N, and its error also covers the scatter of N about that. `left_out` counts the rows with a
+                missing covariate, and `extrapolated` is the share of the total in rows outside the surveyed range.
+            by: One or more columns, for a total of each of their values.
+            area: Each cell's area in the units of density, or a column of areas, for a model that has a density.
+                Otherwise a cell is one plot, times any offset in the formula.
+            level: The interval's coverage.
+        """
+        if newdata is not None:
+            return regional_total(self._state, newdata, by, area, level)
+        if area is not None:
+            raise InputError("area= goes with newdata, whose cells it describes.")
+        if by is not None and not self.model.independent_sites:
+            raise InputError(
+                f"In {type(self.model).__name__} the sites interact, so add up latent_draws() instead of by=."
+            )
+        group, labels = grouped(site_columns(self.survey, as_names(by, "by"), "by"), by)
+        index = totals_index(labels, total_index(self.model, self.survey))
+        table, sites = self._survey_total(group == np.arange(len(labels))[:, None], level)
+        return pd.DataFrame(table, index, COLUMNS).assign(sites=sites)
+
+    @abc.abstractmethod
+    def _survey_total(self, members: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The `COLUMNS` and the sites of each total, for the groups of sites that (groups, sites) `members` marks."""
+
+    def extrapolated(self, newdata: NewData) -> pd.DataFrame:
+        """For each numeric covariate of any formula, whether each row lies outside the range that was surveyed."""
+        return outside_range(self._state.design.predictors.values(), as_frame(newdata))  # type: ignore[arg-type]
+
+    def smooths(self) -> pd.DataFrame:
+        """For each `s()`: its effective degrees of freedom `edf`, and the `most` that its knots allow. A line has 1."""
+        return smooth_table(self._state.design, *self._state.spread_of_effects)
 
     def fitted(self) -> pd.Series:
         """The expected value of each count, over all N, at the estimates and the estimated random effects.

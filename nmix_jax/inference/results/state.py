@@ -10,7 +10,7 @@ import pandas as pd
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import draw
-from nmix_jax.inference.effects.summaries import conditional_noise
+from nmix_jax.inference.effects.summaries import conditional_noise, conditional_variances
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.progress import Progress
@@ -49,6 +49,11 @@ class State(abc.ABC):
     @abc.abstractmethod
     def covariance(self) -> np.ndarray:
         """That of the coefficients; NaN for any that the counts do not determine."""
+
+    @property
+    @abc.abstractmethod
+    def spread_of_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The hyperparameters, and each effect's variance given the counts."""
 
     @abc.abstractmethod
     def centre(self) -> Draws:
@@ -105,6 +110,10 @@ class FitState(State):
         root = np.where(np.isinf(self.errors)[:, None], np.nan, self.estimate.root)
         return root @ root.T
 
+    @property
+    def spread_of_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.estimate.mixed.hyperparameters, conditional_variances(self.design, self.estimate.mixed)
+
     def centre(self) -> Draws:
         return self.estimate.as_draw()
 
@@ -147,6 +156,10 @@ class PosteriorState(State):
     def covariance(self) -> np.ndarray:
         return np.atleast_2d(np.cov(self.chains.draws.coefficients.T))
 
+    @property
+    def spread_of_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.chains.draws.spread()
+
     def centre(self) -> Draws:
         return Draws(*(part.mean(0, keepdims=True) for part in self.chains.draws))
 
@@ -159,5 +172,5 @@ class PosteriorState(State):
 
 def replicate(problem: Problem, draws: Draws, which: int, rng: np.random.Generator) -> Design:
     """The design with counts simulated at one of the draws, with new random effects."""
-    factors = draws.factors(problem, which)
-    return draw(problem.model, problem.design, problem.coordinates.split(draws.coefficients[which]), factors, rng)
+    coefficients = problem.coordinates.split(draws.coefficients[which])
+    return draw(problem.model, problem.design, coefficients, draws.sources(problem, which), rng)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 
 from nmix_jax.errors import warn
 from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate
 from nmix_jax.inference.results.latent import Latent, total_index
-from nmix_jax.inference.results.prediction import COLUMNS, normal_quantile
+from nmix_jax.inference.results.prediction import normal_quantile
 
 _STEP = 1e-4
 _PROBES = 64
@@ -41,8 +40,10 @@ def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
     return free & (design.rows_per_site > 0) & (np.bincount(design.site, informative, sites) == 0)
 
 
-def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], Latent], level: float) -> pd.DataFrame:
-    """Σ E[N | counts] over sites. Its variance is Σ Var[N | counts] plus that due to the coefficients.
+def total_abundance(
+    problem: Problem, estimate: Estimate, latent: Callable[[], Latent], members: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Σ E[N | counts] over each group of sites. Its variance is Σ Var[N | counts] plus that due to the coefficients.
 
     The interval is log-normal for the animals beyond those that the counts prove, so it never falls below them.
     """
@@ -51,17 +52,20 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
     z = normal_quantile(level)
     if undetermined_sites(problem, estimate).any():
         row = [np.inf if estimate.infinite else np.nan, np.inf, np.nan, np.inf]
-        return pd.DataFrame([row] * len(index), index, COLUMNS).assign(sites=len(design.described))
+        return np.tile(row, (len(members) * len(index), 1)), members[:, design.described].sum(1).repeat(len(index))
+
+    def summed(by_site: np.ndarray) -> np.ndarray:
+        return (members @ np.nan_to_num(by_site.reshape(-1, len(index)).astype(float))).ravel()
 
     mixed = estimate.mixed
     centre = estimate.as_draw()
     means = latent().means(centre).reshape(-1, len(index))
-    total = np.nansum(means, 0)
-    given_estimates = latent().total_variance(centre).ravel()
+    total = summed(means)
+    given_estimates = latent().total_variance(centre, members).ravel()
 
     def rough_total(*direction: np.ndarray | float) -> np.ndarray:
         stepped = Draws(*(part + _STEP * along for part, along in zip(centre, direction, strict=True)))
-        return np.nansum(latent().means(stepped, _ROUGH_SCENARIOS).reshape(-1, len(index)), 0)
+        return summed(latent().means(stepped, _ROUGH_SCENARIOS))
 
     at_centre = rough_total(0, 0, 0)
 
@@ -79,9 +83,9 @@ def total_abundance(problem: Problem, estimate: Estimate, latent: Callable[[], L
             "The total is so uncertain that the counts may set no upper limit on it at all, whatever its interval "
             "says. Check with diagnose(fit) or bootstrap(fit), and quote the lower limit."
         )
-    proven = np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)).sum(0)
+    proven = summed(np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)))
     unseen = np.maximum(total - proven, 1e-12)
     factor = np.exp(z * np.sqrt(np.log1p(variance / unseen**2)))
     table = [total, np.sqrt(variance), proven + unseen / factor, proven + unseen * factor]
-    sites = np.isfinite(means).sum(0)
-    return pd.DataFrame(np.where(sites > 0, table, np.nan).T, index, COLUMNS).assign(sites=sites)
+    sites = summed(np.isfinite(means)).astype(int)
+    return np.where(sites > 0, table, np.nan).T, sites

@@ -171,5 +171,5 @@ def _varying(design: Design, axis: int) -> Iterator[str]:
     for name, predictor in seasonal(design.predictors).items():
         cells = np.column_stack([predictor.matrix, predictor.offset]).reshape(shape)
         cells = cells[:, :-1] if predictor.level == "step" else cells
-        if predictor.encoding.formula.random or not (cells == cells.take([0], axis)).all():
+        if predictor.encoding.formula.has_random_terms or not (cells == cells.take([0], axis)).all():
             yield name

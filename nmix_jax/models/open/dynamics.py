@@ -12,7 +12,7 @@ from jax import Array
 from nmix_jax.kernels.special import softplus
 from nmix_jax.kernels.stages import Grow, Recruit, Stage, Survive, log_times
 from nmix_jax.models.compiling import quick_jit
-from nmix_jax.models.mixtures import draw_poisson
+from nmix_jax.models.mixtures import Mixture, draw_poisson
 from nmix_jax.models.parameter import IDENTITY, LOG, LOGIT, Eta, Parameter, Values, logit
 
 RECRUITMENT = Parameter(
@@ -117,11 +117,6 @@ class Dynamics(eqx.Module):
             survival, gains = _flows(self, {name: rates[name] for name in self.reads}, n * 1.0)
         return np.asarray(survival), np.asarray(gains)
 
-    def next_moments(self, rates: Values, n: np.ndarray) -> list[np.ndarray]:
-        """`moments`, in NumPy."""
-        with jax.enable_x64(True):
-            return list(map(np.asarray, _moments(self, {name: rates[name] for name in self.reads}, n)))
-
     def sample(self, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the next N."""
         survival, gains = self.expected(rates, n)
@@ -129,7 +124,18 @@ class Dynamics(eqx.Module):
 
 
 _flows = quick_jit(Dynamics.flows)
-_moments = quick_jit(Dynamics.moments)
+
+
+def path_moments(mixture: Mixture, dynamics: Dynamics, eta: Eta) -> tuple[Array, Array]:
+    """The mean and variance of one site's N in each season, under linear dynamics. Each value has an axis of units."""
+    seasons = max(len(eta[name]) for name in dynamics.reads)
+    rates = {name: jnp.broadcast_to(eta[name], (seasons,)) for name in dynamics.reads}
+
+    def step(now: tuple[Array, Array], own: Eta) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        mean, slope, variance = dynamics.moments(own, now[0])
+        return (mean, variance + slope**2 * now[1]), now
+
+    return jax.lax.scan(step, mixture.moments(mixture.pick(eta, 0)), rates)[1]
 
 
 class Constant(Dynamics):

@@ -197,7 +197,7 @@ def sharing_of(dynamics: Dynamics, design: Design) -> Sharing:
     read = [design.predictors[name] for name in dynamics.reads]
     varying = [p for p in read if p.varies or np.ptp(np.nan_to_num(p.offset)) > 0]
     for predictor in varying:
-        if predictor.level != "step" or predictor.encoding.formula.random:
+        if predictor.level != "step" or predictor.encoding.formula.has_random_terms:
             return "none"
         for values in (predictor.matrix, predictor.offset):
             steps = values.reshape(len(design.survey.sites), len(design.survey.seasons), -1)[:, :-1]

@@ -4,24 +4,29 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, capacity
+from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.counts import Present
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
-from nmix_jax.models.model import Plan, choose, require_seasons, step_values
+from nmix_jax.models.model import Plan, choose, require_seasons
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
-from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics
+from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics, path_moments
 from nmix_jax.models.open.layout import OpenLayout, steps_known
 from nmix_jax.models.parameter import Parameter, Values
 
 LIKELIHOODS = {"exact": "", "normal-transitions": "normal transitions", "gaussian": "Gaussian likelihood"}
+
+_site_moments = quick_jit(lambda moments, eta: jax.vmap(moments)(eta))
 
 
 class Open(CountedPopulation):
@@ -136,15 +141,19 @@ class Open(CountedPopulation):
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.dynamics.sample(rates, n, rng)
 
+    @property
+    def abundance_moments(self) -> Partial | None:
+        return Partial(path_moments, self.mixture, self.dynamics) if self.dynamics.linear else None
+
     def present(self, design: Design, values: Values) -> Present:
         if not self.dynamics.linear:
             return super().present(design, values)
-        path = [self.mixture.present(values, np.arange(len(design.survey.sites)))]
-        for season in range(len(design.survey.seasons) - 1):
-            mean, slope, variance = self.dynamics.next_moments(step_values(design, values, season), path[-1].mean)
-            path.append(Present(mean, variance + slope**2 * path[-1].variance))
-        moments = np.array([present[:2] for present in path])[design.season, :, design.site]
-        return Present(*moments.T)
+        eta = {
+            p.name: values[p.name].reshape(len(design.survey.sites), -1) for p in self.parameters if p.level != "visit"
+        }
+        with jax.enable_x64(True):
+            mean, variance = jax.device_get(_site_moments(self.abundance_moments, eta))
+        return Present(mean[design.site, design.season], variance[design.site, design.season])
 
     def doubts(self, design: Design, values: Values) -> list[str]:
         if self.likelihood != "normal-transitions":

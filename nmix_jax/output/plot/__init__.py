@@ -5,11 +5,13 @@ from nmix_jax.output.plot.checks import frequencies, residuals, ridge
 from nmix_jax.output.plot.covariates import effect
 from nmix_jax.output.plot.detection import detection_function
 from nmix_jax.output.plot.maps import site_map
+from nmix_jax.output.plot.regions import grid_map
 
 __all__ = [
     "detection_function",
     "effect",
     "frequencies",
+    "grid_map",
     "residuals",
     "ridge",
     "site_abundance",

@@ -29,7 +29,7 @@ Picture = tuple[str, Callable[..., Any], str]
 """A picture's name, what draws it, and its caption."""
 
 
-def _pictures(wanted: Iterable[Picture]) -> list[Html]:
+def pictures(wanted: Iterable[Picture]) -> list[Html]:
     """Those that can be drawn, and a line about each that cannot."""
     drawn, notes = [], []
     for name, draw, caption in wanted:
@@ -40,14 +40,19 @@ def _pictures(wanted: Iterable[Picture]) -> list[Html]:
     return [*([box("div", drawn, "pictures")] if drawn else []), *notes]
 
 
+def totals_table(result: Fit | Posterior, total: pd.DataFrame, units: str, everywhere: str) -> Html:
+    changing = bool(result.model.latent_axes(result.survey))
+    rows = [[", ".join(map(heading, total.index.names)) if changing else "", "Estimate", "Lower", "Upper", units]]
+    for label, row in total.iterrows():
+        name = ", ".join(map(words, label if isinstance(label, tuple) else [label])) if changing else everywhere
+        rows.append([name, *rounded(row), f"{row['sites']:,.0f}"])
+    return table(rows)
+
+
 def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Locations | None) -> list[Html]:
     if (total := assessment.total) is None:
         return []
     changing = bool(result.model.latent_axes(result.survey))
-    rows = [[", ".join(map(heading, total.index.names)) if changing else "", "Estimate", "Lower", "Upper", "Sites"]]
-    for label, row in total.iterrows():
-        name = ", ".join(map(words, label if isinstance(label, tuple) else [label])) if changing else "All sites"
-        rows.append([name, *rounded(row), f"{row['sites']:,.0f}"])
     wanted: list[Picture] = []
     if changing:
         wanted.append(("Through time", partial(plot.trajectory, result), "The band is the 95% interval."))
@@ -61,8 +66,8 @@ def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Loca
         element("h2", f"How many {result.model.individuals}"),
         *(doubt if assessment.severity == "problem" else []),
         paragraph(f"{scope} Lower and upper are the ends of a 95% interval."),
-        table(rows),
-        *_pictures(wanted),
+        totals_table(result, total, "Sites", "All sites"),
+        *pictures(wanted),
     ]
 
 
@@ -85,7 +90,7 @@ def effects(result: Fit | Posterior) -> list[Html]:
         return []
     more = f" Only the first {_MOST_EFFECTS} of {len(pairs)} are drawn." if len(pairs) > _MOST_EFFECTS else ""
     guide = "Each picture changes one thing and holds the rest at typical values. Bands and bars are 95% intervals."
-    return [element("h2", "What makes a difference"), paragraph(guide + more), *_pictures(wanted)]
+    return [element("h2", "What makes a difference"), paragraph(guide + more), *pictures(wanted)]
 
 
 def checks(result: Fit | Posterior, assessment: Assessment, seed: int) -> list[Html]:
@@ -108,7 +113,7 @@ def checks(result: Fit | Posterior, assessment: Assessment, seed: int) -> list[H
     if isinstance(result, Fit) and result.model.in_plot():
         caption = "The counts allow any abundance at which the curve is above the dashed line."
         wanted.append(("Abundance or detection", partial(plot.ridge, result), caption))
-    parts += _pictures(wanted)
+    parts += pictures(wanted)
     if assessment.tests is not None:
         parts += headed_table(display.section("The survey against simulated ones", assessment.tests))
     return parts

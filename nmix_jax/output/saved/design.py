@@ -39,7 +39,7 @@ def _checks(predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
     """A weighted sum of each column of the design, with weights that tell the rows apart, and each sum's scale."""
     columns = [*predictor.fitted(), *(random.matrix[predictor.used] for random in predictor.effects)]
     weights = 2 + np.sin(np.arange(len(predictor.used)))
-    return np.hstack([weights @ part for part in columns]), np.hstack([weights @ np.abs(part) for part in columns])
+    return np.hstack([weights @ part for part in columns]), np.hstack([weights @ abs(part) for part in columns])
 
 
 def read_design(record: Fields, model: Model, survey: Survey) -> Design:

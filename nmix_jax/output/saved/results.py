@@ -39,6 +39,7 @@ def estimate_record(estimate: Estimate) -> dict[str, object]:
         "effects": estimate.mixed.effects,
         "effect_root": estimate.mixed.follow,
         "effect_covariances": estimate.mixed.conditional,
+        **({"basis_root": estimate.mixed.basis_root} if estimate.mixed.basis_root.size else {}),
     }
 
 
@@ -56,6 +57,8 @@ def read_estimate(record: Fields, problem: Problem, doubts: tuple[str, ...]) -> 
         follow=record.array("effect_root", effects, root.shape[1]),
         conditional=record.array("effect_covariances", effects, None),
     )
+    if in_bases := len(problem.design.covariance.in_bases):
+        mixed = mixed._replace(basis_root=record.array("basis_root", in_bases, in_bases))
     return Estimate(
         values=record.array("coefficients", coefficients),
         root=root,

@@ -1,0 +1,53 @@
+"""How much of its freedom a smooth has used, and whether a smooth or a field has enough knots."""
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.fields import Field
+from nmix_jax.data.design.smooths import Smooth
+
+_NEARLY_ALL = 0.85
+_MOST_MISSED = 0.1
+
+
+def smooth_table(design: Design, hyperparameters: np.ndarray, variances: np.ndarray) -> pd.DataFrame:
+    """Each smooth's effective degrees of freedom, and the most that it could have.
+
+    A penalised effect counts for the share of its variance that the counts remove. `variances` are what they leave.
+    """
+    by_term = design.covariance.split_hyperparameters(hyperparameters)
+    rows = {}
+    for name, random in design.effects.items():
+        if isinstance(random.term, Smooth):
+            left = variances[design.covariance.bases[name]] / np.exp(2 * by_term[name][0])
+            rows[name] = random.term.straight + max(float((1 - left).sum()), 0), random.term.straight + len(left)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="smooth"), ["edf", "most"])
+
+
+def basis_doubts(design: Design, hyperparameters: np.ndarray, variances: np.ndarray) -> list[str]:
+    """Name each smooth or field that has too few knots for what the counts show."""
+    table = smooth_table(design, hyperparameters, variances) if design.covariance.bases else pd.DataFrame()
+    by_term = design.covariance.split_hyperparameters(hyperparameters)
+    doubts = []
+    for name, random in design.effects.items():
+        term = random.term
+        if isinstance(term, Smooth) and not term.saturated:
+            edf, most = table.loc[name]
+            if edf - term.straight > _NEARLY_ALL * (most - term.straight):
+                doubts.append(
+                    f"The smooth {term.label} of {term.parameter} uses {edf:.1f} of its {most:.0f} degrees of freedom, so "
+                    f"k may be too small. Fit it with k = {2 * len(term.knots)}, and see whether the curve changes."
+                )
+        log_sd, log_range = by_term[name] if isinstance(term, Field) else (0, 0)
+        if (
+            isinstance(term, Field)
+            and log_sd > np.log(0.01)
+            and (missed := term.missed_share(log_range)) > _MOST_MISSED
+        ):
+            doubts.append(
+                f"The range of the field {term.label} of {term.parameter} is near the spacing of its knots, which miss "
+                f"{missed:.0%} of its variance. Its range is then too long and the errors too small. Raise k above "
+                f"{term.most_knots:,}, or add (1|site)."
+            )
+    return doubts

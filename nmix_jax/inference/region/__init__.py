@@ -1,0 +1,1 @@
+"""The number of animals in places that were not surveyed."""

@@ -1,0 +1,204 @@
+"""The cells of a region, as a table describes them, and the design of each parameter that bears on their N."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.split import Split
+from nmix_jax.data.doubts.extremes import absurd_values, outside_range
+from nmix_jax.data.formula.values import level_label
+from nmix_jax.data.tables.source import as_names, listed, show
+from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.inference.results.prediction import Encoded, NewData, as_frame, encode_rows
+from nmix_jax.models.model import Model
+
+By = str | Sequence[str] | None
+Area = str | float | None
+
+MOST_TOTALS = 10_000
+
+
+def grouped(frame: pd.DataFrame, by: By) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each row's group, and the groups' labels. Rows with a missing label are a group too."""
+    names = list(as_names(by, "by"))
+    for name in (name for name in names if name not in frame.columns):
+        raise unknown("column in by", name, frame.columns)
+    if not names:
+        return np.zeros(len(frame), np.intp), pd.DataFrame(index=[0])
+    group = frame.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+    return group, frame[names].take(np.unique(group, return_index=True)[1]).reset_index(drop=True)
+
+
+def totals_index(labels: pd.DataFrame, within: pd.Index) -> pd.Index:
+    """Every total of `within` for each group."""
+    if not len(labels.columns):
+        return within
+    if len(labels) * len(within) > MOST_TOTALS:
+        raise InputError(
+            f"by makes {len(labels) * len(within):,} totals, and the limit is {MOST_TOTALS:,}. Use predict."
+        )
+    table = labels if len(within) == 1 else labels.merge(within.to_frame(index=False), how="cross")
+    return pd.MultiIndex.from_frame(table) if table.shape[1] > 1 else pd.Index(table.iloc[:, 0])
+
+
+class Cells:
+    """A row of `newdata` is a cell. If covariates change between seasons, a cell has a row for each, and a `site`.
+
+    Attributes:
+        frame: The cells, at the first season.
+        group: Each one's group.
+        labels: The groups.
+        outside: Whether each has a covariate outside the range that was fitted.
+        names: The parameters that bear on N.
+    """
+
+    def __init__(self, model: Model, design: Design, newdata: NewData, by: By, area: Area) -> None:
+        assert newdata is not None
+        if not model.independent_sites or model.with_role("abundance") is None:
+            cause = "has no N" if model.independent_sites else "links its sites, so it says nothing of other places"
+            raise InputError(f"{type(model).__name__} {cause}. Leave newdata out.")
+        self._model = model
+        self._design = design
+        self._predictors = {name: p for name, p in design.predictors.items() if p.level in ("site", "start", "step")}
+        self.names = tuple(self._predictors)
+        self._rows = as_frame(newdata)
+        if not len(self._rows):
+            raise InputError("newdata has no rows.")
+        self._row_at = self._by_season() if model.has_steps else self._once()
+        self._log_plots = self._sizes(area)
+        self._new_groups = self._absent_groups()
+        self.frame = self._rows.take(self._row_at[:, 0])
+        self.group, self.labels = grouped(self.frame, by)
+        for doubt in absurd_values(self._predictors.values(), self._rows):
+            warn(doubt)
+        self.beyond = outside_range(self._predictors.values(), self._rows)
+        self.outside = self.beyond.to_numpy(bool).any(1)[self._row_at].any(1)
+
+    def __len__(self) -> int:
+        return len(self._row_at)
+
+    def _once(self) -> np.ndarray:
+        if "site" in self._rows and (repeated := self._rows["site"].dropna().duplicated()).any():
+            site = show(self._rows["site"].dropna()[repeated.to_numpy()].iloc[0])
+            raise InputError(f"newdata has several rows for site {site}, which would be counted once each. Keep one.")
+        return np.arange(len(self._rows))[:, None]
+
+    def _by_season(self) -> np.ndarray:
+        """The row of each cell in each season; with one column if a cell's row serves for all."""
+        rows = self._rows
+        if "season" not in rows or rows["season"].nunique() == 1:
+            return self._once()
+        seasons = pd.Index([level_label(season) for season in self._design.survey.seasons])
+        codes, distinct = pd.factorize(rows["season"], use_na_sentinel=False)
+        season = seasons.get_indexer(pd.Index([level_label(label) for label in distinct]))[codes]
+        cell = pd.factorize(rows["site"], use_na_sentinel=False)[0] if "site" in rows else np.zeros(len(rows), int)
+        row_at = np.full((cell.max() + 1, len(seasons)), -1)
+        row_at[cell, season] = np.arange(len(rows))
+        if (season < 0).any() or (row_at >= 0).sum() < len(rows) or (row_at[:, :-1] < 0).any():
+            raise InputError(
+                f"With a season column, newdata needs a site column too, and one row for each site in each of the seasons "
+                f"{seasons[0]} to {seasons[-2]}, or to {seasons[-1]}. For later seasons use forecast()."
+            )
+        row_at[:, -1] = row_at[:, -2]  # No step leads out of the last season.
+        return row_at
+
+    def _sizes(self, area: Area) -> np.ndarray | None:
+        """The log of each row's size, in plots."""
+        plot = self._model.protocol.area if self._model.protocol else None
+        if area is None:
+            if plot is not None and plot.column is None:
+                warn(
+                    f"Each row of newdata is taken to be one plot, of area {plot.size:.4g}. For other cells, give area=."
+                )
+            return None
+        if plot is None:
+            raise InputError(
+                "area= needs a model that knows the area of its plots, as distance sampling does. Otherwise fit with "
+                "offset(log(area)) in the abundance formula, and give newdata that column."
+            )
+        if isinstance(area, str) and area not in self._rows:
+            raise unknown("column in area", area, self._rows.columns)
+        sizes = pd.to_numeric(self._rows[area] if isinstance(area, str) else pd.Series([area]), errors="coerce")
+        sizes = np.broadcast_to(sizes.to_numpy(float, na_value=np.nan), len(self._rows))
+        if (sizes < 0).any() or np.isinf(sizes).any() or np.isnan(sizes).all():
+            raise InputError(f"area must be a number of at least 0, or a column of them, not {area!r}.")
+        if plot.column is not None:
+            if plot.column not in self._rows:
+                self._rows = self._rows.assign(**{plot.column: 1.0})
+            sizes = sizes / self._rows[plot.column].to_numpy(float, na_value=np.nan)
+        return np.log(np.maximum(sizes / plot.size, 1e-300))
+
+    def _absent_groups(self) -> list[str]:
+        """The grouping columns that `newdata` lacks. Each cell is then a new group."""
+        absent: list[str] = []
+        for predictor in self._predictors.values():
+            request = predictor.request
+            own = {"season", *(request.split.supplies(self._design.survey) if request.split else ())}
+            have = {*self._rows.columns, *(own if predictor.level == "step" else own - {"season"})}
+            for term in (random.term for random in predictor.effects):
+                for name in (name for encoding in term.encodings for name in encoding.columns if name not in have):
+                    raise request.formula.error(f"newdata lacks the column {name!r}.")
+                absent += [name for name in term.columns if name not in have]
+        if others := [name for name in dict.fromkeys(absent) if name not in ("site", "season")]:
+            warn(
+                f"newdata has no column {listed(others)}, so each row is taken as a new group of its own. If rows share "
+                "groups, the total is less certain than it seems: add the column."
+            )
+        return list(dict.fromkeys(absent))
+
+    def lacking(self) -> list[str]:
+        """The columns that are read and have missing values."""
+        every = [column for predictor in self._predictors.values() for column in predictor.frame.columns]
+        read = [name for p in self._predictors.values() for name in p.request.formula.columns(every)]
+        return [name for name in dict.fromkeys(read) if name in self._rows and self._rows[name].hasnans]
+
+    @property
+    def width(self) -> int:
+        """About how many numbers a cell's designs hold."""
+        steps = self._row_at.shape[1] if len(self._row_at.T) > 1 else len(self._design.survey.seasons)
+        return sum(
+            (len(p.terms) + sum(len(random.term.terms) for random in p.effects))
+            * (p.copies or 1)
+            * (steps if p.level == "step" else 1)
+            for p in self._predictors.values()
+        )
+
+    def chunks(self, size: int) -> Iterator[tuple[np.ndarray, dict[str, Encoded]]]:
+        """Runs of cells, with each parameter's design for their units."""
+        for start in range(0, len(self), size):
+            cells = np.arange(start, min(start + size, len(self)))
+            yield cells, {name: self.encoded(name, cells) for name in self.names}
+
+    def encoded(self, name: str, cells: np.ndarray) -> Encoded:
+        predictor = self._predictors[name]
+        survey = self._design.survey
+        stepped = predictor.level == "step"
+        rows = (
+            np.broadcast_to(self._row_at[cells], (len(cells), len(survey.seasons)))
+            if stepped
+            else self._row_at[cells, :1]
+        )
+        frame = self._rows.take(rows.ravel()).reset_index(drop=True)
+        if stepped:
+            frame["season"] = survey.seasons.take(
+                np.tile(np.minimum(np.arange(rows.shape[1]), rows.shape[1] - 2), len(cells))
+            )
+        elif predictor.level == "start":
+            frame["season"] = survey.seasons[0]
+        new = [column for column in self._new_groups if column not in frame]
+        frame = frame.assign(**dict.fromkeys(new, cells.repeat(rows.shape[1])))
+        if predictor.request.split:
+            frame = Split.apply(predictor.request.split, survey, frame)
+        encoded = encode_rows(predictor, frame, True, strict=True)
+        effects = tuple(
+            replace(random, codes=np.full(len(frame), -1)) if set(random.term.columns) & set(new) else random
+            for random in encoded.effects
+        )
+        scaled = self._log_plots is not None and next(p for p in self._model.parameters if p.name == name).animals
+        size = (
+            self._log_plots[rows.ravel()].repeat(predictor.copies or 1) if scaled and self._log_plots is not None else 0
+        )
+        return Encoded(encoded.matrix, encoded.offset + size, effects)
