@@ -28,6 +28,5 @@ def surveyed(cells, sites, rng, visits=3):
     """Some of the cells, each counted with a detection probability of a half."""
     chosen = cells.sample(sites, random_state=rng).reset_index(drop=True).reset_index(names="site")
     table = chosen.merge(pd.DataFrame({"visit": range(visits)}), "cross")
-    return nm.Survey.from_long(
-        table.assign(count=rng.binomial(table.pop("animals"), 0.5)).drop(columns="animals", errors="ignore")
-    )
+    table["count"] = rng.binomial(table.pop("animals"), 0.5)
+    return nm.Survey.from_long(table)

@@ -17,7 +17,7 @@ from nmix_jax.output.plot.regions import draw_grid
 MAP = OutputKind("an earlier map", lambda path: b"Software\0nmix_jax" in path.read_bytes()[:2000])
 
 
-def grid_files(arguments: argparse.Namespace) -> dict[str | None, str] | list[str]:
+def grid_files(arguments: argparse.Namespace) -> dict[str, str] | list[str]:
     """Those of `--grid`, by name if each was given as NAME=FILE."""
     given = arguments.grid or []
     if given and all("=" in item and not Path(item).expanduser().exists() for item in given):

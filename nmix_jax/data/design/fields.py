@@ -1,7 +1,7 @@
 """A spatial field, `gp(x, y)`. Its effects are its values at the knots.
 
 On a small survey every place is a knot, and the model is exact. On a large one, each other place takes a weighted mean
-of its nearest knots, so the cost is linear in the sites. A place that is not in the survey is kriged from all the knots.
+of its nearest knots, so the cost is linear in the sites. A place outside the survey is kriged from all the knots.
 """
 
 from collections.abc import Collection

@@ -62,7 +62,7 @@ class Matern(Covariance):
         return correlation(self.distances, self.nu, log_range) + JITTER * np.eye(self.width)
 
     def factor(self, hyperparameters: ArrayT, xp: ModuleType = np) -> ArrayT:
-        """In NumPy, for one set of hyperparameters. A sampler uses `bayes.ranges` instead."""
+        """In NumPy, for one set of hyperparameters. A sampler uses `bayes.bases` instead."""
         log_sd, log_range = np.asarray(hyperparameters)
         return np.exp(min(log_sd, _LOG_LIMIT)) * _cholesky(self, float(log_range))
 

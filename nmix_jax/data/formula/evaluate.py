@@ -129,7 +129,8 @@ def _bind(function: str, keywords: tuple[str | None, ...]) -> _Binding:
     spelt = {_IN_R.get(name, name.replace("_", ".")): name for name in parameters}
     named: dict[str, str] = {}
     for keyword in filter(None, keywords):
-        matches = [name for text, name in spelt.items() if text.startswith(keyword)]
+        begun = [name for text, name in spelt.items() if text.startswith(keyword)]
+        matches = [spelt[keyword]] if keyword in spelt else begun
         if len(matches) != 1:
             raise unknown(f"argument of {function}()", keyword, spelt)
         if matches[0] in named.values():

@@ -106,7 +106,7 @@ def _penalised(data: np.ndarray, knots: np.ndarray, cyclic: bool) -> np.ndarray:
     It has no part along what is left free. Only Cholesky factors are taken, as eigenvectors could come out otherwise on
     another machine, and a saved fit would then not load.
     """
-    values = np.eye(len(knots))[:, 1:-1]  # Each is 0 at both ends, so none is a line.
+    values: np.ndarray = np.eye(len(knots))[:, 1:-1]  # Each is 0 at both ends, so none is a line.
     bends = spline(knots, knots, values, cyclic, 2)
     left = bends[:-1]
     right = bends[1:]

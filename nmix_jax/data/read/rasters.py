@@ -83,7 +83,7 @@ def read_raster(files: PathLike | Sequence[PathLike] | Mapping[str, PathLike]) -
     if crs is not None and crs.is_geographic:
         warn(f"{Path(named[0][1]).name} is in degrees, so its cells differ in area. Project it before adding them up.")
     cells = np.flatnonzero(np.any([~np.isnan(values) for values in bands.values()], 0))
-    x, y = transform * (cells % width + 0.5, cells // width + 0.5)
+    x, y = np.reshape(transform[:6], (2, 3)) @ [cells % width + 0.5, cells // width + 0.5, np.ones(len(cells))]
     columns = {"x": x, "y": y, **{name: values[cells] for name, values in bands.items()}}
     return pd.DataFrame(columns, pd.Index(cells, name="cell"))
 

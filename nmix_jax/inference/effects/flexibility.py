@@ -36,8 +36,8 @@ def basis_doubts(design: Design, hyperparameters: np.ndarray, variances: np.ndar
             edf, most = table.loc[name]
             if edf - term.straight > _NEARLY_ALL * (most - term.straight):
                 doubts.append(
-                    f"The smooth {term.label} of {term.parameter} uses {edf:.1f} of its {most:.0f} degrees of freedom, so "
-                    f"k may be too small. Fit it with k = {2 * len(term.knots)}, and see whether the curve changes."
+                    f"The smooth {term.label} of {term.parameter} uses {edf:.1f} of its {most:.0f} degrees of freedom, "
+                    f"so k may be too small. See whether the curve changes with k = {2 * len(term.knots)}."
                 )
         log_sd, log_range = by_term[name] if isinstance(term, Field) else (0, 0)
         if (

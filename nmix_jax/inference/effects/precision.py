@@ -51,7 +51,7 @@ class Pattern:
 
 
 def _linked_sets(shared: np.ndarray, tied: np.ndarray, count: int) -> list[np.ndarray]:
-    """The connected sets of effects, as a (sets, effects) array: that which has the `tied` ones, then one for each size."""
+    """The connected sets of effects, as (sets, effects) arrays: that with the `tied` ones, then one for each size."""
     if not shared.size:
         return []
     from scipy.sparse import coo_array

@@ -99,8 +99,8 @@ class Cells:
         row_at[cell, season] = np.arange(len(rows))
         if (season < 0).any() or (row_at >= 0).sum() < len(rows) or (row_at[:, :-1] < 0).any():
             raise InputError(
-                f"With a season column, newdata needs a site column too, and one row for each site in each of the seasons "
-                f"{seasons[0]} to {seasons[-2]}, or to {seasons[-1]}. For later seasons use forecast()."
+                "With a season column, newdata needs a site column too, and one row for each site in each of the "
+                f"seasons {seasons[0]} to {seasons[-2]}, or to {seasons[-1]}. For later seasons use forecast()."
             )
         row_at[:, -1] = row_at[:, -2]  # No step leads out of the last season.
         return row_at
@@ -110,9 +110,7 @@ class Cells:
         plot = self._model.protocol.area if self._model.protocol else None
         if area is None:
             if plot is not None and plot.column is None:
-                warn(
-                    f"Each row of newdata is taken to be one plot, of area {plot.size:.4g}. For other cells, give area=."
-                )
+                warn(f"Each row of newdata is taken as one plot, of area {plot.size:.4g}. For other cells, give area=.")
             return None
         if plot is None:
             raise InputError(
@@ -144,8 +142,8 @@ class Cells:
                 absent += [name for name in term.columns if name not in have]
         if others := [name for name in dict.fromkeys(absent) if name not in ("site", "season")]:
             warn(
-                f"newdata has no column {listed(others)}, so each row is taken as a new group of its own. If rows share "
-                "groups, the total is less certain than it seems: add the column."
+                f"newdata has no column {listed(others)}, so each row is taken as a new group of its own. If rows "
+                "share groups, the total is less certain than it seems: add the column."
             )
         return list(dict.fromkeys(absent))
 

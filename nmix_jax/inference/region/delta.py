@@ -5,7 +5,7 @@ between cells is ever formed.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -105,7 +105,7 @@ def _cell_moments(
     padded = {name: np.pad(np.where(known[:, None], values, 0), padding) for name, values in eta.items()}
     sd = np.pad(np.sqrt(unknown * known)[:, None], padding)
 
-    def shifted(shift: np.ndarray) -> Eta:
+    def shifted(shift: np.ndarray) -> dict[str, Any]:
         return padded | {abundance: padded[abundance] + shift}
 
     with jax.enable_x64(True):

@@ -76,5 +76,6 @@ def _warn_of_cells(cells: Cells, usable: np.ndarray, outside: np.ndarray, totals
         share = np.nansum(outside) / np.nansum(totals)
         warn(
             f"{flagged.sum():,} of the {usable.sum():,} rows of newdata lie outside the surveyed range of a covariate "
-            f"({columns}), and hold {share:.1%} of the total. There the model is a guess. extrapolated(newdata) finds them."
+            f"({columns}), and hold {share:.1%} of the total. There the model is a guess. "
+            "extrapolated(newdata) finds them."
         )

@@ -94,15 +94,21 @@ def draw_grid(
     ax = canvas.axes(ax)
     if (lattice := _lattice(points)) is None:
         size = float(np.clip(40_000 / len(values), 0.5, 120))
-        drawn: Any = ax.scatter(*points.T, size, values, "s", linewidths=0, rasterized=True, **colours)
-        ax.scatter(*points[outside].T, size / 2, "white", "x", linewidths=0.4, rasterized=True)
+        drawn: Any = ax.scatter(
+            points[:, 0], points[:, 1], size, values, marker="s", linewidths=0, rasterized=True, **colours
+        )
+        ax.scatter(
+            points[outside, 0], points[outside, 1], size / 2, "white", marker="x", linewidths=0.4, rasterized=True
+        )
     else:
         drawn = _draw_lattice(ax, *lattice, values, outside, colours)
     if set(coordinates) <= set(fit.survey.covariates):
         sites = site_columns(fit.survey, list(coordinates), "coordinates").to_numpy(float)[design.surveyed]
         size = float(np.clip(1500 / len(sites), 0.3, 12))
         many = len(sites) > canvas.MOST_VECTOR_POINTS
-        ax.scatter(*sites.T, size, "white", edgecolors="black", linewidths=0.4 * (not many), rasterized=many)
+        ax.scatter(
+            sites[:, 0], sites[:, 1], size, "white", edgecolors="black", linewidths=0.4 * (not many), rasterized=many
+        )
     first = " in the first season" if fit.survey.has_seasons and predictors[0].level == "start" else ""
     label = canvas.heading(parameter) + first + _SHOWN[show]
     extend = "max" if values.max() > 1.01 * colours["vmax"] else "neither"

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nmix_jax.analysis.diagnose.findings import Finding
 from nmix_jax.analysis.goodness_of_fit.statistics import Locations
