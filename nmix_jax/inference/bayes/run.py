@@ -13,6 +13,7 @@ from nmix_jax.inference.bayes.choose_priors import choose_priors
 from nmix_jax.inference.bayes.emulated import MOST_COORDINATES, emulator_doubts
 from nmix_jax.inference.bayes.frame import Frame, find_frame
 from nmix_jax.inference.bayes.nuts import Settings
+from nmix_jax.inference.bayes.sensitivity import prior_doubts
 from nmix_jax.inference.checkpoint import Checkpoint
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.flexibility import basis_doubts
@@ -62,7 +63,7 @@ def run(
     reported = np.hstack([draws.coefficients, draws.components(problem)]).reshape(*shape, -1)
     r_hat, ess = convergence.mixing(reported)
     doubts = problem.model.doubts(problem.design, problem.linear(draws.coefficients.mean(0), draws.effects.mean(0)))
-    doubts += basis_doubts(problem.design, *draws.spread())
+    doubts += basis_doubts(problem.design, *draws.spread()) + prior_doubts(problem, prior, draws)
     if settings is not None:
         labels = [" ".join(label) for label in (*problem.index, *component_index(problem.design))]
         doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"]) + emulator_doubts(statistics)

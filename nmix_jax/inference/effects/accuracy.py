@@ -16,6 +16,8 @@ _CLOSE = 2e-3  # In log-likelihood: a rule that moves by less than this when ref
 _CLOSE_UNBOUNDED = 0.1  # Such a fit has no estimate of abundance to sharpen, and each search of it is long.
 _CLOSE_LAPLACE = 0.01  # Quadrature in its place is many times slower.
 _WRONG = 1.0  # An error that changes AIC by 2.
+_SLIGHT = 0.03  # Of log-likelihood for each effect.
+_MOST_SHIFT = 1.0  # In standard errors.
 _FIRST_SITE_POINTS = {0: 0, 1: 33, 2: 17}  # By the number of effects at a site.
 _MOST_SITE_POINTS = {0: 0, 1: 257, 2: 33}
 _MOST_VISIT_POINTS = 1536
@@ -45,6 +47,7 @@ def refined(
     search: Callable[[Quadrature, Estimate | None], Estimate],
     loglik: Callable[[Quadrature, Estimate], float],
     laplace_error: Callable[[Estimate], float],
+    laplace_shift: Callable[[Estimate], float],
 ) -> Estimate:
     """The maximum under a rule that has been tested there. If none is accurate enough, the status says so.
 
@@ -53,6 +56,7 @@ def refined(
         search: Finds the maximum under a rule, starting from an earlier estimate if there is one.
         loglik: The log-likelihood at an estimate, under another rule.
         laplace_error: The true log-likelihood at an estimate, less its Laplace approximation.
+        laplace_shift: The most standard errors by which that difference moves any parameter.
     """
     quadrature = first_quadrature(problem)
     in_blocks = SiteQuadrature.of(problem, quadrature)
@@ -82,7 +86,21 @@ def refined(
             if scalar and not abs(approximation) < _CLOSE_LAPLACE:
                 estimate = search(instead, estimate)
                 continue
-        return _judged(estimate, error + approximation, not abs(approximation) <= abs(error))
+        total = error + approximation
+        slight = abs(error) < _WRONG <= abs(total) < _SLIGHT * shared.covariance.n_effects
+        if slight and estimate.status != "not_converged" and (shift := laplace_shift(estimate)) < _MOST_SHIFT:
+            return _with_caution(estimate, total, shift)
+        return _judged(estimate, total, not abs(approximation) <= abs(error))
+
+
+def _with_caution(estimate: Estimate, error: float, shift: float) -> Estimate:
+    """Slight errors in hundreds of effects add up, yet their sum hardly depends on the parameters."""
+    doubt = (
+        f"The Laplace approximation over the random effects is off by about {abs(error):.2g} in log-likelihood, so do "
+        f"not trust differences in AIC below {2 * abs(error):.2g}. It moves no estimate by more than about "
+        f"{max(shift, 0.1):.1f} of its standard error. sample() needs no approximation."
+    )
+    return replace(estimate, integration_error=error, doubts=(*estimate.doubts, doubt))
 
 
 def _judged(estimate: Estimate, error: float, laplace: bool) -> Estimate:

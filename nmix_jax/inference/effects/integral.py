@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nmix_jax.inference.effects.laplace import STEP, Marginal
-from nmix_jax.inference.effects.laplace_error import laplace_error
+from nmix_jax.inference.effects.laplace_error import laplace_error, laplace_shift
 from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
@@ -63,6 +63,11 @@ class Integral:
         except TooWideError:
             return np.nan
         return laplace_error(self.inner, position[self._order])
+
+    def laplace_shift(self, position: np.ndarray, root: np.ndarray) -> float:
+        """How many standard errors that moves an estimate, at most. `root` is that of their covariance."""
+        assert isinstance(self.inner, Marginal)
+        return laplace_shift(self.inner, position[self._order], root[self._order])
 
     def _in_blocks(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.problem.coordinates

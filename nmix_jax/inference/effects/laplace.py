@@ -88,7 +88,10 @@ class Marginal:
             slope = loading.collect(derivatives.gradient @ factor) - u
             step = 0 * u if self._last_precision is None else self._last_precision.solve(slope)
             if not _SETTLED / 10 < np.abs(step).max() < min(size / 4, _LONGEST_STEP):
-                precision, exact = self._precision(loading, -factor.T @ derivatives.hessian @ factor)
+                try:
+                    precision, exact = self._precision(loading, -factor.T @ derivatives.hessian @ factor)
+                except np.linalg.LinAlgError:  # So far from the counts that rounding swamps the prior.
+                    break
                 self._last_precision = precision if loading.bases else None
                 step = precision.solve(slope)
                 if np.abs(step).max() < _SETTLED:

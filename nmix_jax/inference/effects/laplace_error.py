@@ -5,11 +5,13 @@ import numpy as np
 from nmix_jax.inference.effects.laplace import Marginal
 
 _DRAWS = 256
+_DRAWS_FOR_SLOPE = 24
+_STEP = 0.3  # In standard errors.
 _FEW = 8
 """The draws of each cluster's own effects that go with one draw of the shared ones."""
 
 
-def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
+def laplace_error(marginal: Marginal, position: np.ndarray, draws: int = _DRAWS) -> float:
     """The true log-likelihood less the approximate one. The draws are seeded, so the answer repeats.
 
     Weights over hundreds of effects at once would be useless, so they are averaged wherever the integral factorises:
@@ -40,7 +42,7 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
         return logsumexp(by_cluster, 0) - np.log(len(own)), by_effect * ~is_own
 
     no_noise = np.zeros(len(mode))
-    error = log_weights(no_noise, antithetic(2 * _DRAWS, is_own))[0].sum()
+    error = log_weights(no_noise, antithetic(2 * draws, is_own))[0].sum()
     if not pattern.sets:
         return float(error)
     effect_set = np.zeros(len(mode) + 1, int)
@@ -50,7 +52,19 @@ def laplace_error(marginal: Marginal, position: np.ndarray) -> float:
     few = antithetic(_FEW, is_own)
     centre = log_weights(no_noise, few)[0]
     by_set = []
-    for shared in antithetic(_DRAWS, ~is_own):
+    for shared in antithetic(draws, ~is_own):
         by_cluster, by_effect = log_weights(shared, few)
         by_set.append(np.bincount(sets, np.append(by_cluster - centre, by_effect)))
-    return float(error + (logsumexp(by_set, 0) - np.log(_DRAWS)).sum())
+    return float(error + (logsumexp(by_set, 0) - np.log(draws)).sum())
+
+
+def laplace_shift(marginal: Marginal, position: np.ndarray, root: np.ndarray) -> float:
+    """The most that any estimate would move, in its standard errors, if that error were put right.
+
+    The move is the estimates' covariance, of which `root` is a square root, times the error's gradient. Differences
+    that share their draws need few of them.
+    """
+    centre = laplace_error(marginal, position, _DRAWS_FOR_SLOPE)
+    ahead = np.array([laplace_error(marginal, position + _STEP * axis, _DRAWS_FOR_SLOPE) for axis in root.T])
+    errors = np.linalg.norm(root, axis=1)
+    return float(np.max(np.abs(root @ (ahead - centre) / _STEP)[errors > 0] / errors[errors > 0], initial=0))

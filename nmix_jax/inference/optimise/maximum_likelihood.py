@@ -73,9 +73,13 @@ def maximise(
         position = position_of(problem, estimate)
         return Integral(problem, position, estimate.quadrature).laplace_error(position)
 
+    def laplace_shift(estimate: Estimate) -> float:
+        position = position_of(problem, estimate)
+        return Integral(problem, position, estimate.quadrature).laplace_shift(position, root_of(problem, estimate))
+
     with jax.enable_x64(True):
         if points is None and problem.design.effects:
-            best = refined(problem, search, loglik, laplace_error)
+            best = refined(problem, search, loglik, laplace_error, laplace_shift)
         else:
             best = search(points or LAPLACE, None)
         _require_possible(problem, best)

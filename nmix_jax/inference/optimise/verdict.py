@@ -15,7 +15,8 @@ _DRIFT = 3.0  # How far a linear predictor must have slid along the flat directi
 _INFINITE = (
     "Abundance is unbounded: the likelihood keeps rising as abundance grows and detection falls towards 0, so "
     "there is no finite estimate of either. Their product, the expected count, and the covariate effects with "
-    "finite standard errors can still be used. Try another mixture, or collect more visits."
+    "finite standard errors can still be used. Try another mixture, or collect more visits. Repeated counts also "
+    "do this when detection varies between visits: give it covariates, or try observation='betabinomial'."
 )
 _UNDETERMINED = (
     "Abundance is unbounded: the counts fit equally well with many animals rarely seen as with few seen often, "

@@ -191,3 +191,13 @@ def test_the_range_of_n_is_checked_on_the_draws(monkeypatch):
 def test_mistakes_are_named(options, words):
     with pytest.raises(nm.InputError, match=words):
         nm.sample(nm.Closed(), SURVEY, **options)
+
+
+def test_an_abundance_that_only_the_default_priors_bound_is_told():
+    """Counts that share nothing within a site have no finite maximum. A prior that the user gives is no fault."""
+    survey = nm.Survey.from_arrays(np.random.default_rng(2).poisson(3.0, COUNTS.shape))
+    options = {"chains": 1, "draws": 600, "seed": 1}
+    with pytest.warns(nm.FitWarning) as caught:
+        nm.sample(nm.Closed(), survey, **options)
+    assert any("held down by the default priors" in str(warning.message) for warning in caught)
+    assert not nm.sample(nm.Closed(), survey, priors={"detection": dist.Normal(-1, 0.2)}, **options).warnings

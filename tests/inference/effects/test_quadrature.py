@@ -167,6 +167,27 @@ def test_sites_within_regions_are_both_integrated(nested):
     np.testing.assert_allclose(direct.gradient(loglik, at), 0, atol=0.05)
 
 
+def test_slight_errors_that_add_up_are_a_caution_with_the_shift_that_they_cause():
+    """Two sites share each effect, so the true likelihood is a product of integrals in one dimension."""
+    frame = plan(site=range(400), visit=range(4)).assign(day=lambda x: x["site"] // 2 * 4 + x["visit"])
+    model = nm.GLMM("~ (1|day)")
+    survey = nm.simulate(model, frame, {"mean": 1.0}, sd={"mean|day": 0.7}, seed=1)
+    with pytest.warns(nm.FitWarning, match="do not trust differences in AIC") as caught:
+        fit = nm.fit(model, survey)
+
+    def loglik(at):
+        mean = np.exp(at[0] + np.exp(at[1]) * Z)
+        return np.log(stats.poisson.pmf(survey.counts.reshape(200, 2, 4, 1), mean).prod(1) @ WEIGHTS).sum()
+
+    at = np.append(fit.coef, np.log(fit.variance_components()["estimate"]))
+    covariance = np.linalg.inv(-direct.hessian(loglik, at))
+    shift = np.abs(covariance @ direct.gradient(loglik, at)) / np.diag(covariance) ** 0.5
+    stated = float(str(caught[0].message).split("more than about ")[1].split()[0])
+    assert fit.status == "converged"
+    assert state_of(fit).estimate.integration_error == pytest.approx(loglik(at) - fit.loglik, abs=0.7)
+    assert stated == pytest.approx(shift.max(), abs=0.2)
+
+
 def test_a_poor_laplace_approximation_is_not_converged():
     """Each effect is shared by two sites, and each site has four, so no quadrature applies."""
     frame = plan(site=range(60), visit=range(4)).assign(day=lambda x: x["site"] // 2 * 4 + x["visit"])
