@@ -25,7 +25,7 @@ def resampled_sites(fit: Fit) -> Refits:
     if len(design.surveyed) == 1:
         raise InputError(f"Only one site has counts, so every resample of the sites is the survey itself. {_INSTEAD}")
     for name, term in design.effects.items():
-        if "site" not in term.term.columns:
+        if "site" not in term.term.columns and not term.term.population_level:
             raise InputError(f"The random effect {name} ties sites together, so they cannot be resampled. {_INSTEAD}")
     for name, predictor in design.predictors.items():
         if "site" in predictor.encoding.columns:
