@@ -15,7 +15,7 @@ _KEYS = ("site", "season")
 
 
 class Steps:
-    """The design of every site's steps out of `seasons`.
+    """The design of every site's steps out of `seasons`, or if there are no steps, of those seasons themselves.
 
     Attributes:
         frames: For each parameter of a step, its covariates, in the order of its units.
@@ -25,7 +25,7 @@ class Steps:
 
     def __init__(self, model: Model, design: Design, seasons: pd.Index, newdata: NewData) -> None:
         self._sites = design.survey.sites
-        self._predictors = {name: p for name, p in design.predictors.items() if p.level == "step"}
+        self._predictors = {name: design.predictors[name] for name in _rates(model)}
         self.frames = {name: _latest(p, len(self._sites), seasons) for name, p in self._predictors.items()}
         given = pd.DataFrame() if newdata is None else as_frame(newdata)
         if newdata is not None:
@@ -57,6 +57,10 @@ class Steps:
             if len(unusable):
                 return _fault(self._predictors[name], frame.take(unusable[:1]))
         return ""
+
+
+def _rates(model: Model) -> list[str]:
+    return [p.name for p in model.parameters if p.level in ("season", "step")]
 
 
 def _latest(predictor: Predictor, sites: int, seasons: pd.Index) -> pd.DataFrame:
@@ -99,7 +103,7 @@ def _check_columns(model: Model, design: Design, read: set[str], columns: pd.Ind
     if held := [name for name in model.held_in_forecasts if name in columns]:
         warn(f"A forecast keeps the last season's {held[0]!r}. Only formulas see its values in newdata.")
     elif covariates and read.isdisjoint(covariates):
-        rates = [parameter.name for parameter in model.parameters if parameter.level == "step"]
+        rates = _rates(model)
         warn(
             f"newdata changes nothing: a forecast reads only the formulas of {', '.join(rates)}, and none of them "
             f"uses {', '.join(map(repr, covariates))}."
@@ -113,7 +117,7 @@ def _check_rows(given: pd.DataFrame, steps: pd.DataFrame, read: set[str]) -> Non
             "newdata needs one row for each site, each season or each of both, named in columns of those names."
         )
     stray = ~np.isin(np.arange(len(given)), _matching_rows(given, steps))
-    which = f"Those lead out of seasons {steps['season'].unique().tolist()}, at the survey's own sites."
+    which = f"Those are for seasons {steps['season'].unique().tolist()}, at the survey's own sites."
     if stray.all():
         raise InputError(f"No row of newdata matches a step of the forecast. {which}")
     if stray.any():
@@ -164,7 +168,8 @@ def _finite(encoded: Encoded) -> np.ndarray:
 def _fault(predictor: Predictor, row: pd.DataFrame) -> str:
     """Why a formula has no value for the one row of this table."""
     formula = predictor.encoding.formula
-    place = f"{formula.parameter} is unknown at site {row['site'].iloc[0]} after season {row['season'].iloc[0]}"
+    when = "after" if predictor.level == "step" else "in"
+    place = f"{formula.parameter} is unknown at site {row['site'].iloc[0]} {when} season {row['season'].iloc[0]}"
     columns = list(formula.columns(row.columns.tolist()))
     if missing := [name for name in columns if row[name].isna().any()]:
         return f"{place}, where {missing[0]!r} is missing. Give it in newdata."

@@ -26,7 +26,7 @@ def growth_rates(
         draws: How many joint draws of N, each with its own parameters, to take the uncertainty from.
         seed: The same seed gives the same result.
     """
-    _require_steps(fit)
+    _require_change(fit)
     paths = state_of(fit).paths(_draw_count(draws), generator(seed))[1]
     paths = paths.reshape(*paths.shape[:3], -1).sum(-1)
     known = np.isfinite(paths[0])
@@ -65,7 +65,8 @@ def forecast(
         fit: A fit or posterior of a model in which N changes.
         seasons: How many seasons ahead.
         newdata: Covariates of the steps, by `season`, by `site`, by both or for all. A season's row drives
-            the step out of it, so they run from the survey's last season. Any not given keep their latest value.
+            the step out of it, so they run from the survey's last season; for stacked years they are the future
+            seasons' own. Any not given keep their latest value.
         by: "season" for totals over the sites, or "site" for each site.
         level: The interval's coverage.
         draws: How many futures to simulate.
@@ -73,10 +74,11 @@ def forecast(
     """
     by_site = choose("by", by, {"season": False, "site": True})
     rng = generator(seed)
-    _require_steps(fit)
+    _require_change(fit)
     state = state_of(fit)
     future = _seasons_after(fit.survey.seasons, whole_number("seasons", seasons))
-    steps = Steps(fit.model, state.design, fit.survey.seasons[-1:].append(future[:-1]), newdata)
+    driving = fit.survey.seasons[-1:].append(future[:-1]) if fit.model.has_steps else future
+    steps = Steps(fit.model, state.design, driving, newdata)
     _warn_if_uncapped(fit)
     parameters, paths = state.paths(_draw_count(draws), rng)
     known = _sites_to_forecast(fit, steps, paths[0, :, -1])
@@ -117,8 +119,8 @@ def _future_values(
     return values
 
 
-def _require_steps(fit: Result) -> None:
-    if not require_result(fit).model.has_steps:
+def _require_change(fit: Result) -> None:
+    if not require_result(fit).model.latent_axes(fit.survey):
         raise InputError(f"N does not change from season to season in this model: {fit.model.title}.")
 
 

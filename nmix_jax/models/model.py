@@ -134,6 +134,11 @@ class Model(eqx.Module):
         return any(parameter.level in ("step", "season") for parameter in self.parameters)
 
     @property
+    def bearing_on_n(self) -> tuple[str, ...]:
+        """The parameters that N's distribution depends on, before anything is counted."""
+        return tuple(p.name for p in self.parameters if p.level in ("site", "start", "step"))
+
+    @property
     def held_in_forecasts(self) -> tuple[str, ...]:
         """The survey's columns that the dynamics read for themselves, and that a forecast keeps as they last were."""
         return ()
@@ -316,13 +321,13 @@ def require_seasons(model: str, survey: Survey) -> None:
 
 
 def step_values(design: Design, values: Values, season: int) -> dict[str, np.ndarray]:
-    """Each site's values for the step out of a season, with its site-level values. Unknown ones are 0."""
+    """Each site's values for a season or the step out of it, with its site-level values. Unknown ones are 0."""
     result = {}
     sites = len(design.survey.sites)
     for name, predictor in design.predictors.items():
-        if predictor.level in ("site", "start", "step"):
+        if predictor.level != "visit":
             copies = () if predictor.copies is None else (predictor.copies,)
             result[name] = np.nan_to_num(
-                values[name].reshape(sites, -1, *copies)[:, season * (predictor.level == "step")]
+                values[name].reshape(sites, -1, *copies)[:, season * (predictor.level in ("season", "step"))]
             )
     return result

@@ -3,7 +3,7 @@
 CHOICES = {
     "model": "closed, temporary-emigration, open, multistate, stage-structured, metapopulation, epidemic, glmm",
     "mixture": "poisson, negbin, zip",
-    "dynamics": "constant, autoreg, notrend, trend, ricker, gompertz",
+    "dynamics": "constant, autoreg, notrend, trend, ricker, gompertz, independent",
     "likelihood": "exact, normal-transitions, gaussian",
     "family": "poisson, negbin",
     "observation": "binomial, betabinomial, presence, poisson, removal, histories, distance",

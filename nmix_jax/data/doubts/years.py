@@ -110,7 +110,8 @@ def several_years(design: Design, *, seasons_are_repeats: bool = False) -> list[
         seasons = survey.seasons[np.flatnonzero(np.bincount(design.season))]
         return [
             f"The model takes each site to hold the same animals from season {show(seasons[0])} to season "
-            f"{show(seasons[-1])}. To let them change, use Open, or make each site and season a site of its own."
+            f"{show(seasons[-1])}. To let them change, use Open. For a new N each season, as in a model of a "
+            "trend, give it dynamics='independent'."
         ]
     changing = [(calendar, _site_ranges(design, calendar.years)) for calendar in calendars(design)]
     changing = [(calendar, spans) for calendar, spans in changing if spans.any()]
@@ -120,6 +121,6 @@ def several_years(design: Design, *, seasons_are_repeats: bool = False) -> list[
                 f"Column {calendar.column!r} shows that {long.sum():,} of {len(long):,} sites, such as "
                 f"{show(survey.sites[design.surveyed[long.argmax()]])}, were counted in more than one year. The model "
                 "takes each site to hold the same animals throughout. To let them change, give the year as the "
-                "season column, with season=, and use Open."
+                "season column, with season=, and use Open, with dynamics='independent' for a new N each year."
             ]
     return []

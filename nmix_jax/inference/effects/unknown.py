@@ -8,6 +8,7 @@ import numpy as np
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.random_terms import TermDesign
 from nmix_jax.kernels.normal_integral import Rule
+from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Values
 
 _MOST_AXES = 21201  # Of SciPy's Sobol sequence.
@@ -30,11 +31,12 @@ class UnknownEffects:
         count: The number of unknown effects.
     """
 
-    def __init__(self, design: Design, independent_sites: bool, integrated: Collection[str]) -> None:
+    def __init__(self, model: Model, design: Design, integrated: Collection[str]) -> None:
         self._terms: dict[str, _Unknown] = {}
         self.count = 0
         for name, random in design.effects.items():
-            if name not in integrated and len(units := _bearing_on_n(design, random)):
+            bears = random.parameter in model.bearing_on_n and name not in integrated
+            if bears and len(units := _unknown_units(design, random)):
                 width = random.term.covariance.width
                 levels = np.unique(random.level_numbers[units], return_inverse=True)[1]
                 places = self.count + levels[:, None] * width + np.arange(width)
@@ -43,7 +45,7 @@ class UnknownEffects:
         self.linked = np.zeros(len(design.survey.sites), int)
         self._joint_axis = np.arange(self.count)
         self._site_axis = np.arange(self.count)
-        if self.count and independent_sites:
+        if self.count and model.independent_sites:
             self.linked, self._joint_axis = _separate(design, self._terms.values())
             axes: list[np.ndarray] = []
             for alone in self._terms.values():
@@ -89,11 +91,9 @@ class UnknownEffects:
             yield weight, self.added(values, factors, node[axis % _MOST_AXES])
 
 
-def _bearing_on_n(design: Design, random: TermDesign) -> np.ndarray:
+def _unknown_units(design: Design, random: TermDesign) -> np.ndarray:
     """The units whose effects are unknown and would change N."""
     predictor = design.predictors[random.parameter]
-    if predictor.level not in ("site", "start", "step"):
-        return np.empty(0, int)
     unknown = random.unknown & np.isfinite(predictor.offset)
     if predictor.level == "step":  # No step leads out of the last season.
         unknown.reshape(len(design.survey.sites), len(design.survey.seasons), -1)[:, -1] = False

@@ -19,6 +19,7 @@ By = str | Sequence[str] | None
 Area = str | float | None
 
 MOST_TOTALS = 10_000
+_SEASONAL = ("season", "step")
 
 
 def grouped(frame: pd.DataFrame, by: By) -> tuple[np.ndarray, pd.DataFrame]:
@@ -62,12 +63,12 @@ class Cells:
             raise InputError(f"{type(model).__name__} {cause}. Leave newdata out.")
         self._model = model
         self._design = design
-        self._predictors = {name: p for name, p in design.predictors.items() if p.level in ("site", "start", "step")}
+        self._predictors = {name: design.predictors[name] for name in model.bearing_on_n}
         self.names = tuple(self._predictors)
         self._rows = as_frame(newdata)
         if not len(self._rows):
             raise InputError("newdata has no rows.")
-        self._row_at = self._by_season() if model.has_steps else self._once()
+        self._row_at = self._by_season() if model.latent_axes(design.survey) else self._once()
         self._log_plots = self._sizes(area)
         self._new_groups = self._absent_groups()
         self.frame = self._rows.take(self._row_at[:, 0])
@@ -97,12 +98,18 @@ class Cells:
         cell = pd.factorize(rows["site"], use_na_sentinel=False)[0] if "site" in rows else np.zeros(len(rows), int)
         row_at = np.full((cell.max() + 1, len(seasons)), -1)
         row_at[cell, season] = np.arange(len(rows))
-        if (season < 0).any() or (row_at >= 0).sum() < len(rows) or (row_at[:, :-1] < 0).any():
+        if self._model.has_steps:  # No step leads out of the last season.
+            needed = row_at[:, :-1]
+            last = f"{seasons[-2]}, or to {seasons[-1]}"
+        else:
+            needed = row_at
+            last = seasons[-1]
+        if (season < 0).any() or (row_at >= 0).sum() < len(rows) or (needed < 0).any():
             raise InputError(
                 "With a season column, newdata needs a site column too, and one row for each site in each of the "
-                f"seasons {seasons[0]} to {seasons[-2]}, or to {seasons[-1]}. For later seasons use forecast()."
+                f"seasons {seasons[0]} to {last}. For later seasons use forecast()."
             )
-        row_at[:, -1] = row_at[:, -2]  # No step leads out of the last season.
+        row_at[:, -1] = needed[:, -1]
         return row_at
 
     def _sizes(self, area: Area) -> np.ndarray | None:
@@ -135,7 +142,7 @@ class Cells:
         for predictor in self._predictors.values():
             request = predictor.request
             own = {"season", *(request.split.supplies(self._design.survey) if request.split else ())}
-            have = {*self._rows.columns, *(own if predictor.level == "step" else own - {"season"})}
+            have = {*self._rows.columns, *(own if predictor.level in _SEASONAL else own - {"season"})}
             for term in (random.term for random in predictor.effects):
                 for name in (name for encoding in term.encodings for name in encoding.columns if name not in have):
                     raise request.formula.error(f"newdata lacks the column {name!r}.")
@@ -160,7 +167,7 @@ class Cells:
         return sum(
             (len(p.terms) + sum(len(random.term.terms) for random in p.effects))
             * (p.copies or 1)
-            * (steps if p.level == "step" else 1)
+            * (steps if p.level in _SEASONAL else 1)
             for p in self._predictors.values()
         )
 
@@ -170,10 +177,10 @@ class Cells:
             cells = np.arange(start, min(start + size, len(self)))
             yield cells, {name: self.encoded(name, cells) for name in self.names}
 
-    def encoded(self, name: str, cells: np.ndarray) -> Encoded:
+    def encoded(self, name: str, cells: np.ndarray, first_season: bool = False) -> Encoded:
         predictor = self._predictors[name]
         survey = self._design.survey
-        stepped = predictor.level == "step"
+        stepped = predictor.level in _SEASONAL and not first_season
         rows = (
             np.broadcast_to(self._row_at[cells], (len(cells), len(survey.seasons)))
             if stepped
@@ -181,10 +188,9 @@ class Cells:
         )
         frame = self._rows.take(rows.ravel()).reset_index(drop=True)
         if stepped:
-            frame["season"] = survey.seasons.take(
-                np.tile(np.minimum(np.arange(rows.shape[1]), rows.shape[1] - 2), len(cells))
-            )
-        elif predictor.level == "start":
+            last = rows.shape[1] - (2 if predictor.level == "step" else 1)
+            frame["season"] = survey.seasons.take(np.tile(np.minimum(np.arange(rows.shape[1]), last), len(cells)))
+        elif predictor.level != "site":
             frame["season"] = survey.seasons[0]
         new = [column for column in self._new_groups if column not in frame]
         frame = frame.assign(**dict.fromkeys(new, cells.repeat(rows.shape[1])))

@@ -103,7 +103,7 @@ def _cell_moments(
     """
     padding = [(0, size - len(known)), (0, 0)]
     padded = {name: np.pad(np.where(known[:, None], values, 0), padding) for name, values in eta.items()}
-    sd = np.pad(np.sqrt(unknown * known)[:, None], padding)
+    sd = np.pad(np.sqrt(np.reshape(unknown, (len(known), -1) if np.ndim(unknown) else ()) * known[:, None]), padding)
 
     def shifted(shift: np.ndarray) -> dict[str, Any]:
         return padded | {abundance: padded[abundance] + shift}

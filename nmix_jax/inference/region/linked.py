@@ -23,7 +23,7 @@ def linked_share(cells: Cells, name: str, weights: np.ndarray, hyperparameters: 
         if len(members) < 2:
             continue
         (first, one), (second, other) = (_sample(members, weights[members], rng) for _ in range(2))
-        pairs = zip(cells.encoded(name, first).effects, cells.encoded(name, second).effects, strict=True)
+        pairs = zip(*(cells.encoded(name, own, first_season=True).effects for own in (first, second)), strict=True)
         covariance = sum(a.term.residual_covariance(a, b, hyperparameters[a.name]) for a, b in pairs)
         each = len(covariance) // len(first)  # type: ignore[arg-type]
         between = np.expm1(covariance).reshape(len(first), each, len(second), each).mean((1, 3))

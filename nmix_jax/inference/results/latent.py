@@ -60,7 +60,7 @@ class Latent:
         self.problem = problem
         self.integrated = SiteQuadrature.of(problem, quadrature)
         integrated = [structure.name for structure in self.integrated.sites]
-        self._unknown = UnknownEffects(design, model.independent_sites, integrated)
+        self._unknown = UnknownEffects(model, design, integrated)
         self._allowed = Tolerance.MIXED_LATENT if self._unknown.count or integrated else Tolerance.LATENT
         self.shape = (len(design.survey.sites), *map(len, model.latent_axes(design.survey)))
         self.blocks = self.integrated.blocks(Plan(self._values(centre), latent=True))
@@ -71,7 +71,7 @@ class Latent:
         if widens and model.independent_sites:
             self._simulated[np.setdiff1d(design.described, design.surveyed)] = True
         others = set(design.effects) - set(integrated)
-        self._unknown_at_sites = UnknownEffects(design, model.independent_sites, others)
+        self._unknown_at_sites = UnknownEffects(model, design, others)
 
     def _values(self, at: Draws) -> Values:
         return self.integrated.values(*(part[0] for part in at))

@@ -34,12 +34,13 @@ def closed_blocks(
     bound: int | None,
     tight: bool,
 ) -> list[Block]:
-    """Blocks for these sites, each with the cheaper of the two likelihoods."""
+    """Blocks for these sites, each with the cheaper of the two likelihoods. A site may have several units."""
     blocks: list[Block] = []
+    each = records.units // len(design.survey.sites)
     if bound is None and isinstance(observation, Thinning):
-        width = k_free.expansion_width(records.total, records.unit, records.units)[sites].astype(float)
-        wide = width[(width > summation.NODES) & (width <= _WIDEST)]
-        short = width <= (_WIDEST if wide @ wide <= _EXPANSION_BUDGET else summation.NODES)
+        width = k_free.expansion_width(records.total, records.unit, records.units).reshape(-1, each)[sites]
+        wide = width[(width > summation.NODES) & (width <= _WIDEST)].astype(float)
+        short = width.max(1) <= (_WIDEST if wide @ wide <= _EXPANSION_BUDGET else summation.NODES)
         if short.any():
             blocks += _k_free_blocks(design, mixture, observation, records, sites[short], tight)
         sites = sites[~short]
@@ -60,21 +61,30 @@ def closed_blocks(
     return blocks
 
 
+def _units_of(design: Design, records: Records, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """These sites' rows, each row's position among their units, and the number of units that a site has."""
+    each = records.units // len(design.survey.sites)
+    rows, position = rows_of(design, sites)
+    return rows, position * each + records.unit[rows] % each, each
+
+
 def _k_free_blocks(
     design: Design, mixture: Mixture, observation: Thinning, records: Records, sites: np.ndarray, tight: bool
 ) -> Iterator[Block]:
-    rows, position = rows_of(design, sites)
-    owner, first, log_coefficient = map(np.asarray, k_free.expand(records.total[rows], position, len(sites)))
+    rows, unit, each = _units_of(design, records, sites)
+    owner, first, log_coefficient = map(np.asarray, k_free.expand(records.total[rows], unit, each * len(sites)))
+    per_site = np.bincount(owner // each)
     held = None
     tiles = len(owner)
     if not tight:
         held = capacity(design, _ROWS)
         most_sites, most_rows = held
-        tiles = max(2 * most_sites, most_rows // 2, _WIDEST // k_free.TILE)
-    for run in runs(design, records, sites, held, (np.bincount(owner), tiles)):
-        own = slice(*np.searchsorted(owner, [run.span.start, run.span.stop]))
+        tiles = max(2 * each * most_sites, most_rows // 2, _WIDEST // k_free.TILE)
+        tiles = max(tiles, power_of_two(int(per_site.max())))
+    for run in runs(design, records, sites, held, (per_site, tiles)):
+        own = slice(*np.searchsorted(owner, [each * run.span.start, each * run.span.stop]))
         expansion = k_free.Expansion(
-            pad(owner[own] - np.int32(run.span.start), tiles, len(run.sites)),
+            pad(owner[own] - np.int32(each * run.span.start), tiles, run.records.units),
             pad(first[own], tiles, 0),
             np.ascontiguousarray(pad(log_coefficient.T[own], tiles, IMPOSSIBLE).T),
         )
@@ -84,20 +94,20 @@ def _k_free_blocks(
 def _tallied_blocks(
     design: Design, mixture: Mixture, observation: Thinning, records: Records, sites: np.ndarray, tight: bool
 ) -> Iterator[Block]:
-    rows, position = rows_of(design, sites)
+    rows, unit, each = _units_of(design, records, sites)
     radix = int(records.total[rows].max()) + 1
-    distinct, repeats = np.unique(position * radix + records.total[rows].astype(np.int64), return_counts=True)
+    distinct, repeats = np.unique(unit * radix + records.total[rows].astype(np.int64), return_counts=True)
     owner, total = np.divmod(distinct, radix)
-    tallies = Records(repeats.astype(float), total.astype(float), owner, {}, len(sites))
-    per_site = np.bincount(owner)
+    tallies = Records(repeats.astype(float), total.astype(float), owner, {}, each * len(sites))
+    per_site = np.bincount(owner // each)
     held = None
     most_tallies = len(owner)
     if not tight:
         most_sites, most_rows = capacity(design, _ROWS)
-        most_sites = min(most_sites, _TALLIED_SITES)
+        most_sites = min(most_sites, power_of_two(_TALLIED_SITES / each))
         held = most_sites, most_rows
-        most_tallies = power_of_two(int(per_site.max()), 4 * most_sites)
+        most_tallies = power_of_two(int(per_site.max()), 4 * each * most_sites)
     for run in runs(design, records, sites, held, (per_site, most_tallies)):
-        own = pad(np.arange(*np.searchsorted(owner, [run.span.start, run.span.stop])), most_tallies)
-        own_tallies = tallies.take(own, owner[own] - run.span.start, len(run.sites))
+        own = pad(np.arange(*np.searchsorted(owner, [each * run.span.start, each * run.span.stop])), most_tallies)
+        own_tallies = tallies.take(own, owner[own] - each * run.span.start, run.records.units)
         yield run.block(Tallied(mixture, observation, run.records, None, own_tallies))

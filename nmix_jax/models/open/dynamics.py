@@ -234,6 +234,20 @@ class Gompertz(Ricker):
         return jnp.log1p(n) / softplus(rates["capacity"])
 
 
+class Independent(Dynamics):
+    """No N depends on the last, so there is no step and there are no rates."""
+
+    name = "independent"
+    core: ClassVar[tuple[Parameter, ...]] = ()
+    accepts: ClassVar[tuple[str, ...]] = ()
+
+    def _log_births(self, rates: Eta, n: Array) -> Array:
+        raise NotImplementedError
+
+    def initial(self, mean: float, growth: float, persistence: float) -> dict[str, float]:
+        return {}
+
+
 DYNAMICS: dict[str, type[Dynamics]] = {
-    option.name: option for option in (Constant, Autoregressive, NoTrend, Trend, Ricker, Gompertz)
+    option.name: option for option in (Constant, Autoregressive, NoTrend, Trend, Ricker, Gompertz, Independent)
 }

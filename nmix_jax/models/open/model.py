@@ -10,6 +10,7 @@ import pandas as pd
 from jax.tree_util import Partial
 
 from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.levels import Level
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
 from nmix_jax.models.blocks import Block, capacity
@@ -20,8 +21,9 @@ from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_block
 from nmix_jax.models.model import Plan, choose, require_seasons
 from nmix_jax.models.moments import CountMoments, seasonal_change
 from nmix_jax.models.observations.base import Observation
-from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics, path_moments
+from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics, Independent, path_moments
 from nmix_jax.models.open.layout import OpenLayout, steps_known
+from nmix_jax.models.open.stacked import stacked_blocks
 from nmix_jax.models.parameter import Parameter, Values
 
 LIKELIHOODS = {"exact": "", "normal-transitions": "normal transitions", "gaussian": "Gaussian likelihood"}
@@ -35,7 +37,8 @@ class Open(CountedPopulation):
     Args:
         abundance: The formula for log λ, the mean of the first season's N.
         detection: The formula for logit p.
-        dynamics: "constant", "autoreg", "notrend", "trend", "ricker" or "gompertz".
+        dynamics: "constant", "autoreg", "notrend", "trend", "ricker" or "gompertz". Or "independent", for stacked
+            years: every season's N is then drawn afresh from the mixture, whose formulas may change by season.
         mixture: The distribution of the first N: "poisson", "negbin" or "zip".
         observation: What a visit records, as for `Closed`.
         likelihood: "exact", or the approximations "normal-transitions" and "gaussian".
@@ -73,6 +76,8 @@ class Open(CountedPopulation):
             raise InputError(f"dynamics={dynamics!r} has no {name}. These have: {takers}.")
         choose("likelihood", likelihood, LIKELIHOODS)
         self.likelihood = likelihood
+        if kind is Independent and likelihood != "exact":
+            raise InputError("dynamics='independent' has only the exact likelihood, which is quick at any abundance.")
         if likelihood == "gaussian":
             check_gaussian(self)
             if not self.dynamics.linear:
@@ -88,8 +93,17 @@ class Open(CountedPopulation):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        abundance, *shape = (parameter._replace(level="start") for parameter in self.mixture.parameters)
+        level: Level = "start" if self.has_steps else "season"
+        abundance, *shape = (parameter._replace(level=level) for parameter in self.mixture.parameters)
         return (abundance, *self.dynamics.parameters, *self.observation.parameters, *shape)
+
+    @property
+    def has_steps(self) -> bool:
+        return not isinstance(self.dynamics, Independent)
+
+    @property
+    def bearing_on_n(self) -> tuple[str, ...]:
+        return tuple(p.name for p in self.parameters if p.level != "visit")
 
     @property
     def optional(self) -> tuple[str, ...]:
@@ -111,13 +125,16 @@ class Open(CountedPopulation):
         return [survey.seasons]
 
     def estimable(self, design: Design) -> np.ndarray:
-        return steps_known(self.dynamics, design)
+        if self.has_steps:
+            return steps_known(self.dynamics, design)
+        known = np.all([np.isfinite(design.predictors[name].offset) for name in self.bearing_on_n], 0)
+        return known.reshape(len(design.survey.sites), -1)
 
     def initial(self, design: Design) -> list[dict[str, float]]:
         original = design
         design = self.observation.pooled(design)
         unit = self.repeats(design)
-        early = design.season == design.season.min()
+        early = (design.season == design.season.min()) | (not self.has_steps)
         growth, persistence = seasonal_change(design.counts, design.site, design.season)
         first = CountMoments.of(design.counts[early], unit[early])
         mean = max(design.counts.mean(), 0.01)
@@ -136,16 +153,28 @@ class Open(CountedPopulation):
             sites = design.described if plan.latent else design.surveyed
             return list(gaussian_blocks(self, design, self.dynamics, sites, None if plan.tight else capacity(design)))
         self._check_bound(design, self.records(design))
+        if not self.has_steps:
+            return stacked_blocks(self, design, plan)
         return OpenLayout(self, self.dynamics, self.likelihood != "exact", design, plan).blocks()
 
     def advance(self, design: Design, rates: Values, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.dynamics.sample(rates, n, rng)
+        return self.dynamics.sample(rates, n, rng) if self.has_steps else self.mixture.sample(rates, rng)
+
+    def sample_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
+        if self.has_steps:
+            return super().sample_abundance(design, values, rng)
+        shaped = {name: values[name].reshape(len(design.survey.sites), -1) for name in self.bearing_on_n}
+        return self.mixture.sample({name: np.nan_to_num(own) for name, own in shaped.items()}, rng)
 
     @property
     def abundance_moments(self) -> Partial | None:
+        if not self.has_steps:
+            return super().abundance_moments
         return Partial(path_moments, self.mixture, self.dynamics) if self.dynamics.linear else None
 
     def present(self, design: Design, values: Values) -> Present:
+        if not self.has_steps:
+            return self.mixture.present(values, self.repeats(design))
         if not self.dynamics.linear:
             return super().present(design, values)
         eta = {
