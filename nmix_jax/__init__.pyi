@@ -10,6 +10,7 @@ from .analysis.compare.select import forward_selection as forward_selection
 from .analysis.compare.select_family import nmixture_vs_glmm as nmixture_vs_glmm
 from .analysis.diagnose.checks import diagnose as diagnose
 from .analysis.diagnose.ridge_profile import ridge_profile as ridge_profile
+from .analysis.diversity import diversity as diversity
 from .analysis.fisher_information import fisher_information as fisher_information
 from .analysis.goodness_of_fit.assess import goodness_of_fit as goodness_of_fit
 from .analysis.goodness_of_fit.predictive import posterior_check as posterior_check
@@ -19,6 +20,7 @@ from .analysis.intervals.bootstrap import bootstrap as bootstrap
 from .analysis.intervals.derived import derived_interval as derived_interval
 from .analysis.intervals.profile_intervals import profile_intervals as profile_intervals
 from .analysis.power import power as power
+from .analysis.trends import expected_abundance as expected_abundance
 from .analysis.trends import forecast as forecast
 from .analysis.trends import growth_rates as growth_rates
 from .cache import enable_cache as enable_cache

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import crossed
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.data.doubts.extremes import absurd_values
@@ -28,10 +29,12 @@ class Steps:
         self._predictors = {name: design.predictors[name] for name in _rates(model)}
         self.frames = {name: _latest(p, len(self._sites), seasons) for name, p in self._predictors.items()}
         given = pd.DataFrame() if newdata is None else as_frame(newdata)
+        if len(design.survey.species) and "species" in given.columns:
+            raise InputError("A forecast covers every species, so newdata cannot have a 'species' column.")
         if newdata is not None:
             read = {name for frame in self.frames.values() for name in frame.columns} - set(_KEYS)
             _check_columns(model, design, read, given.columns)
-            steps = pd.MultiIndex.from_product([self._sites, seasons], names=_KEYS).to_frame(index=False)
+            steps = crossed(self._sites, seasons.rename("season")).to_frame(index=False)
             _check_rows(given, steps, read)
             self.frames = {name: _updated(frame, given) for name, frame in self.frames.items()}
             for name, predictor in self._predictors.items():
@@ -53,7 +56,8 @@ class Steps:
     def lack(self, site: int) -> str:
         """Why a site is not `known`, as a sentence."""
         for name, frame in self.frames.items():
-            unusable = np.flatnonzero(~_finite(self.encoded[name]) & (frame["site"] == self._sites[site]).to_numpy())
+            own = np.arange(len(frame)).reshape(len(self._sites), -1)[site]
+            unusable = own[~_finite(self.encoded[name])[own]]
             if len(unusable):
                 return _fault(self._predictors[name], frame.take(unusable[:1]))
         return ""

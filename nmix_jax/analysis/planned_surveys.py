@@ -2,21 +2,22 @@
 
 import numpy as np
 
+from nmix_jax.data.community import whole_sites
 from nmix_jax.data.design.design import Design, encoded_as
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError
-from nmix_jax.models.model import Model
+from nmix_jax.models.model import Model, design_for
 
 
 def resized(model: Model, design: Design, sites: np.ndarray | None, visits: int | None) -> Design:
-    """`design` with these of its sites, each visited so many times a season. None leaves either as it is.
+    """`design` with these of its real sites, each visited so many times a season. None leaves either as it is.
 
     Formulas keep the transforms fitted to `design`, so that coefficients keep their meaning.
     """
     if sites is not None:
-        design = design.select_sites(sites)
+        design = design.select_sites(whole_sites(design.survey, sites))
     if visits is not None:
-        design = model.design(encoded_as(_with_visits(design, visits), design.encodings))
+        design = design_for(model, encoded_as(_with_visits(design, visits), design.encodings))
     if parameter := undetermined_formula(design):
         raise InputError(f"The covariates then do not determine every term of {parameter}.")
     return design

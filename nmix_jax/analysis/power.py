@@ -86,14 +86,14 @@ def power(
         Progress("Simulating", count * len(plans), "fit") as progress,
     ):
         rng = saved.generator(rng)
-        order = rng.permutation(problem.design.surveyed)
+        order = rng.permutation(problem.design.real_surveyed[0])
         designs = {plan: _planned(problem, order, *plan) for plan in plans}
         for (plan, planned), own in zip(designs.items(), rng.spawn(len(plans)), strict=True):
             draw(problem.model, planned, truth.coefficients, truth.sources, own)  # Or refuse.
             batch = Batch(Problem.of(problem.model, planned, problem.fixed), points)
             refits = Refits.simulated(batch, values, truth.sources, None)
             records = refits.measured(count, own, _record, saved, progress, str(plan))
-            size = len(planned.surveyed), plan[1] or int(visits_made(planned).max())
+            size = planned.n_sites, plan[1] or int(visits_made(planned).max())
             tables[size] = _summary(problem, values, records, reach)
     return pd.concat(tables, names=["sites", "visits"])
 

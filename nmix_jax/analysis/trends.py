@@ -5,11 +5,14 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
+from nmix_jax.data.community import crossed
+from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.objective.problem import Draws, Problem
+from nmix_jax.inference.region.expected import expected_by_season
 from nmix_jax.inference.results.fit import Fit
-from nmix_jax.inference.results.prediction import COLUMNS, NewData, summarise
+from nmix_jax.inference.results.prediction import COLUMNS, NewData, as_frame, summarise
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.models.model import choose, step_values, whole_number
 
@@ -17,7 +20,7 @@ from nmix_jax.models.model import choose, step_values, whole_number
 def growth_rates(
     fit: Result, *, since_start: bool = False, level: float = 0.95, draws: int = 1000, seed: Seed = None
 ) -> pd.DataFrame:
-    """The factor by which the total N changed into each season: estimate, se, lower and upper.
+    """The factor by which the total N changed into each season, by any species: estimate, se, lower and upper.
 
     Args:
         fit: A fit or posterior of a model in which N changes.
@@ -37,13 +40,35 @@ def growth_rates(
             f"{_unknown_abundance(fit, site, season)}"
         )
     # A site counts towards a ratio only if it is in both of its totals.
-    earlier = np.where(known[:, 1:], paths[:, :, :1] if since_start else paths[:, :, :-1], 0).sum(1)
-    later = np.nansum(paths[:, :, 1:], 1)
+    earlier = _totals(fit.survey, np.where(known[:, 1:], paths[:, :, :1] if since_start else paths[:, :, :-1], 0))
+    later = _totals(fit.survey, np.where(known[:, :1] if since_start else known[:, :-1], paths[:, :, 1:], 0))
     power = 1 / np.arange(1, paths.shape[2]) if since_start else 1
     with np.errstate(divide="ignore", invalid="ignore"):
-        table = summarise(((later / earlier) ** power).T, level)
-        table[:, 0] = (later.mean(0) / earlier.mean(0)) ** power
-    return pd.DataFrame(table, fit.survey.seasons[1:], COLUMNS)
+        table = summarise(((later / earlier) ** power).reshape(len(paths), -1).T, level)
+        table[:, 0] = ((later.mean(0) / earlier.mean(0)) ** power).ravel()
+    return pd.DataFrame(table, _by_species(fit.survey, fit.survey.seasons[1:]), COLUMNS)
+
+
+def _totals(survey: Survey, n: np.ndarray) -> np.ndarray:
+    """From (draws, stacked sites, ...) to (draws, species, ...). An unknown N adds nothing."""
+    return np.nansum(n.reshape(len(n), len(survey.sites), -1, *n.shape[2:]), 1)
+
+
+def _by_species(survey: Survey, *axes: pd.Index) -> pd.Index:
+    return crossed(survey.species, *axes) if len(survey.species) else crossed(*axes)
+
+
+def expected_abundance(fit: Result, newdata: NewData, *, level: float = 0.95) -> pd.DataFrame:
+    """The expected N in each of the survey's seasons, at new covariates: estimate, se, lower and upper.
+
+    Args:
+        fit: A fit or posterior of a model in which N changes.
+        newdata: A row for each place, whose covariates hold throughout; or a row for each `site` and `season`.
+            Over the effect of a group that it does not name, the estimate is the mean.
+        level: The interval's coverage. It is for the mean, about which any one place's N is scattered.
+    """
+    _require_change(fit)
+    return expected_by_season(state_of(fit), as_frame(newdata), level)  # type: ignore[arg-type]
 
 
 def forecast(
@@ -91,12 +116,15 @@ def forecast(
             futures[i, :, step] = n
 
     axes = [future, *fit.model.latent_axes(fit.survey)[1:]]
-    if by_site:
-        axes.insert(0, fit.survey.sites)
     futures[:, ~known] = np.nan
-    table = summarise((futures if by_site else futures[:, known].sum(1)).reshape(len(paths), -1).T, level)
-    result = pd.DataFrame(table, pd.MultiIndex.from_product(axes) if len(axes) > 1 else future, COLUMNS)
-    return result if by_site else result.assign(sites=known.sum())
+    if by_site:
+        index = crossed(state.design.survey.sites, *axes)
+        return pd.DataFrame(summarise(futures.reshape(len(paths), -1).T, level), index, COLUMNS)
+    table = summarise(_totals(fit.survey, futures).reshape(len(paths), -1).T, level)
+    sites = _totals(fit.survey, known[None])[0]
+    sites = sites.repeat(len(table) // len(sites))
+    table[sites == 0] = np.nan
+    return pd.DataFrame(table, _by_species(fit.survey, *axes), COLUMNS).assign(sites=sites)
 
 
 def _seasons_after(past: pd.Index, count: int) -> pd.Index:
@@ -156,7 +184,8 @@ def _sites_to_forecast(fit: Result, steps: Steps, last: np.ndarray) -> np.ndarra
 
 
 def _unknown_abundance(fit: Result, site: int, season: int) -> str:
+    survey = state_of(fit).design.survey
     return (
-        f"N is unknown at site {fit.survey.sites[site]} in season {fit.survey.seasons[season]}, as a covariate that "
+        f"N is unknown at site {survey.sites[site]} in season {survey.seasons[season]}, as a covariate that "
         "it needs is missing from the survey, or has a level that was not fitted."
     )

@@ -1,7 +1,7 @@
 """The survey: counts and covariates in one checked, sorted, long table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from nmix_jax.data.tables.arrays import Covariates, array_columns
 from nmix_jax.data.tables.cells import is_number
 from nmix_jax.data.tables.long import LongTable, long_table
 from nmix_jax.data.tables.sightings import in_memory, sightings_table
-from nmix_jax.data.tables.source import KEYS, ROLES, Source, columns_of, show
+from nmix_jax.data.tables.source import KEYS, ROLES, SORTED_BY, Source, columns_of, find, show
+from nmix_jax.data.tables.species import Species, trait_columns
 from nmix_jax.data.tables.totals import check_array_totals
 from nmix_jax.data.tables.wide import wide_table
 from nmix_jax.data.tables.wide_guesses import doubt_years_as_visits
@@ -31,15 +32,17 @@ class Survey:
         seasons: The season labels in time order. Whole numbers run from the first to the last without
             gaps. A survey with no season column has the one season 1.
         categories: The category labels; empty when there is no category column.
+        species: The species of a community; empty unless the survey was read with `species=`.
         covariates: The names of the covariates.
     """
 
     sites: pd.Index
     seasons: pd.Index
     categories: pd.Index
+    species: pd.Index = field(default_factory=lambda: pd.Index([], name="species"))
     covariates: tuple[str, ...]
 
-    # For the package's own use. `frame` is sorted by site, season, visit and category and must not be
+    # For the package's own use. `frame` is sorted by its `keys` and must not be
     # changed; the arrays have one entry for each of its rows, and the indices are positions in the labels.
     frame: pd.DataFrame
     visits: pd.Index
@@ -58,6 +61,15 @@ class Survey:
         for array in (self.counts, self.site_index, self.season_index, self.visit_index, self.category_index):
             array.flags.writeable = False
 
+    @property
+    def keys(self) -> list[str]:
+        """The columns that tell its rows apart."""
+        return [key for key in (SORTED_BY if len(self.species) else KEYS) if key in self.frame.columns]
+
+    @property
+    def species_index(self) -> NDArray[np.intp]:
+        return self.frame["species"].cat.codes.to_numpy(np.intp) if len(self.species) else 0 * self.site_index
+
     @classmethod
     def from_long(
         cls,
@@ -68,15 +80,18 @@ class Survey:
         visit: str | None = None,
         category: str | None = None,
         count: str | None = None,
+        species: Species = None,
     ) -> "Survey":
         """A survey from a table with one row per count.
 
         Each keyword names the column that plays that role. By default it is the column of the same name, in
         any letter case. Only `site` and `count` must exist, and all other columns are covariates. An absent
         row and a missing count both mean "not surveyed".
+
+        For a community, `species` names the column of species, or lists a count column for each.
         """
         given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
-        return from_table(long_table(columns_of(frame, Source()), given, Source()))
+        return from_table(long_table(columns_of(frame, Source()), given, Source(), species=species))
 
     @classmethod
     def from_wide(
@@ -87,6 +102,7 @@ class Survey:
         site: str | None = None,
         season: str | None = None,
         category: str | None = None,
+        species: str | None = None,
         visit_covariates: Mapping[str, str | Sequence[str]] | None = None,
         across: str | Sequence[str] | None = None,
     ) -> "Survey":
@@ -99,6 +115,7 @@ class Survey:
             site: The site column. With none, sites take the table's row names or are numbered from 1.
             season: The season column, if any.
             category: The category column, if any.
+            species: The column of species, for a community.
             visit_covariates: The columns or prefix of each covariate that changes between visits. By default,
                 every family of columns numbered just as the counts are; `{}` for none.
             across: What each number in the count columns' names is, in order: "season", "visit" or "category".
@@ -106,7 +123,9 @@ class Survey:
         """
         given = {"site": site, "season": season, "category": category}
         columns = columns_of(frame, Source())
-        return from_table(wide_table(columns, counts, given, visit_covariates, Source(), across=across))
+        return from_table(
+            wide_table(columns, counts, given, visit_covariates, Source(), across=across, species=species)
+        )
 
     @classmethod
     def from_sightings(
@@ -119,14 +138,17 @@ class Survey:
         visit: str | None = None,
         category: str | None = None,
         count: str | None = None,
+        species: Species = None,
     ) -> "Survey":
         """A survey from a row for each animal or group seen, and a row for each visit made, with its covariates.
 
         A visit with no sighting is a zero. The keywords name columns, as in `from_long`. The sightings may have a
-        `category`, and a `count` of the animals in each row. For distances, use `bin_distances`.
+        `category`, and a `count` of the animals in each row. For distances, use `bin_distances`. For a community,
+        `species` names the column of species, or lists those to keep from the column "species".
         """
         given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
-        return from_table(sightings_table(in_memory(sightings, may_be_empty=True), in_memory(visits), given))
+        tables = in_memory(sightings, may_be_empty=True), in_memory(visits)
+        return from_table(sightings_table(*tables, given, species=species))
 
     @classmethod
     def from_arrays(
@@ -168,16 +190,29 @@ class Survey:
 
     @classmethod
     def from_design(cls, frame: pd.DataFrame) -> "Survey":
-        """A planned survey to simulate: a long table whose counts are all 0, except any that are missing."""
-        return from_table(long_table(columns_of(frame, Source()), {}, Source(), planned=True))
+        """A planned survey to simulate: a long table whose counts are all 0, except any that are missing.
+
+        It is of a community if only a column "species" tells some of its rows apart.
+        """
+        columns = columns_of(frame, Source())
+        keys = pd.DataFrame({key: columns[name].array for key in KEYS if (name := find(key, columns))})
+        species = find("species", columns) if keys.duplicated().any() else None
+        return from_table(long_table(columns, {}, Source(), planned=True, species=species))
+
+    def with_traits(self, traits: pd.DataFrame) -> "Survey":
+        """A community with further covariates, from a table with a row for each species and a column "species"."""
+        labelled = isinstance(traits, pd.DataFrame) and traits.index.name is None and traits.index.dtype.kind == "O"
+        if labelled and not find("species", map(str, traits.columns)):
+            traits = traits.rename_axis("species")
+        return joined_to_traits(self, *in_memory(traits))
 
     def to_frame(self) -> pd.DataFrame:
-        """A copy of the long table, sorted by site, season, visit and category."""
+        """A copy of the long table, sorted by site, any species, season, visit and category."""
         return self.frame.copy()
 
     def place(self, row: int) -> str:
         """Where a row of the table is, for a message: "site 'marsh', season 2019, visit 2"."""
-        return ", ".join(f"{key} {show(self.frame[key].iloc[row])}" for key in KEYS if key in self.frame.columns)
+        return ", ".join(f"{key} {show(self.frame[key].iloc[row])}" for key in self.keys)
 
     def with_counts(self, counts: ArrayLike) -> "Survey":
         """The same rows with other counts, one for each row. Their values are not checked."""
@@ -203,7 +238,7 @@ class Survey:
         rows = np.arange(len(site_index)) + shift[site_index]
         sites = _distinct(self.sites.take(chosen))
         frame = self.frame.take(rows).reset_index(drop=True)
-        frame["site"] = sites.take(site_index)
+        frame["site"] = sites.get_level_values(0).take(site_index)
         return replace(
             self,
             frame=frame,
@@ -221,6 +256,8 @@ class Survey:
 
         made = self.counts[~np.isnan(self.counts)]
         sizes = [many(len(self.sites), "site")]
+        if len(self.species):
+            sizes.append(f"{len(self.species):,} species")
         if self.has_seasons:
             sizes.append(f"{many(len(self.seasons), 'season')} ({self.seasons[0]} to {self.seasons[-1]})")
         sizes.append(many(len(self.visits), "visit" if self.visits.dtype.kind != "M" else "visit date"))
@@ -243,7 +280,8 @@ def from_table(table: LongTable) -> Survey:
         sites=keys["site"].labels.rename("site"),
         seasons=(keys["season"].labels if "season" in keys else pd.Index([1])).rename("season"),
         categories=(keys["category"].labels if "category" in keys else pd.Index([])).rename("category"),
-        covariates=tuple(name for name in frame.columns if name not in ROLES),
+        species=(keys["species"].labels if "species" in keys else pd.Index([])).rename("species"),
+        covariates=tuple(name for name in frame.columns if name not in ROLES and name not in keys),
         frame=frame,
         visits=keys["visit"].labels.rename("visit"),
         has_seasons="season" in keys,
@@ -257,10 +295,21 @@ def from_table(table: LongTable) -> Survey:
     )
 
 
+def joined_to_traits(survey: Survey, columns: dict[str, pd.Series], source: Source) -> Survey:
+    if not len(survey.species):
+        raise InputError("Traits belong to the species of a community. Read the survey with species=.")
+    traits = trait_columns(survey.species, columns, source)
+    for name in (name for name in traits if name in survey.frame.columns or name in ROLES):
+        raise InputError(f"The traits have a column {name!r}, and so has the survey. Rename one.")
+    frame = survey.frame.assign(**{name: values[survey.species_index] for name, values in traits.items()})
+    return replace(survey, frame=frame, covariates=(*survey.covariates, *traits))
+
+
 def _distinct(labels: pd.Index) -> pd.Index:
-    """`labels` with a suffix on each repeat."""
+    """`labels` with a suffix on the site of each repeat."""
     while not labels.is_unique:
-        names = pd.Series(labels.astype(str))
-        copy = names.groupby(names, sort=False).cumcount() + 1
-        labels = pd.Index(names.where(copy == 1, names + "#" + copy.astype(str)), name="site")
+        table = labels.to_frame(index=False).astype({"site": str})
+        copy = table.groupby(list(table.columns), sort=False).cumcount() + 1
+        table["site"] = table["site"].where(copy == 1, table["site"] + "#" + copy.astype(str))
+        labels = pd.MultiIndex.from_frame(table) if labels.nlevels > 1 else pd.Index(table["site"])
     return labels

@@ -22,13 +22,17 @@ Sources = Mapping[str, np.ndarray | Kept]
 """For each random term, the factor of the covariance that its effects are drawn from, or the effects themselves."""
 
 
-def sources_of(design: Design, hyperparameters: np.ndarray, effects: Mapping[str, np.ndarray]) -> Sources:
-    """A smooth is part of the mean, and keeps any `effects` given. Groups and fields get new ones."""
+def sources_of(
+    design: Design, hyperparameters: np.ndarray, effects: Mapping[str, np.ndarray], same_species: bool
+) -> Sources:
+    """A smooth is part of the mean, and keeps any `effects` given. So may the species. Other terms get new ones."""
     factors = design.covariance.factors(hyperparameters)
-    return {
-        name: Kept(effects[name]) if random.term.population_level and name in effects else factors[name]
-        for name, random in design.effects.items()
-    }
+    sources: dict[str, np.ndarray | Kept] = {}
+    for name, random in design.effects.items():
+        kept = random.term.population_level or (same_species and design.is_of_species(name))
+        fitted = name in effects and effects[name].shape == random.term.shape
+        sources[name] = Kept(effects[name]) if kept and fitted else factors[name]
+    return sources
 
 
 def draw(

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from nmix_jax.data.community import unstacked
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference.drawing import Seed, draw, generator
 from nmix_jax.inference.effects.given import GivenSds
@@ -32,7 +33,7 @@ def simulate(
         seed: The same seed gives the same survey.
     """
     if isinstance(model, Result):
-        truth = Truth.of_fit(model, design, coef, sd)
+        truth = Truth.of_fit(model, design, coef, sd, same_species=True)
     else:
         truth = Truth.of_model(model, design, coef, sd, None)
-    return draw(*truth, generator(seed)).survey
+    return unstacked(draw(*truth, generator(seed)).survey)

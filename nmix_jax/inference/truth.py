@@ -57,7 +57,12 @@ class Truth(NamedTuple):
 
     @classmethod
     def of_fit(
-        cls, fit: Result, plan: Survey | pd.DataFrame | None, changes: Coefficients | None, sd: GivenSds
+        cls,
+        fit: Result,
+        plan: Survey | pd.DataFrame | None,
+        changes: Coefficients | None,
+        sd: GivenSds,
+        same_species: bool = False,
     ) -> "Truth":
         """The estimates, but for the `changes` and `sd`. With no plan, at the fit's own survey."""
         problem = state_of(fit).problem
@@ -72,7 +77,7 @@ class Truth(NamedTuple):
             change = given.setdefault(name, values)
             if isinstance(change, dict) and encodings[name] == problem.design.encodings[name]:
                 given[name] = _changed(dict(zip(problem.design.predictors[name].terms, values, strict=True)), change)
-        sources = given_factors(design, sd, centre.sources(problem, 0, design))
+        sources = given_factors(design, sd, centre.sources(problem, 0, design, same_species))
         return cls(problem.model, design, coefficient_vectors(design, given), sources)
 
 

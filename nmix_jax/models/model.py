@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 
+from nmix_jax.data.community import stacked
 from nmix_jax.data.design.design import Design, build_design
 from nmix_jax.data.design.levels import Request
 from nmix_jax.data.doubts.cells import empty_cells
@@ -230,7 +231,7 @@ class Model(eqx.Module):
         return []
 
     def design(self, survey: Survey) -> Design:
-        """Check the survey and encode the formulas."""
+        """Check the survey and encode the formulas. A community must be `stacked`, as `design_for` sees to."""
         if (survey.counts > LARGEST_COUNT).any():
             row = int(np.nanargmax(survey.counts))
             raise InputError(
@@ -284,7 +285,11 @@ def design_for(model: Model, survey: Survey) -> Design:
             f"Expected a Survey, not {type(survey).__name__}. Make one with read_survey(path), "
             "Survey.from_long(frame), Survey.from_wide(frame) or Survey.from_arrays(counts)."
         )
-    return model.design(survey)
+    if len(survey.species) and not model.independent_sites:
+        raise InputError(
+            f"{type(model).__name__} links its sites, and takes one species at a time. Leave species= out."
+        )
+    return model.design(stacked(survey))
 
 
 def voiced_doubts(model: Model, design: Design) -> tuple[str, ...]:

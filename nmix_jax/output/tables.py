@@ -116,7 +116,12 @@ def posterior_record(posterior: Posterior) -> dict[str, Any]:
 
 
 def _components(result: Fit | Posterior) -> dict[str, Any]:
-    return {"variance_components": result.variance_components()} if state_of(result).design.effects else {}
+    record: dict[str, Any] = {}
+    if state_of(result).design.effects:
+        record["variance_components"] = result.variance_components()
+    if len(result.survey.species):
+        record["evidence"] = result.evidence()
+    return record
 
 
 def write_netcdf(posterior: Posterior, path: PathLike) -> None:

@@ -13,6 +13,7 @@ from nmix_jax.analysis.compare.spatial_folds import spatial_folds
 from nmix_jax.analysis.goodness_of_fit.statistics import Locations
 from nmix_jax.analysis.intervals.few_sites import few_site_doubts
 from nmix_jax.analysis.refits import refit
+from nmix_jax.data.community import real_sites, unstacked
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import site_columns
 from nmix_jax.errors import InputError, warn
@@ -60,7 +61,7 @@ def cross_validate(
     by_site = all(fit.model.independent_sites and not state_of(fit).design.effects for fit in named.values())
     with Progress("Cross-validating", len(named) * (fold.max() + 1), "fit") as progress:
         found = [_scores(name, fit, fold, by_site, progress) for name, fit in named.items()]
-    for doubt in few_site_doubts(len(design.surveyed)):
+    for doubt in few_site_doubts(design.n_sites):
         warn(doubt)
     scores = np.array([own for own, _ in found])
     eligible = [settled for _, settled in found]
@@ -76,16 +77,16 @@ def cross_validate(
 
 def _assign(design: Design, folds: int | str, rng: np.random.Generator) -> np.ndarray:
     """The fold of each surveyed site."""
-    sites = len(design.surveyed)
+    sites = design.n_sites
     if isinstance(folds, str):
-        values = site_columns(design.survey, [folds], "folds")[folds]
-        fold = pd.factorize(values.iloc[design.surveyed])[0]
+        values = site_columns(unstacked(design.survey), [folds], "folds")[folds]
+        fold = pd.factorize(values.iloc[real_sites(design.survey)[design.surveyed]])[0]
         if fold.min() < 0 or fold.max() < 1:
             raise InputError(f"To serve as folds, {folds!r} needs a value at every site, and at least two values.")
     elif whole_number("folds", folds, 2) > sites:
         raise InputError(f"folds={folds} is more than the {sites:,} sites with counts.")
     else:
-        fold = rng.permutation(sites) % int(folds)
+        fold = (rng.permutation(sites) % int(folds))[design.real_surveyed[1]]
     return fold
 
 
@@ -124,7 +125,8 @@ def _held_out(fit: Fit, trained: Fit, sites: np.ndarray | None) -> np.ndarray:
         surface = surface_for(state.problem, position, points)
         every_count = -accurate(surface, surface(position, False), 1e-8).value
         if sites is not None and isinstance(surface, Surface):
-            return surface.by_site(position)[sites]
+            real = real_sites(state.design.survey)[sites]
+            return np.bincount(real, surface.by_site(position)[sites])[np.unique(real)]
     return np.array([every_count - trained.loglik])
 
 

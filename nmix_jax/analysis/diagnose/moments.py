@@ -24,7 +24,7 @@ _LOGITS = np.linspace(-9, 5, 57)
 def moment_findings(fit: Fit) -> Iterator[Finding]:
     model = fit.model
     design = state_of(fit).design
-    if not isinstance(model, Closed) or not isinstance(model.observation, Binomial):
+    if not isinstance(model, Closed) or not isinstance(model.observation, Binomial) or len(fit.survey.species) > 1:
         return
     moments = CountMoments.of(design.counts, design.site)
     if np.isnan(moments.product) or not moments.mean or {"abundance", "detection"} & fit.fixed.keys():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from nmix_jax.analysis.arguments import require_fit, require_maximum
 from nmix_jax.analysis.goodness_of_fit.frequencies import frequency_table, in_few_classes
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
 from nmix_jax.analysis.goodness_of_fit.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
-from nmix_jax.analysis.goodness_of_fit.statistics import MEANINGS, Locations, nearest_sites, statistics
+from nmix_jax.analysis.goodness_of_fit.statistics import MEANINGS, WHOLE, Locations, nearest_sites, statistics
 from nmix_jax.analysis.refits import refitted
+from nmix_jax.data.tables.source import listed, show
 from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import Seed, generator
 from nmix_jax.inference.results import display
@@ -36,6 +38,8 @@ class GoodnessOfFit(display.Printed):
         frequencies: For each count, how often it was observed and how often expected.
         residuals: The "marginal", "site_sum" and, where they exist, "observation" quantile residuals.
         replicates: How many simulated surveys were refitted successfully.
+        species: For a community, each species' own `c_hat`, its `p` over all the tests, and the `test` that it does
+            worst in. The other attributes are then of all the counts together.
     """
 
     verdict: str
@@ -45,6 +49,7 @@ class GoodnessOfFit(display.Printed):
     frequencies: pd.DataFrame
     residuals: dict[str, pd.Series]
     replicates: int
+    species: pd.DataFrame | None = None
 
     def _page(self) -> display.Page:
         facts = fill(self.verdict, 100).splitlines()
@@ -53,6 +58,8 @@ class GoodnessOfFit(display.Printed):
         tests = self.tests.dropna(axis=1, how="all")
         shown = in_few_classes(self.frequencies)
         sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
+        if self.species is not None and self.replicates:
+            sections.insert(1, display.section("By species", self.species))
         return display.Page("Goodness of fit", facts, (), sections)
 
 
@@ -89,21 +96,39 @@ def goodness_of_fit(
             statistics(own, _residuals(own, "observation" in residuals), neighbours).reindex(observed.index).to_numpy()
         )
 
-    kept = np.reshape(refitted(fit, count, rng, measure) if count else [], (-1, *observed.shape))
+    kept = np.reshape(refitted(fit, count, rng, measure, same_species=True) if count else [], (-1, *observed.shape))
     simulated, scores = (pd.DataFrame(part, columns=observed.index) for part in np.moveaxis(kept, -1, 0))
     each, overall = bootstrap_p_values(observed["score"], scores)
-    tests = observed[["statistic"]].assign(expected=simulated.mean(), p=each).rename_axis("test")
-    chi_square, expected, _ = tests.to_numpy()[0]
-    c_hat = float(chi_square / expected) if expected > 0 else np.nan
+    excess = (observed["score"] - scores.mean()) / scores.std()
+    every = observed[["statistic"]].assign(expected=simulated.mean(), p=each)
+    c_hats = (every["statistic"] / every["expected"].where(every["expected"] > 0)).xs("chi-square", level=1)
+    c_hat = float(c_hats[WHOLE])
+    species = None
+    part, test = _worst(each, excess)
+    if len(labels := design.survey.species):
+        parts = c_hats.index[1:]
+        by_species = {
+            "c_hat": c_hats.to_numpy()[1:],
+            "p": [bootstrap_p_values(observed["score"][own], scores[own])[1] for own in parts],
+            "test": [_worst(each[own], excess[own]) if len(kept) else "" for own in parts],
+        }
+        species = pd.DataFrame(by_species, labels.take(parts)).reindex(labels)
+    fault = MEANINGS[test] if part == WHOLE else f"for {show(labels[part])}, {MEANINGS[test]}"
     return GoodnessOfFit(
-        _verdict(each, (observed["score"] - scores.mean()) / scores.std(), overall, len(kept), c_hat),
+        _verdict(fault, overall, len(kept), c_hat) + _species_verdict(species, len(kept)),
         overall,
-        tests,
+        pd.DataFrame(every.loc[WHOLE]).rename_axis("test"),
         c_hat,
         frequency_table(reference),
         {kind: labelled(fit, kind, values) for kind, values in residuals.items()},
         len(kept),
+        species,
     )
+
+
+def _worst(p: pd.Series, excess: pd.Series) -> Any:
+    """The label of the smallest p-value. A tie goes to the statistic that is furthest from its replicates'."""
+    return excess[p.fillna(1) == p.fillna(1).min()].fillna(np.inf).idxmax()
 
 
 def _residuals(reference: Reference, observation: bool = True) -> dict[str, np.ndarray]:
@@ -126,11 +151,19 @@ def bootstrap_p_values(observed: pd.Series, simulated: pd.DataFrame) -> tuple[pd
     return p.iloc[0], float(as_bad.mean())
 
 
-def _verdict(p: pd.Series, excess: pd.Series, overall: float, replicates: int, c_hat: float) -> str:
+def _verdict(fault: str, overall: float, replicates: int, c_hat: float) -> str:
     if replicates < FEWEST_REPLICATES:
         return f"The fit has not been tested, which takes at least {FEWEST_REPLICATES} refitted replicates."
     figures = f"(p = {overall:.2g}, c-hat {c_hat:.2f})"
     if overall > LEVEL:
         return f"There is no evidence that the model fits badly {figures}."
-    worst = excess[p == p.min()].fillna(np.inf).idxmax()
-    return f"The model does not fit: {MEANINGS[str(worst)]} {figures}."
+    return f"The model does not fit: {fault} {figures}."
+
+
+def _species_verdict(species: pd.DataFrame | None, replicates: int) -> str:
+    if species is None or replicates < FEWEST_REPLICATES or not len(failed := species.index[species["p"] <= LEVEL]):
+        return ""
+    return (
+        f" Taken one by one, {len(failed):,} of the {len(species):,} species fail at the {LEVEL:.0%} level, where "
+        f"about {LEVEL * len(species):.2g} would by chance: {listed(failed, 12)}."
+    )

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.analysis.goodness_of_fit.statistics import WHOLE, parts_of
+from nmix_jax.data.community import unstacked
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference.drawing import Seed, generator
@@ -37,6 +39,7 @@ def posterior_check(
     Returns:
         For each statistic: its observed value; the replicates' median, lower and upper; and p, the share of
         replicates above it, with ties counting half. A p near 0 or 1 is something that the model cannot mimic.
+        A community has them for each species, and the further `statistics` for "all".
     """
     rng = generator(seed)
     parameters = state_of(require_result(posterior)).draws(whole_number("draws", draws), rng)
@@ -67,18 +70,24 @@ def prior_check(
     return _compare(problem, Draws(coefficients, hyperparameters, hyperparameters[:, :0]), statistics, level, rng)
 
 
-def _measure(design: Design, statistics: Statistics) -> dict[str, float]:
-    counts, visits = design.counts, design.rows_per_site
-    means = np.bincount(design.site, counts, len(visits)) / np.maximum(visits, 1)
-    return {
-        "mean count": counts.mean(),
-        "largest count": counts.max(),
-        "SD between sites": means[design.surveyed].std(),
-        "SD within sites": (counts - means[design.site]).std(),
-        "share of counts above 0": (counts > 0).mean(),
-        "share of sites with a count above 0": (means[design.surveyed] > 0).mean(),
-        **{name: float(statistic(design.survey)) for name, statistic in (statistics or {}).items()},
-    }
+def _measure(design: Design, statistics: Statistics) -> dict[tuple[int, str], float]:
+    """For the whole survey, or else for each species. The user's statistics are always of the whole."""
+    visits = design.rows_per_site
+    means = np.bincount(design.site, design.counts, len(visits)) / np.maximum(visits, 1)
+    found = {}
+    for part, rows, sites in list(parts_of(design))[bool(len(design.survey.species)) :]:
+        counts = design.counts[rows]
+        by_site = means[design.surveyed[sites]]
+        measures = {
+            "mean count": counts.mean(),
+            "largest count": counts.max(),
+            "SD between sites": by_site.std(),
+            "SD within sites": (counts - means[design.site[rows]]).std(),
+            "share of counts above 0": (counts > 0).mean(),
+            "share of sites with a count above 0": (by_site > 0).mean(),
+        }
+        found |= {(part, name): value for name, value in measures.items()}
+    return found | {(WHOLE, name): float(own(unstacked(design.survey))) for name, own in (statistics or {}).items()}
 
 
 @np.errstate(over="ignore")
@@ -94,4 +103,7 @@ def _compare(
     median, lower, upper = np.quantile(replicates, shares, axis=0, method="inverted_cdf")
     p = ((replicates > observed.to_numpy()) + 0.5 * (replicates == observed.to_numpy())).mean(0)
     table = pd.DataFrame({"observed": observed, "median": median, "lower": lower, "upper": upper, "p": p})
-    return table.rename_axis("statistic")
+    table = table.rename_axis(["species", "statistic"])
+    if not len(species := problem.design.survey.species):
+        return table.droplevel("species")
+    return table.rename(index=dict(enumerate(species)) | {WHOLE: "all"}, level="species")

@@ -69,7 +69,7 @@ class Reference:
         self.rng = rng
         self.sums = self._by_site(self.design.counts)
         self._coefficients = state.problem.coordinates.split(centre.coefficients[0])
-        self._sources = centre.sources(state.problem, 0)
+        self._sources = centre.sources(state.problem, 0, same_species=True)
         kept = {name: source.effects for name, source in self._sources.items() if isinstance(source, Kept)}
         self._drawn = {name: source for name, source in self._sources.items() if not isinstance(source, Kept)}
         self._values = self.design.linear(self._coefficients, kept)

@@ -8,7 +8,6 @@ from nmix_jax.analysis.goodness_of_fit.reference import Reference, Step, simulat
 from nmix_jax.data.design.levels import unit_index
 from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import Seed, generator
-from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.result import Result, state_of
@@ -91,5 +90,5 @@ def _with_drawn_effects(result: Result, rng: np.random.Generator) -> Draws:
         return centre
     if not isinstance(result, Fit):
         return state.draws(1, rng)
-    noise = np.nan_to_num(conditional_noise(design, state.estimate.mixed, 1, rng))
+    noise = np.nan_to_num(state.uncertainty.noise(1, rng))
     return centre._replace(effects=centre.effects + noise)

@@ -1,6 +1,6 @@
 """Measures of misfit. Each is large when the model is wrong, and gets its p-value from a bootstrap."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
+from nmix_jax.data.community import real_sites, species_of, unstacked
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import site_columns
 from nmix_jax.data.doubts.coordinates import coordinates_in_degrees
@@ -27,20 +28,39 @@ MEANINGS = {
 }
 
 
+WHOLE = -1
+"""In place of a species' position, for a test of the whole survey."""
+
+
 def statistics(
     reference: Reference, residuals: Mapping[str, np.ndarray], neighbours: np.ndarray | None
 ) -> pd.DataFrame:
-    """Each test's `statistic`, and the `score` by which surveys are ranked.
+    """Each test's `statistic`, and the `score` by which surveys are ranked, for the `WHOLE` survey and each species.
 
     The size of a discrepancy depends on the parameters, which were fitted to the same counts. Ranked as it is,
     its p-values would crowd around a half, so its score is its ratio to its mean under the survey's own fit.
     """
-    counts = np.array([reference.design.counts, *(reference.simulate() for _ in range(_scaling_draws(reference)))])
-    found = {name: (x[0], x[0] / max(x[1:].mean(), 1e-12)) for name, x in _discrepancies(reference, counts).items()}
-    found |= {f"KS {kind}": (distance_from_normal(values),) * 2 for kind, values in residuals.items()}
-    if neighbours is not None:
-        found["Moran's I"] = (morans_i(residuals["site_sum"], neighbours),) * 2
-    return pd.DataFrame(list(found.values()), list(found), ["statistic", "score"])
+    design = reference.design
+    counts = np.array([design.counts, *(reference.simulate() for _ in range(_scaling_draws(reference)))])
+    discrepancies = _discrepancies(reference, counts)
+    found = {}
+    for part, rows, sites in parts_of(design):
+        for name, by_row in discrepancies.items():
+            sums = by_row[:, rows].sum(1)
+            found[part, name] = sums[0], sums[0] / max(sums[1:].mean(), 1e-12)
+        for kind, values in residuals.items():
+            found[part, f"KS {kind}"] = (distance_from_normal(values[sites if kind == "site_sum" else rows]),) * 2
+        if neighbours is not None:
+            found[part, "Moran's I"] = (morans_i(residuals["site_sum"], neighbours, sites),) * 2
+    return pd.DataFrame(list(found.values()), pd.MultiIndex.from_tuples(found), ["statistic", "score"])
+
+
+def parts_of(design: Design) -> Iterator[tuple[int, np.ndarray | slice, np.ndarray | slice]]:
+    """The whole survey, then each species of a community that has counts: its rows, and which of `surveyed` it has."""
+    yield WHOLE, np.s_[:], np.s_[:]
+    species = species_of(design.survey)
+    for part in np.unique(species[design.surveyed]).tolist() if len(design.survey.species) else ():
+        yield part, np.flatnonzero(species[design.site] == part), np.flatnonzero(species[design.surveyed] == part)
 
 
 def _scaling_draws(reference: Reference) -> int:
@@ -49,17 +69,17 @@ def _scaling_draws(reference: Reference) -> int:
 
 
 def _discrepancies(reference: Reference, counts: np.ndarray) -> dict[str, np.ndarray]:
-    """For each row of `counts`, which is a whole survey."""
+    """Each count's share, shaped as `counts` is: a whole survey in each row."""
     design = reference.design
     mean = np.maximum(reference.mean, 1e-12)
     found = {
-        "chi-square": (np.square(counts - mean) / mean).sum(1),
-        "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)).sum(1),
+        "chi-square": np.square(counts - mean) / mean,
+        "Freeman-Tukey": np.square(np.sqrt(counts) - np.sqrt(mean)),
     }
     unit = reference.result.model.repeats(design)
     if np.bincount(unit).max() > 1:
         shared = mean * np.array([np.bincount(unit, x)[unit] for x in counts]) / np.bincount(unit, mean)[unit]
-        found["within-site chi-square"] = (np.square(counts - shared) / np.maximum(shared, 1e-12)).sum(1)
+        found["within-site chi-square"] = np.square(counts - shared) / np.maximum(shared, 1e-12)
     return found
 
 
@@ -71,25 +91,35 @@ def distance_from_normal(values: np.ndarray) -> float:
     return float(max(ahead.max(), 1 / len(values) - ahead.min()))
 
 
-def morans_i(values: np.ndarray, neighbours: np.ndarray) -> float:
-    """With equal weights on the sites in each row of `neighbours`."""
-    centred = values - values.mean()
-    return float(centred @ centred[neighbours].mean(1) / (centred @ centred))
+def morans_i(values: np.ndarray, neighbours: np.ndarray, sites: np.ndarray | slice = np.s_[:]) -> float:
+    """Over these `sites`, with equal weights on those in each row of `neighbours`."""
+    centred = values - values[sites].mean()
+    own = centred[sites]
+    return float(own @ centred[neighbours[sites]].mean(1) / (own @ own))
 
 
 def nearest_sites(design: Design, coordinates: Locations) -> np.ndarray:
-    """For each surveyed site, the positions among them of its nearest others."""
-    from scipy.spatial import KDTree
-
+    """For each surveyed site, the positions among them of its nearest others with the same species."""
     points = site_points(design, coordinates)[design.surveyed]
     lacking = ~np.isfinite(points).all(1)
     if lacking.any():
         raise InputError(f"Site {design.survey.sites[design.surveyed[lacking.argmax()]]} has no coordinates.")
-    if len(np.unique(points, axis=0)) < 4:
+    species = species_of(design.survey)[design.surveyed]
+    members = [np.flatnonzero(species == own) for own in np.unique(species)]
+    if any(len(np.unique(points[own], axis=0)) < 4 for own in members):
         raise InputError("Moran's I needs coordinates that put the sites in at least 4 different places.")
     for doubt in coordinates_in_degrees(_names(coordinates), points):
         warn(doubt)
-    count = min(_NEIGHBOURS, len(points) // 3)
+    count = min(_NEIGHBOURS, *(len(own) // 3 for own in members))
+    neighbours = np.empty((len(points), count), np.intp)
+    for own in members:
+        neighbours[own] = own[_nearest(points[own], count)]
+    return neighbours
+
+
+def _nearest(points: np.ndarray, count: int) -> np.ndarray:
+    from scipy.spatial import KDTree
+
     nearest = KDTree(points).query(points, count + 1)[1]
     # Where sites share a place, a site need not come first in its own row, or be in it at all.
     itself_last = np.argsort(nearest == np.arange(len(points))[:, None], axis=1, kind="stable")
@@ -104,7 +134,8 @@ def _names(coordinates: Locations) -> list[str]:
 
 
 def site_points(design: Design, coordinates: Locations) -> np.ndarray:
-    survey = design.survey
+    """Those of each of the design's sites."""
+    survey = unstacked(design.survey)
     table = coordinates
     if isinstance(table, list | tuple) and len(table) == 2 and all(isinstance(name, str) for name in table):
         table = site_columns(survey, table, "coordinates")
@@ -122,4 +153,4 @@ def site_points(design: Design, coordinates: Locations) -> np.ndarray:
             "coordinates must be the names of two numeric columns, such as ('x', 'y'); a table of two such "
             f"columns, labelled by site; or an array shaped ({len(survey.sites)}, 2)."
         )
-    return points
+    return points[real_sites(design.survey)]

@@ -19,6 +19,7 @@ from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.optimise.many import refit_replicates
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
+from nmix_jax.inference.region.cells import totals_index
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.estimate import NOTICEABLE, Status
 from nmix_jax.inference.results.fit import Fit
@@ -97,9 +98,11 @@ class Bootstrap(display.Printed):
         return percentiles(*self._abundance(given_counts), level, latent_index(self.fit.model, self.fit.survey))
 
     def total(self, level: float = 0.95, *, given_counts: bool = True) -> pd.DataFrame:
-        """The same for the sum of those draws over the sites in each season, with the number of sites included."""
+        """The same for the sum of those draws over the sites, by season and species, and the number of sites."""
         estimate, draws = self._abundance(given_counts)
         index = total_index(self.fit.model, self.fit.survey)
+        if len(species := self.fit.survey.species):
+            index = totals_index(species.to_frame(index=False), index)
         every = np.vstack([estimate, draws]).reshape(len(draws) + 1, -1, len(index))
         sites = (~np.isnan(every[0])).sum(0)
         totals = np.where(sites > 0, np.nansum(every, 1), np.nan)

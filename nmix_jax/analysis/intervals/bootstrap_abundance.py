@@ -1,11 +1,13 @@
 """Draws of the true N, one for each replicate of a bootstrap."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.effects.integral import Integral
-from nmix_jax.inference.effects.summaries import conditional_noise
+from nmix_jax.inference.effects.uncertainty import EffectUncertainty
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.optimise.maximum_likelihood import position_of
 from nmix_jax.inference.optimise.search import accurate
@@ -32,8 +34,9 @@ def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray
             for i in np.flatnonzero(~unbounded):
                 position = np.append(problem.coordinates.position(coefficients[i]), hyperparameters[i])
                 accurate(integral, integral(position, False), Tolerance.SEARCH)
-                own = integral.with_effects(mixed, position)
-                effects[i] = own.effects + conditional_noise(state.design, own, 1, rng)[0]
+                own = integral.with_effects(mixed._replace(hyperparameters=hyperparameters[i]), position)
+                replicate = replace(state.estimate, values=coefficients[i], mixed=own)
+                effects[i] = own.effects + EffectUncertainty(problem, replicate, integral).noise(1, rng)[0]
     return Draws(coefficients, hyperparameters, effects)
 
 

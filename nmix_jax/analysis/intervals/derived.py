@@ -9,7 +9,6 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_maximum
 from nmix_jax.analysis.intervals.bootstrap import Bootstrap, measured_replicates, percentiles
 from nmix_jax.errors import InputError
-from nmix_jax.inference.effects.summaries import conditional_noise
 from nmix_jax.inference.objective.problem import Draws
 from nmix_jax.inference.progress import Progress
 from nmix_jax.inference.results.estimate import NOTICEABLE, EffectEstimates, Estimate
@@ -19,7 +18,6 @@ from nmix_jax.inference.results.prediction import COLUMNS, normal_quantile
 from nmix_jax.inference.results.result import Result, state_of
 
 _STEP = 1e-3
-_PROBES = 64
 _MOST_DRAWS = 1000
 
 
@@ -120,8 +118,8 @@ def _delta(fit: Fit, measure: _Measure, reach: float) -> pd.DataFrame:
     follow = mixed.follow.T if mixed.effects.size else still(estimate.root.shape[1])[2]
     slopes = [measure.slopes(estimate.root.T, mixed.root.T, follow)]
     if mixed.effects.size:
-        noise = conditional_noise(state.design, mixed, _PROBES, np.random.default_rng(0))
-        slopes.append(measure.slopes(*still(_PROBES)[:2], noise) / np.sqrt(_PROBES))
+        probes = state.uncertainty.probes()
+        slopes.append(measure.slopes(*still(len(probes))[:2], probes))
     se = np.linalg.norm(np.vstack(slopes), axis=0)
     drift = np.abs(measure.slopes(estimate.flat.T, *still(estimate.flat.shape[1])[1:])).max(0, initial=0)
     lost = drift > NOTICEABLE * se

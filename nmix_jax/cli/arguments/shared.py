@@ -20,6 +20,12 @@ def add_survey_options(parser: argparse.ArgumentParser, *, visits_taken: bool = 
     group = parser.add_argument_group("reading the file")
     for role in ROLES:
         group.add_argument(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
+    group.add_argument(
+        "--species",
+        metavar="COLUMNS",
+        help="a community: its column of species, its count columns (a,b,c), or FIRST:LAST",
+    )
+    group.add_argument("--traits", metavar="FILE", help="covariates of the species, a row for each")
     group.add_argument("--counts", metavar="COLUMNS", help="a wide file's count columns (a,b,c) or their prefix")
     group.add_argument(
         "--visit-covariates", action="append", metavar="NAME=COLUMNS", help="a wide file's visit covariate; repeatable"
@@ -65,7 +71,13 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     group.add_argument("--growth-rates", action="store_true", help="also print the change in the total each season")
     group.add_argument("--forecast", type=int, metavar="SEASONS", help="also print the totals this many seasons ahead")
     group.add_argument("--future", metavar="FILE", help="the covariates of the forecast's steps")
+    group.add_argument("--expected", metavar="FILE", help="write the expected N in each season at --newdata")
     group.add_argument("--seed", type=int, help="makes random results repeatable")
+    community = parser.add_argument_group("a community")
+    community.add_argument("--species-coef", metavar="FILE", help="write each species' own coefficients")
+    community.add_argument("--diversity", metavar="FILE", help="write each site's richness and diversity")
+    community.add_argument("--pooled", action="store_true", help="add up the species in totals")
+    community.add_argument("--map-species", metavar="NAME", help="the species for --map, or for a GeoTIFF")
     region = add_grid_options(parser)
     region.add_argument(
         "--by", type=listed, metavar="COLUMNS", help="a total for each value, of --grid or else --total"

@@ -9,17 +9,19 @@ from typing import Any
 
 import pandas as pd
 
-from nmix_jax.analysis.trends import forecast, growth_rates
+from nmix_jax.analysis.diversity import diversity
+from nmix_jax.analysis.trends import expected_abundance, forecast, growth_rates
 from nmix_jax.cli.arguments.shared import flag
 from nmix_jax.cli.commands.regions import MAP, area_from, grid_from, grid_paths, map_coordinates, write_map
 from nmix_jax.cli.commands.survey_options import by_parameter, newdata_from
+from nmix_jax.data.community import rows_of_species, species_position
 from nmix_jax.data.read.rasters import is_raster
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import FitWarning, InputError, unknown
 from nmix_jax.files import writable
 from nmix_jax.inference.region.cells import Cells
 from nmix_jax.inference.results.display import as_lines, section
-from nmix_jax.models.model import Model
+from nmix_jax.models.model import Model, design_for
 from nmix_jax.output.kinds import (
     FITTED,
     LATENT,
@@ -33,16 +35,36 @@ from nmix_jax.output.plot.regions import placed
 from nmix_jax.output.rasters import RASTER, write_raster
 from nmix_jax.output.tables import fitted_table, plain, survey_table, write_table
 
-_INPUTS = ("file", "files", "newdata", "future", "neighbours", "visits", "visits_file")
-_OUTPUTS = ("save", "report", "latent", "fitted", "simulate", "output", "write", "checkpoint", "map")
+_INPUTS = ("file", "files", "newdata", "future", "neighbours", "visits", "visits_file", "traits")
+_OUTPUTS = (
+    "save",
+    "report",
+    "latent",
+    "fitted",
+    "simulate",
+    "output",
+    "write",
+    "checkpoint",
+    "map",
+    "expected",
+    "species_coef",
+    "diversity",
+)
 _NAMED_OUTPUTS = ("predict", "average", "residuals")
 
 
 def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) -> None:
     """Find the mistakes in the requests before the long work starts."""
     predictions = by_parameter("--predict", arguments.predict)
-    if (arguments.newdata and not predictions) or (arguments.future and arguments.forecast is None):
-        raise InputError("--newdata goes with --predict, and --future with --forecast.")
+    if (arguments.newdata and not (predictions or arguments.expected)) or (
+        arguments.future and arguments.forecast is None
+    ):
+        raise InputError("--newdata goes with --predict or --expected, and --future with --forecast.")
+    if arguments.expected:
+        if not (arguments.newdata and model.latent_axes(survey)):
+            raise InputError("--expected needs --newdata, and a model in which N changes between seasons.")
+        check_output(arguments, arguments.expected, PREDICTIONS)
+    _check_community(arguments, survey, any(map(is_raster, predictions.values())))
     for name in predictions:
         if name not in model.quantities():
             raise unknown("quantity to predict", name, model.quantities())
@@ -65,10 +87,22 @@ def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) 
         raise InputError("--map and --area go with --grid, and --by with --grid or --total.")
     if cells is not None:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            Cells(model, model.design(survey), cells, arguments.by, area_from(arguments))
+            Cells(model, design_for(model, survey), cells, arguments.by, area_from(arguments))
     if cells is not None and arguments.map:
         placed(cells, map_coordinates(arguments))
         check_output(arguments, arguments.map, MAP)
+
+
+def _check_community(arguments: argparse.Namespace, survey: Survey, rasters: bool) -> None:
+    given = [flag(name) for name in ("species_coef", "diversity", "pooled", "map_species") if getattr(arguments, name)]
+    if given and not len(survey.species):
+        raise InputError(f"{given[0]} is for a community. Read the survey with --species.")
+    for path in filter(None, [arguments.species_coef, arguments.diversity]):
+        check_output(arguments, path, PREDICTIONS)
+    if arguments.map_species:
+        species_position(survey, arguments.map_species)
+    elif len(survey.species) > 1 and (arguments.map or rasters):
+        raise InputError("A map shows one species. Choose it with --map-species.")
 
 
 def check_output(arguments: argparse.Namespace, path: str, kind: OutputKind | None) -> None:
@@ -126,19 +160,31 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     cells = grid_from(arguments, result.survey)
     newdata = newdata_from(arguments, arguments.newdata, result.survey) if arguments.newdata else cells
     for name, path in by_parameter("--predict", arguments.predict).items():
-        predicted = result.predict(name, filled_rows(newdata))
-        if is_raster(path):
-            write_raster(predicted, path, grid_paths(arguments)[0])
+        if cells is not None and is_raster(path):
+            own = rows_of_species(result.survey, cells, arguments.map_species)
+            write_raster(result.predict(name, own), path, grid_paths(arguments)[0])
         else:
-            write_predictions(predicted, newdata, path)
+            write_predictions(result.predict(name, filled_rows(newdata)), newdata, path)
+    if arguments.expected:
+        expected = expected_abundance(result, filled_rows(newdata))
+        by_row = expected.index.names[0] is None and newdata is not None and "season" not in newdata
+        write_predictions(expected, newdata if by_row else None, arguments.expected)
+    if arguments.species_coef:
+        write_table(result.species_coef(), arguments.species_coef)
+    if arguments.diversity:
+        write_table(diversity(result, seed=arguments.seed), arguments.diversity)
     if cells is not None and arguments.map:
-        write_map(arguments, result, cells)
+        write_map(arguments, result, rows_of_species(result.survey, cells, arguments.map_species))
     if arguments.simulate:
         simulated = survey_table(result.simulate(seed=arguments.seed))
         write_output(simulated, arguments.simulate, simulation_of(result.survey, seeded=arguments.seed is not None))
-    tables = {"total": result.total(by=arguments.by if cells is None else None)} if arguments.total else {}
+    tables = {}
+    if arguments.total:
+        tables["total"] = result.total(by=arguments.by if cells is None else None, pooled=arguments.pooled)
     if cells is not None:
-        tables["regional_total"] = result.total(cells, by=arguments.by, area=area_from(arguments))
+        tables["regional_total"] = result.total(
+            cells, by=arguments.by, area=area_from(arguments), pooled=arguments.pooled
+        )
     if arguments.variance_inflation:
         tables["variance_inflation"] = result.variance_inflation().to_frame()
     if arguments.growth_rates:

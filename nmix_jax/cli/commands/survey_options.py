@@ -12,7 +12,7 @@ from nmix_jax.data.read.files import read_survey
 from nmix_jax.data.read.formats import read_columns
 from nmix_jax.data.read.newdata import read_newdata
 from nmix_jax.data.survey import Survey
-from nmix_jax.data.tables.source import KEYS, ROLES, Source
+from nmix_jax.data.tables.source import KEYS, ROLES, Source, find, require
 from nmix_jax.errors import FitWarning, InputError
 
 _SPELLING = ("encoding", "decimal", "dayfirst", "missing")
@@ -23,6 +23,9 @@ def survey_from(arguments: argparse.Namespace) -> Survey:
     options = values_of(arguments, (*ROLES, *_READING, "across", "visits_table", "distance"))
     options["visits"] = _visits_file(arguments)
     options["breaks"] = numbers("--breaks", getattr(arguments, "breaks", None))
+    options["traits"] = arguments.traits
+    if arguments.species:
+        options["species"] = _species(arguments)
     if arguments.counts:
         options["counts"] = _columns(arguments.counts)
     if arguments.visit_covariates:
@@ -31,13 +34,28 @@ def survey_from(arguments: argparse.Namespace) -> Survey:
     return read_survey(arguments.file, **options)
 
 
+def _species(arguments: argparse.Namespace) -> str | list[str]:
+    """A column's name; a list, which may end in a comma; or the columns from one to another."""
+    text: str = arguments.species
+    if "," in text or ":" not in text:
+        return list(filter(None, listed(text))) if "," in text else text
+    ends = text.split(":", 1)
+    names = list(read_columns(arguments.file, ends, **values_of(arguments, _READING))[0])
+    if find(text, names):
+        return text
+    first, last = (names.index(require(end, names, "column in --species")) for end in ends)
+    return names[first : last + 1]
+
+
 def _visits_file(arguments: argparse.Namespace) -> str | None:
     return arguments.visits_file if "visits_file" in arguments else arguments.visits
 
 
 def columns_from(arguments: argparse.Namespace, expected: Iterable[str] = ()) -> tuple[dict[str, pd.Series], Source]:
     """The columns of a long table, for a command that makes its surveys in its own way."""
-    others = values_of(arguments, ("counts", "visit_covariates", "across", "visits_table", "distance"))
+    others = values_of(
+        arguments, ("counts", "visit_covariates", "across", "visits_table", "distance", "species", "traits")
+    )
     for name in (name for name, value in {**others, "visits_file": _visits_file(arguments)}.items() if value):
         raise InputError(f"This needs a long table, with a row for each visit. Leave out {flag(name)}.")
     names = [*ROLES, *filter(None, values_of(arguments, ROLES).values()), *expected]

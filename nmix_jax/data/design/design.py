@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import real_sites, site_labels
 from nmix_jax.data.design.covariance import JointCovariance
 from nmix_jax.data.design.levels import Level, Request, unit_frame
 from nmix_jax.data.design.predictor import Predictor, build_predictor
 from nmix_jax.data.design.random_terms import Scale, TermDesign
 from nmix_jax.data.formula.learnt import Encodings
+from nmix_jax.data.formula.parse import Bar, Formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
 
@@ -22,7 +24,7 @@ class Design:
     """A survey, encoded for one model.
 
     Attributes:
-        survey: The survey.
+        survey: The survey. That of a community is `stacked`, so each species at each site counts as a site here.
         rows: The positions of its rows that enter the likelihood, in order.
         predictors: By parameter name.
     """
@@ -51,6 +53,19 @@ class Design:
     def surveyed(self) -> np.ndarray:
         """The sites with at least one count in the likelihood."""
         return np.flatnonzero(self.rows_per_site)
+
+    @cached_property
+    def real_surveyed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The real sites with counts, and which of those each `surveyed` site is."""
+        return np.unique(real_sites(self.survey)[self.surveyed], return_inverse=True)
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.real_surveyed[0])
+
+    def is_of_species(self, name: str) -> bool:
+        """Whether a random term has a level for each species of a community."""
+        return bool(len(self.survey.species)) and self.effects[name].term.columns == ("species",)
 
     @cached_property
     def described(self) -> np.ndarray:
@@ -116,7 +131,7 @@ class Design:
         predictors = {}
         for name, predictor in self.predictors.items():
             units, site = _units_of(self.site_of(name), positions)
-            frame = predictor.frame.take(units).reset_index(drop=True).assign(site=survey.sites.take(site))
+            frame = predictor.frame.take(units).reset_index(drop=True).assign(**site_labels(survey, site))
             used = np.flatnonzero(np.isin(units, predictor.used))
             effects = tuple(_regrouped(random, frame, used, units) for random in predictor.effects)
             matrix = predictor.matrix[units]
@@ -161,6 +176,10 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     if isinstance(survey, _EncodedSurvey):
         earlier = survey.encodings
         survey = Survey(**_survey_fields(survey))
+    if len(survey.species) == 1:
+        requests = {
+            name: request._replace(formula=_of_one_species(request.formula)) for name, request in requests.items()
+        }
     frames = {name: unit_frame(survey, request) for name, request in requests.items()}
     copies = {name: len(r.split.copies(survey)) if r.split else None for name, r in requests.items()}
     complete = {}
@@ -183,6 +202,16 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     return Design(survey, rows, predictors)
 
 
+def _of_one_species(formula: Formula) -> Formula:
+    """Without the species' effects that repeat fixed terms. With one species those have no variance to estimate."""
+
+    def repeats(bar: Bar) -> bool:
+        fixed = set(bar.effects.term_labels) <= set(formula.term_labels) and formula.intercept >= bar.effects.intercept
+        return bar.groups == ("species",) and fixed
+
+    return replace(formula, random=tuple(bar for bar in formula.random if not repeats(bar)))
+
+
 def _usable_rows(survey: Survey, lacking: Mapping[str, np.ndarray]) -> np.ndarray:
     """The rows with counts, but for those that are `lacking` one of these columns."""
     counted = ~np.isnan(survey.counts)
@@ -193,7 +222,8 @@ def _usable_rows(survey: Survey, lacking: Mapping[str, np.ndarray]) -> np.ndarra
         raise InputError(f"There is nothing to fit: {cause}.")
     if missing:
         left_out = f"Left out {(counted & ~usable).sum():,} of {counted.sum():,} counts"
-        if sites := len(np.unique(survey.site_index[counted])) - len(np.unique(survey.site_index[usable])):
+        site = real_sites(survey)[survey.site_index]
+        if sites := len(np.unique(site[counted])) - len(np.unique(site[usable])):
             left_out += f", including every count of {sites:,} {'sites' if sites > 1 else 'site'}"
         warn(f"{left_out}, because of missing values in {missing}.")
     return np.flatnonzero(usable)

@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import crossed, site_labels
 from nmix_jax.data.design.split import Split
 from nmix_jax.data.formula.parse import Formula, parse_formula
 from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
-from nmix_jax.data.tables.source import KEYS
 from nmix_jax.errors import unknown
 
 Level = Literal["site", "start", "season", "step", "visit"]
@@ -43,12 +43,10 @@ def unit_frame(survey: Survey, request: Request) -> pd.DataFrame:
 def _frame(survey: Survey, formula: Formula, level: Level, columns: list[str]) -> pd.DataFrame:
     sites = len(survey.sites)
     seasons = len(survey.seasons)
-    table: dict[str, object] = {"site": survey.sites}
+    table = site_labels(survey)
     if level in ("season", "step"):
-        table = {
-            "site": survey.sites.repeat(seasons),
-            "season": survey.seasons.take(np.tile(np.arange(seasons), sites)),
-        }
+        table = site_labels(survey, np.arange(sites).repeat(seasons))
+        table["season"] = survey.seasons.take(np.tile(np.arange(seasons), sites))
     for name in columns:
         if name not in table:
             rows = _source_rows(survey, formula, name, level)
@@ -59,10 +57,9 @@ def _frame(survey: Survey, formula: Formula, level: Level, columns: list[str]) -
 def unit_index(survey: Survey, level: Level) -> pd.Index:
     """The labels of the units of `level`."""
     if level == "visit":
-        keys = [key for key in KEYS if key in survey.frame.columns]
-        return pd.MultiIndex.from_frame(survey.frame[keys])
+        return pd.MultiIndex.from_frame(survey.frame[survey.keys])
     if level in ("season", "step"):
-        return pd.MultiIndex.from_product([survey.sites, survey.seasons])
+        return crossed(survey.sites, survey.seasons)
     return survey.sites
 
 
@@ -94,7 +91,7 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
         scope = "site" if level == "site" or seasons == 1 else "site and season"
         raise formula.error(
             f"{name!r} changes between {'visits' if len(visit_clashes) else 'seasons'} (at site "
-            f"{survey.sites[survey.site_index[row]]}, for one), but {formula.parameter} has one value for each "
+            f"{survey.frame['site'].iloc[row]}, for one), but {formula.parameter} has one value for each "
             f"{scope}. Move it to the detection formula, or use its mean for the {scope}."
         )
     by_season, clashes = examples(survey.season_index, seasons)
@@ -106,7 +103,7 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
 def site_columns(survey: Survey, names: Sequence[str], argument: str) -> pd.DataFrame:
     """The covariates that an argument names, with a row for each site."""
     for name in names:
-        if name not in ("site", *survey.covariates):
+        if name not in (*survey.sites.names, *survey.covariates):
             raise unknown(f"column in {argument}", name, survey.covariates)
     return unit_frame(survey, Request(parse_formula(" + ".join(["1", *map(quote, names)]), argument), "site"))[
         list(names)

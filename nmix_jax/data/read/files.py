@@ -9,11 +9,12 @@ import pandas as pd
 
 from nmix_jax.data.method import FieldMethod, checked_breaks
 from nmix_jax.data.read.formats import as_columns, read_content
-from nmix_jax.data.survey import Survey, from_table
+from nmix_jax.data.survey import Survey, from_table, joined_to_traits
 from nmix_jax.data.tables.across import Columns, evident_counts, evident_visits
 from nmix_jax.data.tables.long import LongTable, long_table
 from nmix_jax.data.tables.sightings import Table, in_memory, sightings_table
 from nmix_jax.data.tables.source import ROLES, Source, as_names, find
+from nmix_jax.data.tables.species import Species
 from nmix_jax.data.tables.wide import wide_table
 from nmix_jax.errors import InputError, warn
 from nmix_jax.files import PathLike
@@ -30,6 +31,8 @@ def read_survey(
     visit: str | None = None,
     category: str | None = None,
     count: str | None = None,
+    species: Species = None,
+    traits: PathLike | pd.DataFrame | None = None,
     counts: str | Sequence[str] | None = None,
     visit_covariates: Mapping[str, str | Sequence[str]] | None = None,
     across: str | Sequence[str] | None = None,
@@ -55,7 +58,10 @@ def read_survey(
         season: The season column, if any.
         visit: The visit column, if any.
         category: The category column, if any.
-        count: The count column of a long table or of sightings, or the species to take from spAbundance's list.
+        count: The count column of a long table or of sightings, or one species of spAbundance's list.
+        species: For a community: a list of count columns, one for each species, or the name of a column of species.
+            A list also chooses among the species of sightings, or of spAbundance's list, which by default gives all.
+        traits: A file or table with a row for each species, as for `Survey.with_traits`.
         counts: The count columns of a wide table in visit order, or their prefix, as in `Survey.from_wide`.
             An evident family such as y.1, y.2 or count1, count2 is found without it.
         visit_covariates: The columns or prefix of each visit covariate of a wide table.
@@ -87,24 +93,33 @@ def read_survey(
     if distance is not None and not edges:
         raise InputError("distance= needs breaks=, the edges of the bands.")
     expected = [*ROLES, *(name for name in given.values() if name is not None), *as_names(counts, "counts")]
+    expected += as_names(species, "species")
     expected += [distance or "distance"] if edges else []
     content, source = read_content(path, expected, table=table, **options)
     listed = visits is not None or visits_table is not None
     if not isinstance(content, pd.DataFrame):
         others = {**given, **wide, "visits": listed or None, "distance": distance}
-        return from_table(_kept_by_r(content, source, others, edges))
+        return _with_traits(from_table(_kept_by_r(content, source, others, species, edges)), traits, options)
     columns, source = as_columns(content, replace(source, text=()) if listed else source, may_be_empty=listed)
     binned = bool(edges) and (distance is not None or _has_distances(columns, given, listed, len(edges) - 1))
     if listed or binned:
         _refuse(wide, "a list of sightings")
-        made = _visits(path if visits is None else visits, expected, visits_table, options) if listed else None
-        found = sightings_table(Table(columns, source), made, given, breaks if binned else None, distance)
+        made = _other_table(path if visits is None else visits, expected, visits_table, options) if listed else None
+        found = sightings_table(
+            Table(columns, source), made, given, breaks if binned else None, distance, species=species
+        )
     else:
-        found = _long_or_wide(columns, source, given, counts, visit_covariates, across, banded=len(edges) > 2)
+        found = _long_or_wide(columns, source, given, counts, visit_covariates, across, species, banded=len(edges) > 2)
     if edges and found.method is None:
         found = found._replace(method=FieldMethod("breaks=", "distance", edges))
     _require_same_breaks(found.method, edges, source)
-    return from_table(found)
+    return _with_traits(from_table(found), traits, options)
+
+
+def _with_traits(survey: Survey, traits: PathLike | pd.DataFrame | None, options: Mapping[str, Any]) -> Survey:
+    if traits is None:
+        return survey
+    return joined_to_traits(survey, *_other_table(traits, ["species"], None, {**options, "text": None}))
 
 
 def _has_distances(columns: Mapping[str, pd.Series], given: Mapping[str, str | None], listed: bool, bands: int) -> bool:
@@ -115,12 +130,12 @@ def _has_distances(columns: Mapping[str, pd.Series], given: Mapping[str, str | N
     return listed or (evident_counts(columns) is None and (bands > 1 or not counted))
 
 
-def _visits(
-    visits: PathLike | pd.DataFrame, expected: Sequence[str], table: str | int | None, options: Mapping[str, Any]
+def _other_table(
+    given: PathLike | pd.DataFrame, expected: Sequence[str], table: str | int | None, options: Mapping[str, Any]
 ) -> Table:
-    if isinstance(visits, pd.DataFrame):
-        return in_memory(visits)
-    return Table(*as_columns(*read_content(visits, expected, table=table, **options)))
+    if isinstance(given, pd.DataFrame):
+        return in_memory(given)
+    return Table(*as_columns(*read_content(given, expected, table=table, **options)))
 
 
 def _long_or_wide(
@@ -130,6 +145,7 @@ def _long_or_wide(
     counts: Columns | None,
     visit_covariates: Mapping[str, Columns] | None,
     across: Columns | None,
+    species: Species,
     *,
     banded: bool,
 ) -> LongTable:
@@ -140,26 +156,33 @@ def _long_or_wide(
             "count= and visit= are for a long table, and counts=, across= and visit_covariates= for a wide one. "
             "Use one set or the other."
         )
-    if not (wide or named or find("count", columns)):
+    side_by_side = not isinstance(species, str | None)
+    if not (wide or named or side_by_side or find("count", columns)):
         # Bands or histories can run across the columns of a table that has a row for each visit.
         wide = evident_counts(columns) is not None and not (find("visit", columns) and evident_visits(columns))
     if wide:
-        return wide_table(columns, counts, given, visit_covariates, source, across=across, banded=banded)
-    if not named and not find("visit", columns) and (prefix := evident_visits(columns)):
+        return wide_table(
+            columns, counts, given, visit_covariates, source, across=across, banded=banded, species=species
+        )
+    if not (named or side_by_side or find("visit", columns)) and (prefix := evident_visits(columns)):
         warn(
             f"{source.file} is read as one visit to each site, with the counts in its count column. If that is a total "
             f"and the {prefix!r} columns are the visits, say so with counts={prefix!r}. If not, pass count='count'."
         )
-    return long_table(columns, given, source)
+    return long_table(columns, given, source, species=species)
 
 
-def _kept_by_r(content: "RValue", source: Source, options: dict[str, Any], breaks: tuple[float, ...]) -> LongTable:
+def _kept_by_r(
+    content: "RValue", source: Source, options: dict[str, Any], species: Species, breaks: tuple[float, ...]
+) -> LongTable:
     from nmix_jax.data.read.rsurveys import r_survey
 
     site = options.pop("site")
-    species = options.pop("count")
+    one = options.pop("count")
+    if one is not None and species is not None:
+        raise InputError("count= takes one species, and species= several. Give one or the other.")
     _refuse(options, f"{source.file}, which says for itself what its counts are")
-    found = r_survey(content, site, species, source)
+    found = r_survey(content, site, one if species is None else as_names(species, "species"), source)
     _require_same_breaks(found.method, breaks, source)
     return found
 

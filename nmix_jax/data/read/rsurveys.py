@@ -19,6 +19,7 @@ from nmix_jax.data.tables.cells import TypedColumn, read_counts
 from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.long import LongTable, in_order
 from nmix_jax.data.tables.source import ROLES, Source, listed, require, show
+from nmix_jax.data.tables.species import Species, for_each_species, named_species
 from nmix_jax.errors import InputError, unknown, warn
 
 _PROTOCOLS: dict[str, Protocol] = {
@@ -44,8 +45,11 @@ def is_survey(value: RValue) -> bool:
     return "y" in names and (len(names) == 1 or bool(names & {*SLOTS, "numPrimary", "dist.breaks"}))
 
 
-def r_survey(value: RValue, site: str | None, species: str | None, source: Source) -> LongTable:
-    """The canonical table. `site` names a covariate that labels the sites, and `species` picks one of several."""
+def r_survey(value: RValue, site: str | None, species: Species, source: Source) -> LongTable:
+    """The canonical table. `site` names a covariate that labels the sites.
+
+    Of several species, a name picks one as a survey of its own. A list picks a community, and the default is all.
+    """
     with reading_as("a survey", source.title):
         origin = next(iter(value.classes), "a list")
         if value.classes and origin not in _PROTOCOLS:
@@ -57,14 +61,20 @@ def r_survey(value: RValue, site: str | None, species: str | None, source: Sourc
         return _table(slots, origin, site, species, source)
 
 
-def _table(slots: Slots, origin: str, site: str | None, species: str | None, source: Source) -> LongTable:
-    y, site_names, column_names = _count_columns(slots["y"], species, source)
+def _table(slots: Slots, origin: str, site: str | None, species: Species, source: Source) -> LongTable:
+    if species is None and len(slots["y"].shape) == 3:
+        species = slots["y"].labels(0) or None
+    community = None if isinstance(species, str | None) else named_species(species)
+    by_species = [_count_columns(slots["y"], name, source) for name in ([species] if community is None else community)]
+    y, site_names, column_names = by_species[0]
     seasons = int(slots["numPrimary"].cells().iloc[0]) if "numPrimary" in slots else 1
     if seasons < 1 or len(y) % seasons:
         raise InputError(f"y in {source.title} has {len(y)} columns, which cannot be shared among {seasons} seasons.")
     sites = len(y[0])
     each = len(y) // seasons
-    counts = np.column_stack([read_counts(column, source, lambda row: f"site {row + 1}") for column in y])
+    counts = np.transpose(
+        [[read_counts(column, source, lambda row: f"site {row + 1}") for column in own] for own, _, _ in by_species]
+    )
     method, categories = _method(slots, origin, counts, column_names[:each], each, seasons)
     occasions = each
     if categories:
@@ -77,7 +87,7 @@ def _table(slots: Slots, origin: str, site: str | None, species: str | None, sou
     keys[axis] = read_labels(within, axis, source).take(cells.within)
     for name in covariates.keys() & set(ROLES):
         warn(f"{source.title} has a covariate {name!r}, a name that is reserved. In formulas it is '{name}_original'.")
-    flat = counts.ravel()
+    flat = counts.reshape(-1, len(by_species))
     if seasons > 1:
         times = _times(slots, cells, source)
         copied = filled = np.zeros(0, int)
@@ -89,9 +99,10 @@ def _table(slots: Slots, origin: str, site: str | None, species: str | None, sou
         labels = np.append(times[cells.site, cells.season], filled).astype(np.int64)
         periods = pd.Series(labels, cells.site[rows] + 1, name="primaryPeriod")
         keys["season"] = read_labels(periods, "season", source)
-        flat = np.append(flat, np.full(len(copied), np.nan))
+        flat = np.vstack([flat, np.full((len(copied), len(by_species)), np.nan)])
     stated = method.protocol or size
-    return in_order(keys, flat, covariates)._replace(method=replace(method, size=size) if stated else None)
+    parts = (keys, flat[:, 0], covariates) if community is None else for_each_species(community, keys, flat, covariates)
+    return in_order(*parts)._replace(method=replace(method, size=size) if stated else None)
 
 
 def _count_columns(y: RValue, species: str | None, source: Source) -> tuple[list[pd.Series], list[str], list[str]]:
@@ -101,10 +112,9 @@ def _count_columns(y: RValue, species: str | None, source: Source) -> tuple[list
     if len(y.shape) == 3:
         names = y.labels(0)
         if not names or species is None:
-            remedy = f"choose one of {listed(names, 12)} with count=" if names else "name them in dimnames(y)"
             raise InputError(
-                f"y in {source.title} has three dimensions. If the first is the species, {remedy}. For several "
-                "seasons, make y a matrix with their visits side by side, and give numPrimary."
+                f"y in {source.title} has three dimensions. If the first is the species, name them in dimnames(y). "
+                "For several seasons, make y a matrix with their visits side by side, and give numPrimary."
             )
         if species not in names:
             raise unknown("species", species, names)
@@ -115,7 +125,7 @@ def _count_columns(y: RValue, species: str | None, source: Source) -> tuple[list
         columns = [y.cells().iloc[y.labels(0).index(str(species)) :: y.shape[0]]]
         labels = y.labels(1), []
     elif species is not None:
-        raise InputError(f"{source.title} has one matrix of counts, with no row named {species!r}. Leave count= out.")
+        raise InputError(f"{source.title} has one matrix of counts, with no row named {species!r}. Leave it out.")
     else:
         columns = y.columns()
         labels = y.labels(0), y.labels(1) if len(y.shape) > 1 else []

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from nmix_jax.data.method import FieldMethod
 from nmix_jax.data.tables.cells import TypedColumn, may_be_text, read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels, read_labels
-from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, Source, absent, take_roles
+from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, SORTED_BY, Source, absent, require, take_roles
+from nmix_jax.data.tables.species import Species, doubt_absent_rows, for_each_species, named_species
 from nmix_jax.data.tables.totals import check_long_totals, check_total_labels
 from nmix_jax.errors import InputError, warn
 
@@ -34,13 +35,16 @@ def long_table(
     *,
     planned: bool = False,
     margins: bool = True,
+    species: Species = None,
 ) -> LongTable:
-    """The canonical form of a table with one row per count. A `planned` one needs no counts.
+    """The canonical form of a table with one row per count, or per visit if `species` lists its count columns.
 
-    Without `margins`, it is for the caller to look for totals among the counts.
+    A `planned` one needs no counts. Without `margins`, it is for the caller to look for totals among the counts.
     """
+    if not isinstance(species, str | None):
+        return _side_by_side(columns, given, named_species(species), source)
     names = list(columns)
-    roles = take_roles(columns, {role: given.get(role) for role in ROLES})
+    roles = take_roles(columns, {role: given.get(role) for role in ROLES} | ({"species": species} if species else {}))
     for role in ("site",) if planned else ("count", "site"):
         if role not in roles:
             raise absent(role, names, source)
@@ -60,6 +64,27 @@ def long_table(
     return assemble(keys, counts[order], covariates)._replace(listing=listing_of(keys, order))
 
 
+def _side_by_side(
+    columns: dict[str, pd.Series], given: Mapping[str, str | None], species: pd.Index, source: Source
+) -> LongTable:
+    """Of a table with a column of counts for each species."""
+    if given.get("count"):
+        raise InputError("count= names one column of counts, and species= several. Give one or the other.")
+    names = list(columns)
+    cells = [columns.pop(require(name, columns, "species' count column")) for name in species]
+    roles = take_roles(columns, {role: given.get(role) for role in KEYS})
+    if "site" not in roles:
+        raise absent("site", names, source)
+    keys = read_keys(roles, source)
+    counts = np.column_stack([read_counts(own, source, lambda row: f"site {keys['site'].name(row)}") for own in cells])
+    order = sort_rows(keys, roles["site"], source)
+    check_long_totals(np.where(np.isnan(counts).all(1), np.nan, np.nansum(counts, 1)), keys, roles, source)
+    columns.pop(ROW_NAMES, None)
+    covariates = {name: read_covariate(own, source) for name, own in columns.items()}
+    listing = listing_of({role: key.take(order) for role, key in keys.items()}, order)
+    return in_order(*for_each_species(species, keys, counts, covariates))._replace(listing=listing)
+
+
 def listing_of(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int, ...]:
     """One site's visits as the table listed them, if every site with as many lists its own likewise.
 
@@ -68,7 +93,8 @@ def listing_of(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int
     if "visit" not in keys:
         return ()
     visit = keys["visit"].codes
-    new_sample = np.any([np.diff(keys[role].codes, prepend=-1) != 0 for role in ("site", "season") if role in keys], 0)
+    samples = [keys[role].codes for role in ("site", "species", "season") if role in keys]
+    new_sample = np.diff(samples, prepend=-1).any(0)
     starts = np.flatnonzero(new_sample | (np.diff(visit, prepend=-1) != 0))
     sample = np.cumsum(new_sample[starts]) - 1
     sizes = np.bincount(sample)
@@ -82,7 +108,7 @@ def listing_of(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int
 
 def read_keys(roles: Mapping[str, pd.Series], source: Source) -> dict[str, Labels]:
     """The labels of each key column present."""
-    keys = {role: read_labels(roles[role], role, source) for role in KEYS if role in roles}
+    keys = {role: read_labels(roles[role], role, source) for role in SORTED_BY if role in roles}
     check_total_labels(keys, roles, source)
     return keys
 
@@ -100,7 +126,7 @@ def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wi
         at = int(repeated.argmax())
         first, second = order[at : at + 2].tolist()
         which = ", ".join(f"{role} {key.name(first)}" for role, key in keys.items())
-        others = [role for role in ("season", "category") if role not in keys]
+        others = [role for role in ("season", "category", "species") if role not in keys]
         if wide or "visit" in keys:
             fix = "Delete or correct one of them"
             if others:
@@ -113,6 +139,8 @@ def sort_rows(keys: Mapping[str, Labels], site: pd.Series, source: Source, *, wi
             f"{source.row(site, second)}{more}. {fix}."
         )
     _doubt_spelling(keys)
+    if "species" in keys:
+        doubt_absent_rows(keys)
     return order
 
 
@@ -136,7 +164,7 @@ def in_order(
     keys: Mapping[str, Labels], counts: NDArray[np.float64], covariates: Mapping[str, TypedColumn]
 ) -> LongTable:
     """`assemble` for checked columns whose rows are in any order."""
-    order = np.lexsort([keys[role].codes for role in reversed(KEYS) if role in keys])
+    order = np.lexsort([keys[role].codes for role in reversed(SORTED_BY) if role in keys])
     ordered = {name: values[order] for name, values in covariates.items()}
     return assemble({role: key.take(order) for role, key in keys.items()}, counts[order], ordered)
 
@@ -146,11 +174,13 @@ def assemble(
 ) -> LongTable:
     """Join checked, sorted columns. A covariate that bears a role's name gains the suffix `_original`."""
     keys = {"visit": Labels(np.zeros(len(counts), dtype=np.intp), pd.Index([1])), **keys}
-    data = {role: keys[role].column(role) for role in KEYS if role in keys}
+    if "species" in keys:  # As a factor, so that no formula takes their codes for a measurement.
+        keys["species"] = keys["species"]._replace(declared=True)
+    data = {role: keys[role].column(role) for role in SORTED_BY if role in keys}
     data["count"] = counts
     for name, values in covariates.items():
         label = name
-        while label in ROLES or (label != name and label in covariates):
+        while label in ROLES or label in keys or (label != name and label in covariates):
             label += "_original"
         data[label] = values
     return LongTable(pd.DataFrame(data, copy=False), keys)

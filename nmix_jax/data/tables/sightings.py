@@ -14,6 +14,7 @@ from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.long import LongTable, in_order, listing_of, read_keys, sort_rows
 from nmix_jax.data.tables.names import name_words, names_year
 from nmix_jax.data.tables.source import ROLES, ROW_NAMES, Source, columns_of, find, listed, require, show, take_roles
+from nmix_jax.data.tables.species import MOST_COUNTS, Species, for_each_species, named_species, require_room
 from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError, warn
 
@@ -24,7 +25,6 @@ _GROUP_SIZE = re.compile(
 )
 _SPECIES = re.compile(r"species(?: \w+)?|spp?|taxon|(?:common|scientific) name")
 _OCCASION = re.compile(r"(?:round|survey|occasion|occ|replicate|rep|pass|session|period)(?: (?:no|num|number|id))?")
-_MOST_CELLS = 10**8
 _MOST_OCCASIONS = 12
 
 
@@ -56,6 +56,7 @@ def sightings_table(
     distance: str | None = None,
     *,
     quiet: bool = False,
+    species: Species = None,
 ) -> LongTable:
     """The canonical form of a table with a row for each animal or group.
 
@@ -67,6 +68,8 @@ def sightings_table(
     if visits is not None:  # The sightings need not have a key that the visits can do without.
         named |= {role: None for role in _VISIT_KEYS[1:] if named[role] and not find(named[role], columns)}
     header = listed(columns, 20)
+    column = species if isinstance(species, str) else "species"
+    seen = None if species is None else columns.pop(require(column, columns, "species column"))
     roles = take_roles(columns, named)
     columns.pop(ROW_NAMES, None)
     if "site" not in roles:
@@ -86,32 +89,59 @@ def sightings_table(
     if not quiet:
         _doubt_other_columns({name: cells[animals > 0] for name, cells in columns.items()}, counted="count" in roles)
     _doubt_pooling(columns, made.of_sighting)
-    table = _counted(made, categories, animals)
+    if seen is None:
+        table = in_order(*_counted(made, categories, animals))
+    else:
+        kinds = _species_seen(seen, animals > 0, species, source)
+        keys, _, covariates = _counted(made, categories, animals)
+        require_room(len(keys["site"].codes), len(kinds.labels))
+        each = [_tally(made, categories, animals * (kinds.codes == kind)) for kind in range(len(kinds.labels))]
+        table = in_order(*for_each_species(kinds.labels, keys, np.transpose(each), covariates))
     if visits is None and np.bincount(made.of_sighting, animals).all():
         warn(
             "Every visit has a sighting. Any that found nothing would be missing, and abundance too high: give each "
             "a row with a blank distance, or list all the visits in visits=."
         )
-    return table
+    return table._replace(listing=made.listing)
 
 
-def _counted(made: _Visits, categories: Labels | None, animals: np.ndarray) -> LongTable:
+def _species_seen(column: pd.Series, counted: np.ndarray, species: Species, source: Source) -> Labels:
+    """Each sighting's species. It is −1 if nothing was `counted`, or if a list of `species` leaves it out."""
+    codes = np.full(len(column), -1)
+    if not counted.any() and isinstance(species, str):
+        raise InputError("There are no sightings to take the species from. List them in species=.")
+    labels = pd.Index([])
+    if counted.any():
+        codes[counted], labels, _ = read_labels(column[counted], "species", source)
+    if isinstance(species, str | None):
+        return Labels(codes, labels)
+    wanted = named_species(species)
+    return Labels(np.append(wanted.get_indexer(text_of(pd.Series(labels)).to_pylist()), -1)[codes], wanted)
+
+
+def _tally(made: _Visits, categories: Labels | None, animals: np.ndarray) -> np.ndarray:
+    """The count of each visit and category."""
+    each = 1 if categories is None else len(categories.labels)
+    cell = made.of_sighting * each + (0 if categories is None else categories.codes)
+    return np.bincount(cell, animals, len(made.keys["site"].codes) * each).astype(np.float64)
+
+
+def _counted(
+    made: _Visits, categories: Labels | None, animals: np.ndarray
+) -> tuple[dict[str, Labels], np.ndarray, dict[str, TypedColumn]]:
     visits = len(made.keys["site"].codes)
     each = 1 if categories is None else len(categories.labels)
-    if visits * each > _MOST_CELLS:
+    if visits * each > MOST_COUNTS:
         raise InputError(
-            f"{visits:,} visits with {each:,} categories each are over the limit of {_MOST_CELLS:,} counts. Check that "
+            f"{visits:,} visits with {each:,} categories each are over the limit of {MOST_COUNTS:,} counts. Check that "
             "the category column is the right one."
         )
     visit = np.arange(visits).repeat(each)
     keys = {role: key.take(visit) for role, key in made.keys.items()}
-    cell = made.of_sighting * each
     if categories is not None:
         keys["category"] = categories._replace(codes=np.tile(np.arange(each), visits))
-        cell = cell + categories.codes
     covariates = {name: values[visit] for name, values in made.covariates.items()}
-    counts = np.bincount(cell, animals, visits * each).astype(np.float64)
-    return in_order(keys, counts, covariates)._replace(listing=made.listing)
+    return keys, _tally(made, categories, animals), covariates
 
 
 def _listed_visits(
@@ -223,8 +253,8 @@ def _doubt_other_columns(columns: Mapping[str, pd.Series], *, counted: bool) -> 
             )
         if _SPECIES.fullmatch(words) and len(distinct) > 1:
             warn(
-                f"Column {name!r} of the sightings has {listed(distinct, 3)}, which are all counted together. To count "
-                "one species, keep only its rows."
+                f"Column {name!r} of the sightings has {listed(distinct, 3)}, which are all counted together. Keep "
+                f"only the rows of one species, or read them all as a community with species={name!r}."
             )
         elif _GROUP_SIZE.fullmatch(words) and not counted and set(distinct) - {"1"}:
             warn(

@@ -14,6 +14,8 @@ from nmix_jax.errors import InputError, abridged, unknown
 
 KEYS = ("site", "season", "visit", "category")
 ROLES = (*KEYS, "count")
+SORTED_BY = ("site", "species", *KEYS[1:])
+"""Species are a key only where the user says so. Otherwise a column of that name is a covariate."""
 ROW_NAMES = "Unnamed: 0"
 """The name of the row-name column that R and pandas write first."""
 

@@ -19,6 +19,7 @@ from nmix_jax.data.tables.cells import TypedColumn, read_counts, read_covariate
 from nmix_jax.data.tables.labels import read_labels
 from nmix_jax.data.tables.long import LongTable, in_order, read_keys, sort_rows
 from nmix_jax.data.tables.source import ROW_NAMES, Source, listed, take_roles
+from nmix_jax.data.tables.species import Species
 from nmix_jax.data.tables.totals import check_wide_totals
 from nmix_jax.data.tables.wide_covariates import Members, covariates_across, replaced_columns, stack
 from nmix_jax.data.tables.wide_guesses import (
@@ -40,9 +41,13 @@ def wide_table(
     *,
     across: Columns | None = None,
     banded: bool = False,
+    species: Species = None,
 ) -> LongTable:
     """The canonical form of a table with several columns of counts. If `banded`, it has several distance bands."""
-    roles = take_roles(columns, {role: given.get(role) for role in ("site", "season", "category")})
+    if not isinstance(species, str | None):
+        raise InputError("A wide table needs a row for each site and species. Name their column with species=.")
+    named = {role: given.get(role) for role in ("site", "season", "category")}
+    roles = take_roles(columns, named | ({"species": species} if species else {}))
     guessed = counts is None
     numbered_visits = evident_visits(columns) is not None
     if counts is None and (counts := evident_counts(columns)) is None:
@@ -64,7 +69,7 @@ def wide_table(
     numbered_by_row = False
     if "site" not in roles:
         if len(roles):
-            raise InputError("A table with seasons or categories needs a site column. Name it with site=.")
+            raise InputError("A table with seasons, categories or species needs a site column. Name it with site=.")
         roles["site"], numbered_by_row = _sites_from_rows(rows, row_names, source)
     keys = read_keys(roles, source)
     sort_rows(keys, roles["site"], source, wide=True)

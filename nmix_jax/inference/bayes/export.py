@@ -6,6 +6,7 @@ from typing import Any
 import arviz
 import numpy as np
 
+from nmix_jax.data.community import unstacked
 from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results.chains import Chains
@@ -15,7 +16,8 @@ from nmix_jax.inference.results.state import replicate
 def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: bool) -> Any:
     design = problem.design
     draws = chains.draws
-    coords = {"site": _labels(design.survey.sites[design.surveyed]), "row": design.rows}
+    sites, site_of_surveyed = design.real_surveyed
+    coords = {"site": _labels(unstacked(design.survey).sites[sites]), "row": design.rows}
     dims = {"count": ["row"], "counts": ["site"]}
     posterior = {}
 
@@ -39,7 +41,7 @@ def export(problem: Problem, chains: Chains, pointwise: np.ndarray, predictive: 
     old_arviz = arviz.__version__.startswith("0.")
     by_draw = {"posterior": posterior, "log_likelihood": {"counts": pointwise}}
     observed = {"count": design.counts.astype(np.int64)}
-    site_of_row = np.searchsorted(design.surveyed, design.site)
+    site_of_row = site_of_surveyed[np.searchsorted(design.surveyed, design.site)]
     if predictive:
         rng = np.random.default_rng(0)
         replicates = np.array([replicate(problem, draws, i, rng).counts for i in range(len(pointwise))])

@@ -21,6 +21,7 @@ from nmix_jax.inference.effects.summaries import component_index
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.objective.surface import Surface
+from nmix_jax.inference.results.borrowing import species_doubts
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.models.truncation import Tolerance, TooWideError
@@ -64,6 +65,7 @@ def run(
     r_hat, ess = convergence.mixing(reported)
     doubts = problem.model.doubts(problem.design, problem.linear(draws.coefficients.mean(0), draws.effects.mean(0)))
     doubts += basis_doubts(problem.design, *draws.spread()) + prior_doubts(problem, prior, draws)
+    doubts += species_doubts(problem, draws.mean())
     if settings is not None:
         labels = [" ".join(label) for label in (*problem.index, *component_index(problem.design))]
         doubts += convergence.doubts(labels, r_hat, ess, statistics["diverging"]) + emulator_doubts(statistics)

@@ -6,6 +6,7 @@ import numpy as np
 
 from nmix_jax.inference.effects.laplace import STEP, Marginal
 from nmix_jax.inference.effects.laplace_error import laplace_error, laplace_shift
+from nmix_jax.inference.effects.precision import Precision
 from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
@@ -68,6 +69,11 @@ class Integral:
         """How many standard errors that moves an estimate, at most. `root` is that of their covariance."""
         assert isinstance(self.inner, Marginal)
         return laplace_shift(self.inner, position[self._order], root[self._order])
+
+    def precision(self, position: np.ndarray) -> Precision | None:
+        """That of the standardised effects which the Laplace approximation integrates, if they have a mode."""
+        assert isinstance(self.inner, Marginal)
+        return self.inner.mode(position[self._order]).precision
 
     def _in_blocks(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.problem.coordinates

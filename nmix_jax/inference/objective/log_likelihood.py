@@ -46,7 +46,8 @@ def log_likelihood(
 
     The function takes a mapping from each parameter to its link-scale coefficients, by term or in order, and
     can be put under `jit`, `grad`, `hessian` and `vmap`. It returns a value for each of `survey.sites`, with
-    all constants; a site with no counts has 0. Its attribute `terms` names the coefficients.
+    all constants; a site with no counts has 0. A community has a value for each species at each site in turn. The
+    function's attribute `terms` names the coefficients.
 
     Random effects are further entries of the mapping, such as "abundance|site", with each level's effects in
     turn. The keyword `offsets` maps parameters to link-scale values of your own that are added to them: one for

@@ -76,6 +76,9 @@ class Draws(NamedTuple):
     def take(self, which: np.ndarray | list[int]) -> "Draws":
         return Draws(*(part[which] for part in self))
 
+    def mean(self) -> "Draws":
+        return Draws(*(part.mean(0, keepdims=True) for part in self))
+
     def values(self, problem: Problem, which: int) -> dict[str, np.ndarray]:
         return problem.linear(self.coefficients[which], self.effects[which])
 
@@ -83,10 +86,14 @@ class Draws(NamedTuple):
         """The factor of each random term's covariance."""
         return problem.design.covariance.factors(self.hyperparameters[which])
 
-    def sources(self, problem: Problem, which: int, design: Design | None = None) -> Sources:
+    def sources(
+        self, problem: Problem, which: int, design: Design | None = None, same_species: bool = False
+    ) -> Sources:
         """What to simulate random effects from, in this or another design. A prior's draws have no effects to keep."""
         effects = problem.design.covariance.split_effects(self.effects[which]) if self.effects.size else {}
-        return sources_of(design or problem.design, self.hyperparameters[which], effects)
+        design = design or problem.design
+        same_species &= design.survey.species.equals(problem.design.survey.species)
+        return sources_of(design, self.hyperparameters[which], effects, same_species)
 
     def spread(self) -> tuple[np.ndarray, np.ndarray]:
         """The hyperparameters' medians, and the variance of each effect that they do not account for."""

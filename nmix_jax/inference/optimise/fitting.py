@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from nmix_jax.inference.optimise import pilot
 from nmix_jax.inference.optimise.maximum_likelihood import checked_quadrature, maximise
 from nmix_jax.inference.optimise.optimiser import Optimiser, check_optimiser
 from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.results.borrowing import species_doubts
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.models.model import Model, choose, design_for, voiced_doubts
 
@@ -67,7 +69,9 @@ def fit(
         else:
             lead = functools.partial(pilot.by_optimiser, problem, report, dtype, optimizer)
             estimate = maximise(problem, report, points, lead=lead)
-        result = Fit(problem, estimate, sum(group.gather(len(problem.design.surveyed))))
+        if estimate.status in ("converged", "boundary"):
+            estimate = replace(estimate, doubts=(*estimate.doubts, *species_doubts(problem, estimate.as_draw())))
+        result = Fit(problem, estimate, sum(group.gather(problem.design.n_sites)))
     for doubt in result.warnings:
         warn(doubt)
     result.warnings = (*early, *result.warnings)

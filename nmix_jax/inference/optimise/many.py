@@ -142,10 +142,11 @@ class Refits(NamedTuple):
         return cls(make, batch.size)
 
     @classmethod
-    def parametric(cls, fit: Fit) -> "Refits":
+    def parametric(cls, fit: Fit, same_species: bool = False) -> "Refits":
         state = state_of(fit)
         batch = Batch(state.problem, state.estimate.quadrature)
-        return cls.simulated(batch, state.estimate.values, state.centre().sources(state.problem, 0), warm_start(fit))
+        sources = state.centre().sources(state.problem, 0, same_species=same_species)
+        return cls.simulated(batch, state.estimate.values, sources, warm_start(fit))
 
     def measured(
         self,

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import with_species
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.split import Split
 from nmix_jax.data.doubts.extremes import absurd_values, outside_range
 from nmix_jax.data.formula.values import level_label
+from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.source import as_names, listed, show
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.results.prediction import Encoded, NewData, as_frame, encode_rows
@@ -20,6 +22,14 @@ Area = str | float | None
 
 MOST_TOTALS = 10_000
 _SEASONAL = ("season", "step")
+
+
+def grouping(survey: Survey, by: By, pooled: bool) -> tuple[str, ...]:
+    """The columns to take totals by. A community's species come first, unless they are `pooled`."""
+    if pooled and not len(survey.species):
+        raise InputError("pooled= adds up the species of a community, and this survey has none.")
+    species = ("species",) if len(survey.species) and not pooled else ()
+    return tuple(dict.fromkeys([*species, *as_names(by, "by")]))
 
 
 def grouped(frame: pd.DataFrame, by: By) -> tuple[np.ndarray, pd.DataFrame]:
@@ -48,42 +58,76 @@ def totals_index(labels: pd.DataFrame, within: pd.Index) -> pd.Index:
 class Cells:
     """A row of `newdata` is a cell. If covariates change between seasons, a cell has a row for each, and a `site`.
 
+    In a community each species in a cell is a cell of its own, and a row that names no species stands for them all.
+    Cells that are kept `apart` are each their own group.
+
     Attributes:
         frame: The cells, at the first season.
+        place: A number for each, shared by those that come from the same row of `newdata`.
         group: Each one's group.
         labels: The groups.
         outside: Whether each has a covariate outside the range that was fitted.
+        beyond: For each covariate, the number of rows of `newdata` in which it is.
         names: The parameters that bear on N.
+        abundance: The one of them that is its mean.
     """
 
-    def __init__(self, model: Model, design: Design, newdata: NewData, by: By, area: Area) -> None:
+    def __init__(self, model: Model, design: Design, newdata: NewData, by: By, area: Area, apart: bool = False) -> None:
         assert newdata is not None
-        if not model.independent_sites or model.with_role("abundance") is None:
+        abundance = model.with_role("abundance")
+        if not model.independent_sites or abundance is None:
             cause = "has no N" if model.independent_sites else "links its sites, so it says nothing of other places"
             raise InputError(f"{type(model).__name__} {cause}. Leave newdata out.")
         self._model = model
         self._design = design
         self._predictors = {name: design.predictors[name] for name in model.bearing_on_n}
         self.names = tuple(self._predictors)
-        self._rows = as_frame(newdata)
-        if not len(self._rows):
+        self.abundance = abundance.name
+        given = as_frame(newdata)
+        if not len(given):
             raise InputError("newdata has no rows.")
+        self._rows, repeated = with_species(design.survey, given, {"species", *self._read()})
+        self._keys = [key for key in design.survey.sites.names if key in self._rows]
         self._row_at = self._by_season() if model.latent_axes(design.survey) else self._once()
         self._log_plots = self._sizes(area)
         self._new_groups = self._absent_groups()
-        self.frame = self._rows.take(self._row_at[:, 0])
+        self.frame = self._rows.take(self._row_at[:, 0]) if self._row_at.shape[1] > 1 else self._rows
+        self.place = pd.factorize(self._row_at[:, 0] // (len(self._rows) // len(given)))[0]
+        self._repeated = repeated
         self.group, self.labels = grouped(self.frame, by)
-        for doubt in absurd_values(self._predictors.values(), self._rows):
+        if apart:
+            self.group = np.arange(len(self))
+            self.labels = pd.DataFrame(index=self.group)
+        for doubt in absurd_values(self._predictors.values(), given):
             warn(doubt)
-        self.beyond = outside_range(self._predictors.values(), self._rows)
-        self.outside = self.beyond.to_numpy(bool).any(1)[self._row_at].any(1)
+        beyond = outside_range(self._predictors.values(), given)
+        self.beyond = beyond.sum()
+        self.outside = beyond.to_numpy(bool).any(1).repeat(len(self._rows) // len(given))[self._row_at].any(1)
+
+    @property
+    def index(self) -> pd.Index:
+        """The cells' labels: their sites if they have rows by season, and else those of their rows."""
+        if self._row_at.shape[1] > 1 and self._keys:
+            return self.frame.set_index(self._keys).index
+        return self.frame.set_index("species", append=True).index if self._repeated else self.frame.index
+
+    def rows_by_group(self, marked: np.ndarray) -> np.ndarray:
+        """The number of different places among each group's `marked` cells."""
+        places = self.place.max() + 1
+        return np.bincount(pd.unique((self.group * places + self.place)[marked]) // places, minlength=len(self.labels))
+
+    def _read(self) -> list[str]:
+        """The columns that the formulas read."""
+        every = [column for predictor in self._predictors.values() for column in predictor.frame.columns]
+        return list(dict.fromkeys(name for p in self._predictors.values() for name in p.request.formula.columns(every)))
 
     def __len__(self) -> int:
         return len(self._row_at)
 
     def _once(self) -> np.ndarray:
-        if "site" in self._rows and (repeated := self._rows["site"].dropna().duplicated()).any():
-            site = show(self._rows["site"].dropna()[repeated.to_numpy()].iloc[0])
+        named = self._rows[self._keys].dropna()
+        if "site" in named and (repeated := named.duplicated()).any():
+            site = show(named["site"][repeated.to_numpy()].iloc[0])
             raise InputError(f"newdata has several rows for site {site}, which would be counted once each. Keep one.")
         return np.arange(len(self._rows))[:, None]
 
@@ -95,7 +139,9 @@ class Cells:
         seasons = pd.Index([level_label(season) for season in self._design.survey.seasons])
         codes, distinct = pd.factorize(rows["season"], use_na_sentinel=False)
         season = seasons.get_indexer(pd.Index([level_label(label) for label in distinct]))[codes]
-        cell = pd.factorize(rows["site"], use_na_sentinel=False)[0] if "site" in rows else np.zeros(len(rows), int)
+        cell = np.zeros(len(rows), int)
+        if self._keys:
+            cell = rows.groupby(self._keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()
         row_at = np.full((cell.max() + 1, len(seasons)), -1)
         row_at[cell, season] = np.arange(len(rows))
         if self._model.has_steps:  # No step leads out of the last season.
@@ -156,9 +202,7 @@ class Cells:
 
     def lacking(self) -> list[str]:
         """The columns that are read and have missing values."""
-        every = [column for predictor in self._predictors.values() for column in predictor.frame.columns]
-        read = [name for p in self._predictors.values() for name in p.request.formula.columns(every)]
-        return [name for name in dict.fromkeys(read) if name in self._rows and self._rows[name].hasnans]
+        return [name for name in self._read() if name in self._rows and self._rows[name].hasnans]
 
     @property
     def width(self) -> int:
@@ -193,7 +237,7 @@ class Cells:
         elif predictor.level != "site":
             frame["season"] = survey.seasons[0]
         new = [column for column in self._new_groups if column not in frame]
-        frame = frame.assign(**dict.fromkeys(new, cells.repeat(rows.shape[1])))
+        frame = frame.assign(**dict.fromkeys(new, self.place[cells].repeat(rows.shape[1])))
         if predictor.request.split:
             frame = Split.apply(predictor.request.split, survey, frame)
         encoded = encode_rows(predictor, frame, True, strict=True)

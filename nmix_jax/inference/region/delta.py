@@ -12,11 +12,10 @@ import numpy as np
 from jax import Array
 
 from nmix_jax.data.design.random_terms import Matrix, TermDesign
-from nmix_jax.inference.effects.summaries import basis_roots, conditional_factors
-from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.region.cells import Cells
 from nmix_jax.inference.region.linked import linked_share
 from nmix_jax.inference.results.estimate import Estimate
+from nmix_jax.inference.results.state import FitState
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.model import Model
 from nmix_jax.models.parameter import Eta
@@ -36,23 +35,35 @@ class Totals(NamedTuple):
     outside: np.ndarray
     usable: np.ndarray
 
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def table(self, fitted: Estimate, z: float) -> np.ndarray:
+        """A row for each total, with its error and a log-normal interval of `z` standard errors."""
+        factor = np.exp(z * np.sqrt(np.log1p((self.se / self.estimate) ** 2)))
+        table = np.stack([self.estimate, self.se, self.estimate / factor, self.estimate * factor], -1).reshape(-1, 4)
+        lost = np.isinf(table[:, 1]) | (fitted.status == "unbounded")
+        table[lost] = [np.inf if fitted.infinite else np.nan, np.inf, np.nan, np.inf]
+        return table
+
 
 class NoClosedFormError(Exception):
     """An unknown effect bears on N in some way other than through the first season's mean."""
 
 
-def delta_totals(problem: Problem, estimate: Estimate, cells: Cells, seasons: int) -> Totals:
-    model, design, coordinates, _ = problem
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def delta_totals(state: FitState, cells: Cells, seasons: int, scatter: bool = True) -> Totals:
+    """Without the `scatter` of N about its mean, the errors are those of the expected totals."""
+    model, design, coordinates, _ = state.problem
+    estimate = state.estimate
     covariance = design.covariance
     mixed = estimate.mixed
-    abundance = next(p.name for p in model.parameters if p == model.with_role("abundance"))
+    abundance = cells.abundance
     coefficients = coordinates.split(estimate.values)
     effects = covariance.split_effects(mixed.effects)
     hyperparameters = covariance.split_hyperparameters(mixed.hyperparameters)
     hyperparameter_places = covariance.split_hyperparameters(np.arange(covariance.size))
     factors = covariance.factors(mixed.hyperparameters)
     count = len(cells.labels) * seasons
-    total, scatter, outside, through_start = np.zeros((4, count))
+    total, of_n, outside, through_start = np.zeros((4, count))
     by_coefficient, by_hyperparameter, by_effect = (np.zeros((count, len(part[0]))) for part in estimate.as_draw())
     first_mean = np.zeros(len(cells))
     usable = np.zeros(len(cells), bool)
@@ -68,7 +79,7 @@ def delta_totals(problem: Problem, estimate: Estimate, cells: Cells, seasons: in
         any_unknown |= bool(np.any(unknown[abundance] > 0))
         mean, variance, slopes = _cell_moments(model, eta, abundance, unknown[abundance], known, size)
         place = (cells.group[part, None] * seasons + np.arange(seasons)).ravel()
-        for sums, values in ((total, mean), (scatter, variance), (outside, mean * cells.outside[part, None])):
+        for sums, values in ((total, mean), (of_n, variance), (outside, mean * cells.outside[part, None])):
             sums += np.bincount(place, values.ravel(), count)
         through_start += np.bincount(place, slopes[abundance].ravel(), count)
         first_mean[part] = mean[:, 0]
@@ -82,9 +93,9 @@ def delta_totals(problem: Problem, estimate: Estimate, cells: Cells, seasons: in
                 by_hyperparameter[:, hyperparameter_places[random.name]] += by_unit @ np.nan_to_num(moves)
     more = by_hyperparameter @ mixed.root + by_effect @ mixed.follow
     errors = estimate.standard_errors(by_coefficient, 1 / np.maximum(total, 1e-300), more)
-    variance = errors**2 + _conditional_variance(problem, estimate, by_effect) + scatter
-    if any_unknown:
-        variance += linked_share(cells, abundance, first_mean, hyperparameters).repeat(seasons) * through_start**2
+    variance = errors**2 + state.uncertainty.variance(by_effect) + (of_n if scatter else 0)
+    if any_unknown and scatter:
+        variance += linked_share(cells, first_mean, hyperparameters).repeat(seasons) * through_start**2
     shape = len(cells.labels), seasons
     return Totals(total.reshape(shape), np.sqrt(np.maximum(variance, 0)).reshape(shape), outside.reshape(shape), usable)
 
@@ -169,16 +180,3 @@ def _variance_slopes(rows: TermDesign, given: TermDesign, hyperparameters: np.nd
         return 0.0
     moved = hyperparameters + _STEP * np.eye(len(hyperparameters))
     return np.transpose([variance(rows.term.given(rows, at), at) - centre for at in moved]) / _STEP
-
-
-def _conditional_variance(problem: Problem, estimate: Estimate, by_effect: np.ndarray) -> np.ndarray:
-    """What the effects' own uncertainty adds, given the parameters."""
-    design = problem.design
-    gradients = design.covariance.split_effects(by_effect)
-    through_bases = np.zeros((len(by_effect), 1))
-    for name, root in basis_roots(design, estimate.mixed).items():
-        through_bases = through_bases + gradients[name][:, 0] @ root
-    variance = np.square(through_bases).sum(1)
-    for name, factors in conditional_factors(design, estimate.mixed).items():
-        variance += np.square(np.einsum("tli,lij->tlj", gradients[name], factors)).sum((1, 2))
-    return variance

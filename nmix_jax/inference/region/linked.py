@@ -9,10 +9,10 @@ from nmix_jax.inference.region.cells import Cells
 _SAMPLE = 2000
 
 
-def linked_share(cells: Cells, name: str, weights: np.ndarray, hyperparameters: Mapping[str, np.ndarray]) -> np.ndarray:
+def linked_share(cells: Cells, weights: np.ndarray, hyperparameters: Mapping[str, np.ndarray]) -> np.ndarray:
     """For each group, Σ over pairs of different cells of wᵢwⱼ (exp Rᵢⱼ − 1), as a share of (Σ w)².
 
-    R is the covariance of what is unknown in the linear predictor `name`, and the `weights` are the cells' expected N.
+    R is the covariance of what is unknown in log abundance, and the `weights` are the cells' expected N.
     In a large group the pairs are those between two samples, in which a cell's chance goes by its weight.
     """
     rng = np.random.default_rng(0)
@@ -23,7 +23,9 @@ def linked_share(cells: Cells, name: str, weights: np.ndarray, hyperparameters: 
         if len(members) < 2:
             continue
         (first, one), (second, other) = (_sample(members, weights[members], rng) for _ in range(2))
-        pairs = zip(*(cells.encoded(name, own, first_season=True).effects for own in (first, second)), strict=True)
+        pairs = zip(
+            *(cells.encoded(cells.abundance, own, first_season=True).effects for own in (first, second)), strict=True
+        )
         covariance = sum(a.term.residual_covariance(a, b, hyperparameters[a.name]) for a, b in pairs)
         each = len(covariance) // len(first)  # type: ignore[arg-type]
         between = np.expm1(covariance).reshape(len(first), each, len(second), each).mean((1, 3))

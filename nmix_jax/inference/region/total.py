@@ -8,7 +8,7 @@ import pandas as pd
 from nmix_jax.data.tables.source import listed
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.objective.problem import Draws
-from nmix_jax.inference.region.cells import Area, By, Cells, totals_index
+from nmix_jax.inference.region.cells import Area, By, Cells, grouping, totals_index
 from nmix_jax.inference.region.delta import NoClosedFormError, delta_totals
 from nmix_jax.inference.region.simulated import simulated_totals
 from nmix_jax.inference.results.latent import total_index
@@ -19,35 +19,26 @@ DRAWS = 1000
 _AT_ESTIMATE = 2 * 10**6  # Cells × simulations that give the mean at a fit's estimates.
 
 
-def regional_total(state: State, newdata: NewData, by: By, area: Area, level: float) -> pd.DataFrame:
+def regional_total(state: State, newdata: NewData, by: By, area: Area, pooled: bool, level: float) -> pd.DataFrame:
     model, design, _, _ = state.problem
     z = normal_quantile(level)
-    cells = Cells(model, design, newdata, by, area)
+    cells = Cells(model, design, newdata, grouping(design.survey, by, pooled), area)
     within = total_index(model, design.survey)
     index = totals_index(cells.labels, within)
     found = None
     if isinstance(state, FitState) and model.abundance_moments is not None:
         with contextlib.suppress(NoClosedFormError):
-            found = _by_delta_method(state, cells, len(within), z)
+            totals = delta_totals(state, cells, len(within))
+            found = totals.table(state.estimate, z), totals.outside, totals.usable
     table, outside, usable = found or _by_simulation(state, cells, len(within), level)
     if not usable.any():
         raise InputError(f"No row of newdata has all of its covariates: see {listed(cells.lacking()) or 'its values'}.")
-    included, left_out = (np.bincount(cells.group, rows, len(cells.labels)).astype(int) for rows in (usable, ~usable))
+    included, left_out = map(cells.rows_by_group, (usable, ~usable))
     table[included.repeat(len(within)) == 0] = np.nan
     _warn_of_cells(cells, usable, outside.ravel(), table[:, 0])
     counted = {"sites": included.repeat(len(within)), "left_out": left_out.repeat(len(within))}
     with np.errstate(invalid="ignore", divide="ignore"):
         return pd.DataFrame(table, index, COLUMNS).assign(**counted, extrapolated=outside.ravel() / table[:, 0])
-
-
-@np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def _by_delta_method(state: FitState, cells: Cells, count: int, z: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    estimate, se, outside, usable = delta_totals(state.problem, state.estimate, cells, count)
-    factor = np.exp(z * np.sqrt(np.log1p((se / estimate) ** 2)))
-    table = np.stack([estimate, se, estimate / factor, estimate * factor], -1).reshape(-1, 4)
-    lost = np.isinf(table[:, 1]) | (state.estimate.status == "unbounded")
-    table[lost] = [np.inf if state.estimate.infinite else np.nan, np.inf, np.nan, np.inf]
-    return table, outside, usable
 
 
 def _by_simulation(state: State, cells: Cells, count: int, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,17 +56,20 @@ def _by_simulation(state: State, cells: Cells, count: int, level: float) -> tupl
 
 
 def _warn_of_cells(cells: Cells, usable: np.ndarray, outside: np.ndarray, totals: np.ndarray) -> None:
+    def rows(marked: np.ndarray) -> int:
+        return len(np.unique(cells.place[marked]))
+
     if not usable.all():
         cause = f"lack {listed(cells.lacking())}" if cells.lacking() else "cannot be predicted"
         warn(
-            f"Left out {(~usable).sum():,} of the {len(cells):,} rows of newdata, which {cause}: those at index "
-            f"{listed(cells.frame.index[~usable], 5)}. The total has none of their animals."
+            f"Left out {rows(~usable):,} of the {cells.place.max() + 1:,} rows of newdata, which {cause}: those at "
+            f"index {listed(cells.frame.index[~usable].unique(), 5)}. The total has none of their animals."
         )
     if (flagged := cells.outside & usable).any():
-        columns = ", ".join(f"{name!r} in {rows:,}" for name, rows in cells.beyond.sum().items() if rows)
+        columns = ", ".join(f"{name!r} in {count:,}" for name, count in cells.beyond.items() if count)
         share = np.nansum(outside) / np.nansum(totals)
         warn(
-            f"{flagged.sum():,} of the {usable.sum():,} rows of newdata lie outside the surveyed range of a covariate "
+            f"{rows(flagged):,} of the {rows(usable):,} rows of newdata lie outside the surveyed range of a covariate "
             f"({columns}), and hold {share:.1%} of the total. There the model is a guess. "
             "extrapolated(newdata) finds them."
         )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import unstacked
 from nmix_jax.data.design.design import Design
 from nmix_jax.models.model import Model
 
@@ -52,13 +53,12 @@ class Printed(abc.ABC):
 
 def extent(design: Design) -> str:
     """How much data went in."""
-    survey = design.survey
-    sites = f"{len(design.surveyed):,}" + (
-        f" of {len(survey.sites):,}" if len(design.surveyed) < len(survey.sites) else ""
-    )
+    survey = unstacked(design.survey)
+    sites = f"{design.n_sites:,}" + (f" of {len(survey.sites):,}" if design.n_sites < len(survey.sites) else "")
+    species = f" of {len(survey.species):,} species" if len(survey.species) else ""
     seasons = f" over {len(survey.seasons)} seasons" if survey.has_seasons else ""
     method = f": {survey.method}" if survey.method else ""
-    return f"{len(design.rows):,} counts at {sites} sites{seasons}{method}"
+    return f"{len(design.rows):,} counts{species} at {sites} sites{seasons}{method}"
 
 
 def page(

@@ -10,13 +10,14 @@ from nmix_jax.inference.effects.summaries import effect_table, variance_componen
 from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
-from nmix_jax.inference.results.delta import predict_rows, typical_values
+from nmix_jax.inference.results.delta import interval, predict_rows, typical_values
 from nmix_jax.inference.results.estimate import Estimate, Status
 from nmix_jax.inference.results.latent import latent_index
-from nmix_jax.inference.results.prediction import NewData, Rows, normal_quantile, tail
+from nmix_jax.inference.results.prediction import Encoded, NewData, Rows, normal_quantile, tail
 from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.results.state import FitState
 from nmix_jax.inference.results.total import total_abundance, undetermined_sites
+from nmix_jax.models.parameter import IDENTITY, Quantity
 
 
 class Fit(Result[FitState]):
@@ -37,7 +38,7 @@ class Fit(Result[FitState]):
     """
 
     def __init__(self, problem: Problem, estimate: Estimate, all_sites: int | None = None) -> None:
-        own_sites = len(problem.design.surveyed)
+        own_sites = problem.design.n_sites
         super().__init__(FitState(problem, estimate, partial=all_sites not in (None, own_sites)), estimate.doubts)
         self.n_sites = all_sites or own_sites
         self.loglik = float(estimate.loglik)
@@ -110,7 +111,8 @@ class Fit(Result[FitState]):
             level: The interval's coverage. It is symmetric on the link scale.
             effects: Whether to add the random effects of the groups that the rows name. For a group that was not
                 fitted, the estimate is the mean over its unknown effect, and the error and interval cover that effect.
-                Without effects, the prediction is for a typical group, whose effect is 0.
+                Without effects, the prediction is for a typical group, whose effect is 0. In a community,
+                rows that name no `species` are predicted for each.
         """
         rows = Rows(self.model, self._state.design, parameter, newdata, effects)
         return predict_rows(self._state.problem, self._state.estimate, rows, level)
@@ -133,8 +135,12 @@ class Fit(Result[FitState]):
         ]
         return pd.DataFrame(table.reshape(4, -1).T, index, ["mean", "mode", "lower", "upper"])
 
-    def _survey_total(self, members: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        return total_abundance(self._state.problem, self._state.estimate, lambda: self._state.latent, members, level)
+    def _survey_total(self, group: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return total_abundance(self._state.uncertainty, lambda: self._state.latent, group, level)
+
+    def _linear(self, name: str, encoded: Encoded, level: float) -> np.ndarray:
+        quantity = Quantity((name,), IDENTITY, lambda values: values[name], is_parameter=True)
+        return interval(self._state.problem, self._state.estimate, quantity, {name: encoded}, normal_quantile(level))
 
     def _page(self) -> display.Page:
         figures = (

@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from nmix_jax.data.community import crossed, stacked
 from nmix_jax.data.survey import Survey
 from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.effects.site_effects import Integrated
@@ -30,14 +31,21 @@ Scenario = tuple[float, Values]
 
 def latent_index(model: Model, survey: Survey) -> pd.Index:
     """The label of every N."""
-    axes = model.latent_axes(survey)
-    return pd.MultiIndex.from_product([survey.sites, *axes]) if axes else survey.sites
+    return crossed(stacked(survey).sites, *model.latent_axes(survey))
 
 
 def total_index(model: Model, survey: Survey) -> pd.Index:
     """The label of every total of N over the sites. A population that never changes has its first season."""
     axes = model.latent_axes(survey) or [survey.seasons[:1]]
     return pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
+
+
+def sum_by(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add up the sites of each group, along the first axis. An unknown value adds nothing."""
+    from scipy.sparse import csr_array
+
+    members = csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+    return (members @ np.nan_to_num(values.reshape(len(group), -1))).reshape(-1, *values.shape[1:])
 
 
 class Drawn(NamedTuple):
@@ -124,26 +132,26 @@ class Latent:
         weighted = (weight * self._moments(values)[0] for weight, values in self._scenarios(at, scenarios))
         return sum(weighted, np.zeros(self.shape))
 
-    def total_variance(self, at: Draws, members: np.ndarray | None = None) -> np.ndarray:
+    def total_variance(self, at: Draws, group: np.ndarray | None = None) -> np.ndarray:
         """The variance of the sum of N over the sites: given the unknown effects, and then due to them.
 
-        With (groups, sites) `members`, it has a first axis of groups.
+        With the `group` of each site, it has a first axis of groups.
         """
-        if members is None:
-            return self.total_variance(at, np.ones((1, self.shape[0]), bool))[0]
-        group = members.argmax(0)
-        pairs, linked = np.unique(self._unknown.linked * len(members) + group, return_inverse=True)
-        within = np.zeros((len(members), *self.shape[1:]))
+        if group is None:
+            return self.total_variance(at, np.zeros(self.shape[0], int))[0]
+        groups = group.max() + 1
+        pairs, linked = np.unique(self._unknown.linked * groups + group, return_inverse=True)
+        within = np.zeros((groups, *self.shape[1:]))
         first, second = np.zeros((2, len(pairs), *self.shape[1:]))
         for weight, values in self._scenarios(at, 1024, jointly=True):
             means, variances = np.nan_to_num(self._moments(values))
             independent = self.problem.model.independent_sites
-            within += weight * (np.tensordot(members, variances, 1) if independent else self._joint(values))
+            within += weight * (sum_by(group, variances) if independent else self._joint(values))
             totals = np.zeros(first.shape)
             np.add.at(totals, linked, means)
             first += weight * totals
             second += weight * totals**2
-        np.add.at(within, pairs % len(members), second - first**2)
+        np.add.at(within, pairs % groups, second - first**2)
         return within
 
     def _joint(self, values: Values) -> np.ndarray:

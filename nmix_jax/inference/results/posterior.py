@@ -11,8 +11,8 @@ from nmix_jax.inference.objective.coefficients import with_encodings
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.results import display
 from nmix_jax.inference.results.chains import Chains
-from nmix_jax.inference.results.latent import latent_index
-from nmix_jax.inference.results.prediction import COLUMNS, NewData, Rows, summarise, tail
+from nmix_jax.inference.results.latent import latent_index, sum_by
+from nmix_jax.inference.results.prediction import COLUMNS, Encoded, NewData, Rows, summarise, tail
 from nmix_jax.inference.results.result import Result
 from nmix_jax.inference.results.state import PosteriorState
 
@@ -127,11 +127,21 @@ class Posterior(Result[PosteriorState]):
         table = {"mean": ordered.mean(0), "mode": mode, "lower": lower, "upper": upper}
         return pd.DataFrame(table, latent_index(self.model, self.survey))
 
-    def _survey_total(self, members: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    def _survey_total(self, group: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         paths = self._abundance.reshape(*self._abundance.shape[:2], -1)
-        sites = (members @ np.isfinite(paths[0]).astype(int)).ravel()
-        totals = (members @ np.nan_to_num(paths)).reshape(len(paths), -1)
+        sites = sum_by(group, np.isfinite(paths[0])).ravel().astype(int)
+        totals = np.array([sum_by(group, n).ravel() for n in paths])
         return summarise(np.where(sites > 0, totals, np.nan).T, level), sites
+
+    def _linear(self, name: str, encoded: Encoded, level: float) -> np.ndarray:
+        draws = self._state.chains.draws
+        covariance = self._state.design.covariance
+        linear, variance = encoded.at_draws(
+            self._state.problem.coordinates.split(draws.coefficients.T)[name].T,
+            covariance.split_hyperparameters(draws.hyperparameters),
+            covariance.split_effects(draws.effects),
+        )
+        return summarise((linear + np.sqrt(variance) * _even_normals(len(linear), 0)[:, None]).T, level)
 
     def to_arviz(self, *, predictive: bool = False) -> Any:
         """The draws for ArviZ, with labelled coordinates and each surveyed site's log-likelihood.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import crossed, with_species
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.levels import Level, Request, unit_frame, unit_index
 from nmix_jax.data.design.predictor import Predictor
@@ -136,9 +137,13 @@ class Rows:
             _check_seasons(name, level, survey, frame)
             for doubt in absurd_values(self._predictors.values(), frame.drop(columns=list(held))):
                 warn(doubt)
+            self.index = frame.index
+            read = {column for own in self._predictors.values() for column in own.encoding.columns}
+            frame, each_species = with_species(survey, frame, read | ({"species"} if effects else set()))
+            if each_species:
+                self.index = crossed(self.index, survey.species)
             absent = set(first.encoding.columns) - set(frame.columns)
             repeated = split is not None and bool(absent & set(split.copies(survey).columns))
-            self.index = frame.index
             if split and repeated:
                 frame = Split.apply(split, survey, frame)
             self.frames = dict.fromkeys(self._predictors, frame)

@@ -1,6 +1,7 @@
 """What lies behind a `Fit` or a `Posterior`, for the package's own use. `state_of` gets it from the result."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,16 +11,20 @@ import pandas as pd
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import draw
-from nmix_jax.inference.effects.summaries import conditional_noise, conditional_variances
+from nmix_jax.inference.effects.summaries import conditional_variances
+from nmix_jax.inference.effects.uncertainty import EffectUncertainty
 from nmix_jax.inference.objective.joined import Coverage
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.progress import Progress
+from nmix_jax.inference.results.borrowing import evidence
 from nmix_jax.inference.results.chains import Chains
 from nmix_jax.inference.results.estimate import LAPLACE, Estimate, Quadrature
 from nmix_jax.inference.results.latent import Latent
 from nmix_jax.inference.results.plausible import pulled_in
 from nmix_jax.inference.results.total import undetermined_sites
 from nmix_jax.models.counts import Moments
+
+Measure = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,10 @@ class State(abc.ABC):
     @cached_property
     def latent(self) -> Latent:
         return Latent(self.problem, self.quadrature, self.centre())
+
+    @cached_property
+    def evidence(self) -> pd.Series:
+        return evidence(self.problem, self.centre())
 
     @cached_property
     def marginal_moments(self) -> Moments:
@@ -67,16 +76,17 @@ class State(abc.ABC):
         """A design with new counts, and new random effects."""
         return replicate(self.problem, self.centre(), 0, rng)
 
-    def paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
-        """Draws of the parameters, and of N at each, shaped (draws, sites, ...)."""
+    def paths(self, count: int, rng: np.random.Generator, measure: Measure = np.asarray) -> tuple[Draws, np.ndarray]:
+        """Draws of the parameters, and of N at each, shaped (draws, sites, ...); or some `measure` of it."""
         draws = self.draws(count, rng)
         extreme = draws.representatives(self.problem, 0)
         for i in range(len(extreme.coefficients)):
             self.latent.cover(extreme.take([i]))
-        paths = np.empty((count, *self.latent.shape))
+        paths = np.empty((count, *measure(np.zeros(self.latent.shape)).shape))
         with Progress("Drawing N", count, "draw") as progress:
             for i in range(count):
-                paths[i], draws.effects[i] = self.latent.draw(draws.take([i]), rng)
+                n, draws.effects[i] = self.latent.draw(draws.take([i]), rng)
+                paths[i] = measure(n)
                 progress.advance()
         return draws, paths
 
@@ -91,6 +101,10 @@ class FitState(State):
     @property
     def quadrature(self) -> Quadrature:
         return self.estimate.quadrature
+
+    @cached_property
+    def uncertainty(self) -> EffectUncertainty:
+        return EffectUncertainty(self.problem, self.estimate)
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -125,13 +139,13 @@ class FitState(State):
         if not self.partial:
             noise = pulled_in(self.problem, estimate, noise)
         mixed = estimate.mixed
-        effects = mixed.effects + noise @ mixed.follow.T + conditional_noise(self.design, mixed, count, rng)
+        effects = mixed.effects + noise @ mixed.follow.T + self.uncertainty.noise(count, rng)
         return Draws(estimate.values + noise @ estimate.root.T, mixed.hyperparameters + noise @ mixed.root.T, effects)
 
-    def paths(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+    def paths(self, count: int, rng: np.random.Generator, measure: Measure = np.asarray) -> tuple[Draws, np.ndarray]:
         if self.estimate.status == "boundary":
             self.require_determined()
-        return super().paths(count, rng)
+        return super().paths(count, rng, measure)
 
     def require_determined(self) -> None:
         """At a site whose abundance the counts leave open, N drawn from where the search stopped would look exact."""
@@ -148,9 +162,10 @@ class PosteriorState(State):
 
     @cached_property
     def pointwise(self) -> np.ndarray:
-        """The log-likelihoods, shaped (draws, surveyed sites), given any random effects."""
+        """The log-likelihoods, shaped (draws, real sites with counts), given any random effects."""
         coverage = Coverage(self.problem, self.centre().values(self.problem, 0))
-        return coverage.by_site(self.chains.draws)[:, self.design.surveyed]
+        first = np.flatnonzero(np.diff(self.design.real_surveyed[1], prepend=-1))
+        return np.add.reduceat(coverage.by_site(self.chains.draws)[:, self.design.surveyed], first, 1)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -161,7 +176,7 @@ class PosteriorState(State):
         return self.chains.draws.spread()
 
     def centre(self) -> Draws:
-        return Draws(*(part.mean(0, keepdims=True) for part in self.chains.draws))
+        return self.chains.draws.mean()
 
     def draws(self, count: int, rng: np.random.Generator) -> Draws:
         return self.chains.draws.take(np.resize(rng.permutation(len(self.chains.draws.coefficients)), count))
@@ -171,6 +186,6 @@ class PosteriorState(State):
 
 
 def replicate(problem: Problem, draws: Draws, which: int, rng: np.random.Generator) -> Design:
-    """The design with counts simulated at one of the draws, with new random effects."""
+    """The design with counts simulated at one of the draws, with new random effects but the same species."""
     coefficients = problem.coordinates.split(draws.coefficients[which])
-    return draw(problem.model, problem.design, coefficients, draws.sources(problem, which), rng)
+    return draw(problem.model, problem.design, coefficients, draws.sources(problem, which, same_species=True), rng)

@@ -5,14 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from nmix_jax.errors import warn
-from nmix_jax.inference.effects.summaries import conditional_noise
+from nmix_jax.inference.effects.uncertainty import EffectUncertainty
 from nmix_jax.inference.objective.problem import Draws, Problem
 from nmix_jax.inference.results.estimate import NOTICEABLE, Estimate
-from nmix_jax.inference.results.latent import Latent, total_index
+from nmix_jax.inference.results.latent import Latent, sum_by, total_index
 from nmix_jax.inference.results.prediction import normal_quantile
 
 _STEP = 1e-4
-_PROBES = 64
 _NO_UPPER_LIMIT = 0.51  # The relative error at which the 95% interval of a total's reciprocal reaches 0.
 _ROUGH_SCENARIOS = 64  # Of unknown effects: enough for the slopes of a total.
 
@@ -41,27 +40,30 @@ def undetermined_sites(problem: Problem, estimate: Estimate) -> np.ndarray:
 
 
 def total_abundance(
-    problem: Problem, estimate: Estimate, latent: Callable[[], Latent], members: np.ndarray, level: float
+    uncertainty: EffectUncertainty, latent: Callable[[], Latent], group: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Σ E[N | counts] over each group of sites. Its variance is Σ Var[N | counts] plus that due to the coefficients.
 
     The interval is log-normal for the animals beyond those that the counts prove, so it never falls below them.
     """
+    problem = uncertainty.problem
+    estimate = uncertainty.estimate
     model, design, _, _ = problem
     index = total_index(model, design.survey)
     z = normal_quantile(level)
     if undetermined_sites(problem, estimate).any():
         row = [np.inf if estimate.infinite else np.nan, np.inf, np.nan, np.inf]
-        return np.tile(row, (len(members) * len(index), 1)), members[:, design.described].sum(1).repeat(len(index))
+        sites = np.bincount(group[design.described], minlength=group.max() + 1).repeat(len(index))
+        return np.tile(row, (len(sites), 1)), sites
 
     def summed(by_site: np.ndarray) -> np.ndarray:
-        return (members @ np.nan_to_num(by_site.reshape(-1, len(index)).astype(float))).ravel()
+        return sum_by(group, by_site.reshape(-1, len(index))).ravel()
 
     mixed = estimate.mixed
     centre = estimate.as_draw()
     means = latent().means(centre).reshape(-1, len(index))
     total = summed(means)
-    given_estimates = latent().total_variance(centre, members).ravel()
+    given_estimates = latent().total_variance(centre, group).ravel()
 
     def rough_total(*direction: np.ndarray | float) -> np.ndarray:
         stepped = Draws(*(part + _STEP * along for part, along in zip(centre, direction, strict=True)))
@@ -73,10 +75,9 @@ def total_abundance(
         return ((rough_total(*direction) - at_centre) / _STEP) ** 2
 
     from_estimates = sum(map(variance_along, estimate.root.T, mixed.root.T, mixed.follow.T), np.zeros_like(total))
-    # The shared effects' own uncertainty has too many directions to take one by one, so it is probed at random.
-    probes = _PROBES if latent().integrated.shared.any() else 0
-    noise = conditional_noise(design, mixed, probes, np.random.default_rng(0)) / _PROBES**0.5
-    from_effects = sum(variance_along(0, 0, row) for row in noise)
+    # The shared effects' own uncertainty has too many directions to take one by one, so it is probed.
+    probes = uncertainty.probes() if latent().integrated.shared.any() else ()
+    from_effects = sum(variance_along(0, 0, row) for row in probes)
     variance = np.maximum(given_estimates + (from_estimates + from_effects), 0)
     if estimate.status != "not_converged" and (np.sqrt(from_estimates) > _NO_UPPER_LIMIT * np.maximum(total, 1)).any():
         warn(

@@ -6,8 +6,10 @@ from nmix_jax.output.plot.covariates import effect
 from nmix_jax.output.plot.detection import detection_function
 from nmix_jax.output.plot.maps import site_map
 from nmix_jax.output.plot.regions import grid_map
+from nmix_jax.output.plot.species import caterpillar
 
 __all__ = [
+    "caterpillar",
     "detection_function",
     "effect",
     "frequencies",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.data.community import species_position
 from nmix_jax.data.tables.source import show
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.results.fit import Fit
@@ -14,6 +15,7 @@ from nmix_jax.inference.results.latent import latent_index
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import state_of
 from nmix_jax.output.plot import canvas
+from nmix_jax.output.plot.species import of_species, with_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +25,7 @@ _FANNED = 0.6
 
 
 def site_abundance(
-    fit: Fit | Posterior, *, season: Any = None, level: float = 0.95, ax: "Axes | None" = None
+    fit: Fit | Posterior, *, season: Any = None, species: Any = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot each surveyed site's estimated abundance, with its interval, against its largest count.
 
@@ -33,16 +35,14 @@ def site_abundance(
     Args:
         fit: A fit or a posterior.
         season: Which season, if abundance changes. By default, the last.
+        species: Which one, in a community.
         level: The intervals' coverage.
         ax: Where to draw. By default, a new figure.
     """
-    table, season = in_season(fit, estimates(fit, level), season)
-    counted = (
-        state_of(fit).design.site
-        if season is None
-        else state_of(fit).design.site[fit.survey.seasons[state_of(fit).design.season] == season]
-    )
-    table = determined(table[table.index.get_level_values(0).isin(fit.survey.sites[np.unique(counted)])].dropna())
+    table, season = in_season(fit, estimates(fit, level, species), season)
+    counted = _counted(fit, species)
+    counted = counted.any(1) if season is None else counted[:, fit.survey.seasons.get_loc(season)]
+    table = determined(table[table.index.get_level_values(0).isin(fit.survey.sites[counted])].dropna())
     ties = table.groupby("proven")["estimate"]
     x = table["proven"] + _FANNED * ((ties.rank(method="first") - 0.5) / ties.transform("size") - 0.5)
     ax = canvas.axes(ax)
@@ -57,13 +57,14 @@ def site_abundance(
     key["If none were missed"] = ax.plot(steps, floor, "--", color=canvas.GREY, linewidth=1)[0]
     ax.locator_params(integer=True, min_n_ticks=1)
     known = "Largest count" if _proof_is_largest_count(fit) else "Known to be present"
-    return canvas.finish(ax, known, site_label(fit, season), key, loc="upper left")
+    return canvas.finish(with_title(ax, species), known, site_label(fit, season), key, loc="upper left")
 
 
 def trajectory(
     fit: Fit | Posterior,
     sites: Any = None,
     *,
+    species: Any = None,
     forecast: pd.DataFrame | None = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
@@ -73,6 +74,7 @@ def trajectory(
     Args:
         fit: A fit or a posterior of a model in which abundance changes.
         sites: A site's label, or a few, to draw instead of the total over all sites.
+        species: Which one, in a community.
         forecast: A table from `forecast`, to continue the lines. With `sites`, make it with by="site".
         level: The interval's coverage.
         ax: Where to draw. By default, a new figure.
@@ -81,8 +83,12 @@ def trajectory(
     if not fit.model.latent_axes(fit.survey):
         raise InputError(f"Abundance does not change from season to season in this model: {fit.model.title}.")
     chosen = None if sites is None else _site_labels(fit, sites)
-    past = _lines(determined(fit.total(level=level) if chosen is None else estimates(fit, level)), chosen)
-    future = {} if forecast is None else _lines(_checked_forecast(fit, forecast, chosen), chosen)
+    species_position(fit.survey, species)
+    table = of_species(fit, fit.total(level=level), species) if chosen is None else estimates(fit, level, species)
+    past = _lines(determined(table), chosen)
+    future = {}
+    if forecast is not None:
+        future = _lines(of_species(fit, _checked_forecast(fit, forecast, chosen), species), chosen)
     seasons = fit.survey.seasons.append([table.index for table in future.values()][:1])
     timed = seasons.dtype.kind in "iuf"
     x = seasons.to_numpy() if timed else np.arange(len(seasons))
@@ -97,7 +103,9 @@ def trajectory(
             ahead = canvas.draw_band(ax, x[last:], pd.concat([table[-1:], future[name]]), colour, linestyle="--")
             key.update({"Forecast": ahead} if len(past) == 1 else {})
     if len(past) == 1:
-        key["Known to be present"] = ax.plot(x[: last + 1], _seen(fit, chosen), "x", color=canvas.GREY, ms=5)[0]
+        key["Known to be present"] = ax.plot(x[: last + 1], _seen(fit, chosen, species), "x", color=canvas.GREY, ms=5)[
+            0
+        ]
     if timed:
         ax.locator_params("x", nbins=7, integer=seasons.dtype.kind != "f")
         ax.ticklabel_format(axis="x", useOffset=False)
@@ -105,15 +113,26 @@ def trajectory(
         canvas.label_positions(ax, seasons)
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1)
     return canvas.finish(
-        ax, "Season", fit.model.individuals.capitalize() + (" at all sites" if not chosen else ""), key
+        with_title(ax, species),
+        "Season",
+        fit.model.individuals.capitalize() + (" at all sites" if not chosen else ""),
+        key,
     )
 
 
-def estimates(fit: Fit | Posterior, level: float) -> pd.DataFrame:
-    """`latent()`, with the mean as `estimate`, and the fewest animals that the counts prove."""
-    require_result(fit)
+def estimates(fit: Fit | Posterior, level: float, species: Any) -> pd.DataFrame:
+    """`latent()` for one species, with the mean as `estimate`, and the fewest animals that the counts prove."""
+    species_position(require_result(fit).survey, species)
     table = fit.latent(level=level).rename(columns={"mean": "estimate"})
-    return table.assign(proven=np.ravel(fit.model.proven(state_of(fit).design)))
+    return of_species(fit, table.assign(proven=np.ravel(fit.model.proven(state_of(fit).design))), species)
+
+
+def _counted(fit: Fit | Posterior, species: Any) -> np.ndarray:
+    """Whether each site has a count of the species in each season."""
+    design = state_of(fit).design
+    counted = np.zeros((len(design.survey.sites), len(fit.survey.seasons)), bool)
+    counted[design.site, design.season] = True
+    return counted.reshape(len(fit.survey.sites), -1, counted.shape[1])[:, species_position(fit.survey, species)]
 
 
 def determined(table: pd.DataFrame) -> pd.DataFrame:
@@ -184,13 +203,13 @@ def _checked_forecast(fit: Fit | Posterior, forecast: Any, sites: Sequence[Any] 
     return forecast
 
 
-def _seen(fit: Fit | Posterior, sites: Sequence[Any] | None) -> np.ndarray:
+def _seen(fit: Fit | Posterior, sites: Sequence[Any] | None, species: Any) -> np.ndarray:
     """What the counts prove in each season; NaN in one that has none."""
-    design = state_of(fit).design
     survey = fit.survey
     included = np.ones(len(survey.sites), bool) if sites is None else survey.sites.isin(sites)
-    proven = np.reshape(fit.model.proven(design), (len(survey.sites), len(survey.seasons), -1))[included].sum((0, 2))
-    return np.where(np.bincount(design.season, included[design.site], len(proven)) > 0, proven, np.nan)
+    shape = len(survey.sites), max(len(survey.species), 1), len(survey.seasons), -1
+    proven = np.reshape(fit.model.proven(state_of(fit).design), shape)[included, species_position(survey, species)]
+    return np.where(_counted(fit, species)[included].any(0), proven.sum((0, 2)), np.nan)
 
 
 def _proof_is_largest_count(fit: Fit | Posterior) -> bool:

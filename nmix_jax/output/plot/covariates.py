@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.data.community import rows_of_species, traits_of
 from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.errors import InputError, unknown
 from nmix_jax.inference.results.fit import Fit
@@ -16,6 +17,7 @@ from nmix_jax.inference.results.prediction import tail
 from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.parameter import EVENTS
 from nmix_jax.output.plot import canvas
+from nmix_jax.output.plot.species import with_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,7 @@ def effect(
     *,
     by: str | None = None,
     at: Mapping[str, Any] | None = None,
+    species: Any = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -45,6 +48,7 @@ def effect(
         by: Another, for a curve at each of its levels, or at its 10th, 50th and 90th percentiles.
             By default the state or stage, in models that have them.
         at: Values at which to hold other covariates: `{"wind": 0}`.
+        species: One species of a community, with its own traits and effects. By default, a typical one.
         level: The interval's coverage.
         ax: Where to draw. By default, a new figure.
     """
@@ -52,14 +56,24 @@ def effect(
     tail(level)
     columns = _columns(fit, parameter)
     covariate, by = _chosen(fit, parameter, covariate, by)
-    held = _held({name: values for name, values in columns.items() if name not in (covariate, by)}, at)
+    typical = held = _held({name: values for name, values in columns.items() if name not in (covariate, by)}, at)
+    if species is not None:
+        rows_of_species(fit.survey, pd.DataFrame(index=[0]), species)
+        traits = traits_of(fit.survey).columns
+        if clash := [name for name in (covariate, by, *(at or {})) if name in traits]:
+            raise InputError(f"A species has its own {clash[0]!r}, so leave out that or species=.")
+        held = {name: value for name, value in held.items() if name not in traits}
 
     def predicted(x: pd.Index, **more: Any) -> pd.DataFrame:
-        table = fit.predict(parameter, {covariate: x, **held, **more}, level=level, effects=False)
+        rows = {covariate: x, **held, **more}
+        if species is None:
+            table = fit.predict(parameter, rows, level=level, effects=False)
+        else:
+            table = fit.predict(parameter, {**rows, "species": species}, level=level)
         return table.where(np.isfinite(table["se"]) & np.isfinite(table["upper"]))
 
     groups = [{}] if by is None else [{by: value} for value in _groups(columns[by])]
-    x, continuous = _grid(fit, parameter, columns[covariate], {**held, **groups[0]})
+    x, continuous = _grid(fit, parameter, columns[covariate], {**typical, **groups[0]})
     tables = [predicted(x, **group) for group in groups]
     if all(table["estimate"].isna().all() for table in tables):
         raise InputError(f"The counts do not determine {parameter}, so there is nothing to draw. See fit.warnings.")
@@ -82,7 +96,9 @@ def effect(
         ax.set_title(fill(f"At {note}", 64, break_long_words=False), loc="right", fontsize="small", color=canvas.GREY)
     low, high = fit.model.quantities()[parameter].link.limits
     ax.set_ylim(low if low == 0 else None, high if high == 1 else max(ax.get_ylim()[1], 1.05 * ax.dataLim.y1))
-    return canvas.finish(ax, canvas.literal(covariate), _label(fit, parameter), key, title=by and canvas.literal(by))
+    return canvas.finish(
+        with_title(ax, species), canvas.literal(covariate), _label(fit, parameter), key, title=by and canvas.literal(by)
+    )
 
 
 def _label(fit: Fit | Posterior, parameter: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nmix_jax.errors import InputError
 from nmix_jax.inference.results.prediction import NewData, as_frame
-from nmix_jax.inference.results.result import Result
+from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.distance import TRANSECTS, Distance
@@ -70,7 +70,7 @@ def samples_distances(result: Result) -> bool:
 
 def _rows(fit: Any, tables: list[pd.DataFrame]) -> tuple[np.ndarray, np.ndarray]:
     """Rows that stand for the survey, and their shares of its animals."""
-    survey = fit.survey
+    survey = state_of(fit).design.survey
     known = np.all([~np.isnan(survey.counts), *(table["estimate"].notna() for table in tables)], 0)
     rows = np.flatnonzero(known)
     rows = rows[:: len(rows) // _MOST_ROWS + 1]

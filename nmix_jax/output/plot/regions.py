@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
+from nmix_jax.data.community import rows_of_species
 from nmix_jax.data.design.levels import site_columns
 from nmix_jax.data.doubts.extremes import outside_range
 from nmix_jax.data.tables.cells import is_number
@@ -17,6 +18,7 @@ from nmix_jax.inference.results.prediction import NewData, as_frame
 from nmix_jax.inference.results.result import state_of
 from nmix_jax.models.model import choose
 from nmix_jax.output.plot import canvas
+from nmix_jax.output.plot.species import with_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +40,7 @@ def grid_map(
     parameter: str = "abundance",
     *,
     show: str = "estimate",
+    species: Any = None,
     coordinates: Sequence[str] = ("x", "y"),
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -48,13 +51,14 @@ def grid_map(
         grid: A row for each cell, with its coordinates and covariates.
         parameter: Anything that `predict` takes.
         show: "estimate", or its uncertainty: "se", "cv" (the SE over the estimate), "lower" or "upper".
+        species: Which one, in a community.
         coordinates: The two columns that place a cell, and a site if the survey has them too.
         ax: Where to draw. By default, a new figure.
     """
     choose("show", show, _SHOWN)
-    cells = as_frame(grid)  # type: ignore[arg-type]
+    cells = rows_of_species(require_result(fit).survey, as_frame(grid), species)  # type: ignore[arg-type]
     placed(cells, coordinates)
-    return draw_grid(require_result(fit), cells, fit.predict(parameter, cells), parameter, show, coordinates, ax)
+    return draw_grid(fit, cells, fit.predict(parameter, cells), parameter, show, coordinates, ax)
 
 
 def placed(cells: pd.DataFrame, coordinates: Sequence[str]) -> np.ndarray:
@@ -103,7 +107,7 @@ def draw_grid(
     else:
         drawn = _draw_lattice(ax, *lattice, values, outside, colours)
     if set(coordinates) <= set(fit.survey.covariates):
-        sites = site_columns(fit.survey, list(coordinates), "coordinates").to_numpy(float)[design.surveyed]
+        sites = site_columns(fit.survey, list(coordinates), "coordinates").to_numpy(float)[design.real_surveyed[0]]
         size = float(np.clip(1500 / len(sites), 0.3, 12))
         many = len(sites) > canvas.MOST_VECTOR_POINTS
         ax.scatter(
@@ -117,7 +121,8 @@ def draw_grid(
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.locator_params(nbins=4)
     across, up = map(canvas.literal, coordinates)
-    return canvas.finish(ax, across, up)
+    species = cells["species"].iloc[0] if len(fit.survey.species) else None
+    return canvas.finish(with_title(ax, species), across, up)
 
 
 def _lattice(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

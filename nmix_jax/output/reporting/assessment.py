@@ -10,6 +10,7 @@ from nmix_jax.analysis.diagnose.findings import Finding, Severity, worst
 from nmix_jax.analysis.goodness_of_fit.assess import LEVEL, goodness_of_fit
 from nmix_jax.analysis.goodness_of_fit.predictive import posterior_check
 from nmix_jax.analysis.goodness_of_fit.statistics import Locations
+from nmix_jax.data.tables.source import listed
 from nmix_jax.errors import InputError
 from nmix_jax.inference.drawing import Seed
 from nmix_jax.inference.results.fit import Fit
@@ -28,7 +29,7 @@ class Assessment(NamedTuple):
     Attributes:
         findings: One for each check that was made.
         skipped: For each check that was not, the reason.
-        tests: The figures behind the check of fit, if it was made.
+        tests: The figures behind the check of fit, if it was made. Those of a community are by species.
         total: The result's `total()`, with the number that the counts prove, if the counts determine one.
     """
 
@@ -97,13 +98,19 @@ def _bootstrap(fit: Fit, replicates: int, coordinates: Locations | None, seed: S
     found = goodness_of_fit(fit, replicates=replicates, coordinates=coordinates, seed=seed)
     if found.replicates + 1 < 1 / LEVEL:
         raise InputError(f"{found.replicates} refitted surveys are too few to show a bad fit.")
-    return _fit_finding(found.p_value > LEVEL, found.verdict), found.tests
+    return _fit_finding(found.p_value > LEVEL, found.verdict), found.tests if found.species is None else found.species
 
 
 def _predictive(posterior: Posterior, replicates: int, seed: Seed) -> tuple[Finding, pd.DataFrame]:
     _require_some(replicates)
     tests = posterior_check(posterior, draws=max(replicates, _FEWEST_DRAWS), seed=seed)
     failed = tests.index[np.minimum(tests["p"], 1 - tests["p"]) < _EXTREME]
+    if tests.index.nlevels > 1:
+        tests = tests["p"].unstack(sort=False).rename(columns="p of {}".format)
+        # Among so many checks, a few would fail by chance.
+        failed = failed.unique(0) if len(failed) > 4 * _EXTREME * tests.size else failed[:0]
+        if len(failed):
+            return _fit_finding(False, f"The model does not reproduce the counts of {listed(failed, 12)}."), tests
     if len(failed):
         return _fit_finding(False, f"The model does not reproduce the survey's {', '.join(failed)}."), tests
     return _fit_finding(True, "Surveys simulated from the model resemble the real one."), tests

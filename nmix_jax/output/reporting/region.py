@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from nmix_jax.data.community import rows_of_species
 from nmix_jax.errors import FitWarning
 from nmix_jax.inference.region.cells import Area
 from nmix_jax.inference.results.fit import Fit
@@ -14,7 +15,12 @@ from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.output.plot.regions import draw_grid
 from nmix_jax.output.reporting.assessment import Assessment
 from nmix_jax.output.reporting.markup import Html, element, paragraph
-from nmix_jax.output.reporting.sections import pictures, totals_table
+from nmix_jax.output.reporting.sections import Picture, commonest, pictures, totals_table
+
+_MAPS = (
+    ("Estimate", "estimate", "Dots are sites. Hatched cells have covariates beyond any site's."),
+    ("Uncertainty", "cv", "The standard error of each cell's expected number, as a share of it."),
+)
 
 
 def region(
@@ -26,7 +32,8 @@ def region(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         total = result.total(grid, area=area)
-        predicted = result.predict(parameter, grid)
+        cells = [rows_of_species(result.survey, grid, species) for species in commonest(result)]
+        predicted = [(own, result.predict(parameter, own)) for own in cells if len(own)]
     notes = dict.fromkeys(str(found.message) for found in caught if issubclass(found.category, FitWarning))
     parts = [element("h2", "The whole region")]
     if assessment.severity == "problem":
@@ -37,14 +44,8 @@ def region(
     else:
         parts.append(paragraph("The counts do not determine the region's total."))
     parts += [paragraph(note.removesuffix(" extrapolated(newdata) finds them."), "check caution") for note in notes]
-    draw = partial(draw_grid, result, grid, predicted, parameter, coordinates=coordinates)
-    return parts + pictures(
-        [
-            ("Estimate", partial(draw, "estimate"), "Dots are sites. Hatched cells have covariates beyond any site's."),
-            (
-                "Uncertainty",
-                partial(draw, "cv"),
-                "The standard error of each cell's expected number, as a share of it.",
-            ),
-        ]
-    )
+    wanted: list[Picture] = []
+    for own, table in predicted:
+        draw = partial(draw_grid, result, own, table, parameter, coordinates=coordinates)
+        wanted += [(name, partial(draw, show), caption) for name, show, caption in _MAPS]
+    return parts + pictures(wanted)

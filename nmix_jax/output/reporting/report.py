@@ -21,6 +21,7 @@ from nmix_jax.output.kinds import REPORT
 from nmix_jax.output.plot.regions import placed
 from nmix_jax.output.reporting import sections
 from nmix_jax.output.reporting.assessment import assess
+from nmix_jax.output.reporting.community import community
 from nmix_jax.output.reporting.markup import document, element, paragraph
 from nmix_jax.output.reporting.region import region
 from nmix_jax.output.reporting.verdict import verdict
@@ -74,6 +75,7 @@ def report(
         paragraph(display.extent(design), "note"),
         verdict(fit, assessment),
         *sections.abundance(fit, assessment, coordinates),
+        *community(fit, assessment, coordinates, number),
         *([] if cells is None else region(fit, assessment, cells, area, axes)),
         *sections.effects(fit),
         *sections.checks(fit, assessment, number),

@@ -15,6 +15,7 @@ from nmix_jax.inference.results.display import page_of
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.inference.results.result import state_of
+from nmix_jax.inference.results.species import counted_by_species
 from nmix_jax.output import plot
 from nmix_jax.output.plot.canvas import heading, words
 from nmix_jax.output.plot.covariates import covariates_of
@@ -25,6 +26,7 @@ from nmix_jax.output.reporting.verdict import rounded
 
 _RESULTS = {"ok": "Passed", "caution": "Caution", "problem": "Problem"}
 _MOST_EFFECTS = 16
+_MOST_SPECIES = 4
 
 Picture = tuple[str, Callable[..., Any], str]
 """A picture's name, what draws it, and its caption."""
@@ -42,12 +44,21 @@ def pictures(wanted: Iterable[Picture]) -> list[Html]:
 
 
 def totals_table(result: Fit | Posterior, total: pd.DataFrame, units: str, everywhere: str) -> Html:
-    changing = bool(result.model.latent_axes(result.survey))
+    changing = bool(result.model.latent_axes(result.survey) or len(result.survey.species))
     rows = [[", ".join(map(heading, total.index.names)) if changing else "", "Estimate", "Lower", "Upper", units]]
     for label, row in total.iterrows():
         name = ", ".join(map(words, label if isinstance(label, tuple) else [label])) if changing else everywhere
         rows.append([name, *rounded(row), f"{row['sites']:,.0f}"])
+    if len(result.survey.species):
+        evidence = ["Rests on", *result.evidence()[total.index.get_level_values("species")]]
+        rows = [[*row, kind] for row, kind in zip(rows, evidence, strict=True)]
     return table(rows)
+
+
+def commonest(result: Fit | Posterior) -> list[Any]:
+    """The few species of a community that get pictures of their own. Any other survey has just None."""
+    counted = np.nan_to_num(counted_by_species(state_of(result).design)) if len(result.survey.species) else None
+    return [None] if counted is None else list(result.survey.species[np.argsort(-counted)[:_MOST_SPECIES]])
 
 
 def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Locations | None) -> list[Html]:
@@ -55,13 +66,18 @@ def abundance(result: Fit | Posterior, assessment: Assessment, coordinates: Loca
         return []
     changing = bool(result.model.latent_axes(result.survey))
     wanted: list[Picture] = []
-    if changing:
-        wanted.append(("Through time", partial(plot.trajectory, result), "The band is the 95% interval."))
-    caption = "Each dot is a site. Its height above the dashed line is the number that the surveys missed."
-    wanted.append(("Site by site", partial(plot.site_abundance, result), caption))
-    if coordinates is not None:
-        wanted.append(("Map", partial(plot.site_map, result, coordinates), "The estimate for each site."))
+    for species in commonest(result):
+        if changing:
+            draw = partial(plot.trajectory, result, species=species)
+            wanted.append(("Through time", draw, "The band is the 95% interval."))
+        caption = "Each dot is a site. Its height above the dashed line is the number that the surveys missed."
+        wanted.append(("Site by site", partial(plot.site_abundance, result, species=species), caption))
+        if coordinates is not None:
+            draw = partial(plot.site_map, result, coordinates, species=species)
+            wanted.append(("Map", draw, "The estimate for each site."))
     scope = "The totals include those that were missed. They cover the survey's sites, not the land between."
+    if len(result.survey.species) > _MOST_SPECIES:
+        scope += f" The pictures are of the {_MOST_SPECIES} species that were counted most."
     doubt = [paragraph("These figures failed a check, and should not be quoted.", "check problem")]
     return [
         element("h2", f"How many {result.model.individuals}"),

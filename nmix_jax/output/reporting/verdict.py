@@ -45,6 +45,9 @@ def verdict(result: Fit | Posterior, assessment: Assessment) -> Html:
         headline = "No problem was found, but not every check was made"
     if assessment.total is None:
         figures = [paragraph("This model compares counts between places and times. It gives no number of animals.")]
+    elif len(result.survey.species):
+        extent = f"{len(result.survey.species):,} species at {result.n_sites:,} sites"
+        figures = [paragraph(extent, "figure"), paragraph("Each species has its own total, below.")]
     else:
         figures = [] if severity == "problem" else _figures(assessment.total, things)
     return _framed(severity, headline, [*figures, *reasons, *map(paragraph, assessment.skipped)])

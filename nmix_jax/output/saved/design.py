@@ -9,7 +9,7 @@ from nmix_jax.data.design.predictor import Predictor
 from nmix_jax.data.design.random_terms import RandomTerm
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import FitWarning, InputError
-from nmix_jax.models.model import Model
+from nmix_jax.models.model import Model, design_for
 from nmix_jax.output.saved.archive import Fields
 from nmix_jax.output.saved.columns import column_record, read_column
 
@@ -46,7 +46,7 @@ def read_design(record: Fields, model: Model, survey: Survey) -> Design:
     """Encode the survey again, and refuse it if the saved estimates would not mean what they did."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        design = model.design(survey)
+        design = design_for(model, survey)
     saved = {part.get("name", str): part for part in record.parts("parameters")}
     if list(saved) != list(design.predictors) or record.get("counts_used", int) != len(design.rows):
         raise _mismatch("parameters, or the counts that it uses,")

@@ -10,7 +10,7 @@ from nmix_jax.data.method import FieldMethod, checked_breaks
 from nmix_jax.data.survey import Survey, from_table
 from nmix_jax.data.tables.labels import Labels
 from nmix_jax.data.tables.long import LongTable
-from nmix_jax.data.tables.source import KEYS
+from nmix_jax.data.tables.source import KEYS, SORTED_BY
 from nmix_jax.errors import InputError
 from nmix_jax.output.saved.archive import Fields
 from nmix_jax.output.saved.columns import column_record, read_column
@@ -24,6 +24,8 @@ def survey_record(survey: Survey) -> dict[str, Any]:
         except InputError as problem:
             raise InputError(f"Cannot save the survey's column {name!r}: {problem}") from None
     labels = {"site": survey.sites, "season": survey.seasons, "visit": survey.visits, "category": survey.categories}
+    if len(survey.species):
+        labels["species"] = survey.species
     return {
         "columns": columns,
         "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame},
@@ -39,12 +41,15 @@ def read_saved_survey(record: Fields) -> Survey:
     if len({len(values) for values in columns.values()}) != 1 or frame["count"].dtype != np.float64:
         raise ValueError("the survey's columns do not fit together")
     keys = {}
-    for key in filter(columns.__contains__, KEYS):
+    community = "species" in record.part("labels").values
+    for key in filter(columns.__contains__, SORTED_BY if community else KEYS):
         labels = read_column(record.part("labels").part(key))
         codes = labels.get_indexer(columns[key]) if labels.is_unique else np.array([-1])
         if (codes < 0).any():
             raise ValueError(f"the survey's {key} labels do not match its rows")
         keys[key] = Labels(codes, labels)
+    if community and not np.array_equal(frame["species"].cat.codes, keys["species"].codes):
+        raise ValueError("the survey's species labels do not match its rows")
     return from_table(LongTable(frame, keys, _read_listing(record, keys), _read_method(record, frame)))
 
 
