@@ -48,9 +48,9 @@ def unmarked(table, frame, call, repeats=2):
     return json_lines(["Rscript", HERE / "peers" / "unmarked.R", table, frame, call, repeats])[-1]
 
 
-def ours(table, call, repeats=5, **options):
+def ours(table, call, repeats=5, species="", **options):
     """Time a Python expression of `nm` and `survey` in a fresh process. See `timed_call.py`."""
-    return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats], **options)[-1]
+    return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats, species], **options)[-1]
 
 
 def gradient(table, model, settings, **options):

@@ -1,11 +1,12 @@
-# Run one chain of spAbundance's NMix, or with a field spNMix, on a long table and write its draws.
+# Run one chain of spAbundance's NMix, spNMix with a field, or msNMix with a species column, on a long table.
 #   Rscript spabundance.R TABLE.csv JOB.json DRAWS.csv
 suppressMessages(library(spAbundance))
 arguments <- commandArgs(trailingOnly = TRUE)
 long <- read.csv(arguments[1])
 job <- jsonlite::fromJSON(arguments[2])
 set.seed(job$seed)
-by_visit <- function(name) tapply(long[[name]], long[c("site", "visit")], identity)
+community <- "species" %in% names(long)
+by_visit <- function(name) tapply(long[[name]], long[c("site", "visit")], mean)
 abundance <- as.formula(job$abundance)
 detection <- as.formula(job$detection)
 data <- list(
@@ -24,7 +25,13 @@ if (field) {
   data$coords <- as.matrix(long[!duplicated(long$site), c("x", "y")])
   settings$tuning <- c(settings$tuning, list(phi = 0.5, w = 0.5))
 }
-used <- system.time(fit <- do.call(if (field) spNMix else NMix, c(settings, list(data = data))))
 kept <- c("beta.samples", "alpha.samples", if (field) "theta.samples")
+if (community) {
+  data$y <- tapply(long$count, long[c("species", "site", "visit")], mean)
+  settings$priors <- list(beta.comm.normal = prior, alpha.comm.normal = prior)
+  kept <- c("beta.comm.samples", "alpha.comm.samples", kept)
+}
+sampler <- if (community) msNMix else if (field) spNMix else NMix
+used <- system.time(fit <- do.call(sampler, c(settings, list(data = data))))
 write.csv(do.call(cbind, lapply(fit[kept], as.matrix)), arguments[3], row.names = FALSE)
 cat(sprintf('{"seconds": %.3f}\n', used[["user.self"]] + used[["sys.self"]]))

@@ -6,6 +6,7 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.analysis.forecast_steps import Steps
 from nmix_jax.data.community import crossed
+from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.drawing import Seed, generator
@@ -105,6 +106,7 @@ def forecast(
     driving = fit.survey.seasons[-1:].append(future[:-1]) if fit.model.has_steps else future
     steps = Steps(fit.model, state.design, driving, newdata)
     _warn_if_uncapped(fit)
+    _warn_of_smooths(state.design)
     parameters, paths = state.paths(_draw_count(draws), rng)
     known = _sites_to_forecast(fit, steps, paths[0, :, -1])
 
@@ -158,6 +160,16 @@ def _warn_if_uncapped(fit: Result) -> None:
             warn(
                 f"The counts do not determine {name}, and the forecast's interval takes it as known. Forecast also "
                 f"from a fit with {name} fixed at a limit of profile_intervals(fit, {name!r})."
+            )
+
+
+def _warn_of_smooths(design: Design) -> None:
+    for name, random in design.effects.items():
+        of_season = any("season" in encoding.columns for encoding in random.term.encodings)
+        if of_season and random.term.population_level and design.predictors[random.parameter].level != "visit":
+            warn(
+                f"The forecast carries {name} on beyond the survey, at the slope of its last season, which the counts "
+                "barely determine. It can soon run wild: trust the interval rather than the estimate."
             )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.read.rasters import opened
+from nmix_jax.data.read.rasters import index_name, opened
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike, replacing
 from nmix_jax.output.kinds import OutputKind, check_replaceable
@@ -35,7 +35,7 @@ def write_raster(table: pd.DataFrame | pd.Series, path: PathLike, like: PathLike
     size = grid["height"] * grid["width"]
     index = frame.index if isinstance(frame, pd.DataFrame) else pd.Index([])
     if (
-        index.names != ["cell"]
+        index.names != [index_name(grid["height"], grid["width"])]
         or index.dtype.kind != "i"
         or not index.is_unique
         or not ((index >= 0) & (index < size)).all()

@@ -129,7 +129,7 @@ def test_simulations_keep_the_species_and_checks_are_by_species(fit):
 
 
 def test_resampling_takes_whole_sites():
-    """With fixed effects of species and the same seed, each species gets the resamples and folds that it would alone."""
+    """With fixed effects of species and the same seed, each species is resampled as it would be alone."""
     both = nm.fit(nm.Closed("~ 0 + species", "~ 0 + species"), nm.Survey.from_long(TABLE, species=NAMES[:2]))
     alone = [nm.fit(nm.Closed(), nm.Survey.from_long(TABLE, count=name)) for name in NAMES[:2]]
     replicates = [nm.bootstrap(own, 3, method="sites", seed=1).coef.to_numpy() for own in (both, alone[1])]
@@ -168,7 +168,7 @@ def test_other_processes_give_each_species_its_own_answer(model):
 def test_a_posterior_knows_the_species_too(fit):
     with pytest.warns(nm.FitWarning):
         posterior = nm.sample(MODEL, SURVEY, chains=1, draws=150, warmup=150, seed=1)
-    ours, theirs = (result.species_coef().loc[NAMES[:4]] for result in (posterior, fit))
+    ours, theirs = (result.species_coef().xs("elev", level="term")[:4] for result in (posterior, fit))
     assert (np.abs(ours["estimate"] - theirs["estimate"]) < theirs["se"]).all()
     assert_allclose(posterior.total()["estimate"][:4], fit.total()["estimate"][:4], rtol=0.2)
     assert posterior.to_arviz()["log_likelihood"]["counts"].shape == (1, 150, SITES)

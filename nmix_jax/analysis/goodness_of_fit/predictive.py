@@ -74,7 +74,7 @@ def _measure(design: Design, statistics: Statistics) -> dict[tuple[int, str], fl
     """For the whole survey, or else for each species. The user's statistics are always of the whole."""
     visits = design.rows_per_site
     means = np.bincount(design.site, design.counts, len(visits)) / np.maximum(visits, 1)
-    found = {}
+    found: dict[tuple[int, str], float] = {}
     for part, rows, sites in list(parts_of(design))[bool(len(design.survey.species)) :]:
         counts = design.counts[rows]
         by_site = means[design.surveyed[sites]]

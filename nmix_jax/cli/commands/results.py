@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -182,6 +183,8 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     if arguments.total:
         tables["total"] = result.total(by=arguments.by if cells is None else None, pooled=arguments.pooled)
     if cells is not None:
+        if arguments.area is None and not arguments.json:
+            print("Each cell of the grid is taken as one plot, times any offset in the formula.", file=sys.stderr)
         tables["regional_total"] = result.total(
             cells, by=arguments.by, area=area_from(arguments), pooled=arguments.pooled
         )

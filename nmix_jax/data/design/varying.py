@@ -19,6 +19,8 @@ def encoding_of(text: str, formula: Formula, frame: pd.DataFrame, earlier: str |
 
 def numbers_of(node: Node, formula: Formula, frame: pd.DataFrame, earlier: str | None) -> Encoding:
     """The encoding whose offset is an expression's value."""
+    if node.kind == "name" and node.head in frame and frame[node.head].dtype.kind not in "biuf":
+        raise formula.error(f"{node.label} must be a column of numbers.")
     return encoding_of(f"offset({node.label})", formula, frame, earlier)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.data.design.predictor import Predictor
+from nmix_jax.data.design.smooths import Smooth
 from nmix_jax.data.tables.cells import is_number
 from nmix_jax.data.tables.source import KEYS
 
@@ -43,14 +44,24 @@ def absurd_values(predictors: Iterable[Predictor], newdata: pd.DataFrame) -> lis
 
 
 def outside_range(predictors: Iterable[Predictor], newdata: pd.DataFrame) -> pd.DataFrame:
-    """For each numeric covariate of a term, whether each row lies outside the range that was fitted."""
+    """For each numeric covariate of a term, whether each row lies outside the range that was fitted.
+
+    Where a smooth has a curve for each level of a factor, that is the range of the row's own level.
+    """
     flags: dict[str, np.ndarray] = {}
+
+    def mark(name: str, fitted: pd.Series, rows: np.ndarray | bool = True) -> None:
+        if name in newdata.columns and name not in KEYS and is_number(fitted):
+            values = pd.to_numeric(newdata[name], errors="coerce").to_numpy(float, na_value=np.nan)
+            flags[name] = flags.get(name, False) | (rows & ((values < fitted.min()) | (values > fitted.max())))
+
     for predictor in predictors:
-        formula = predictor.encoding.formula
-        in_terms = {part.head for term in formula.terms for node in term for part in node.walk()}
-        for name in (name for name in predictor.encoding.columns if name in in_terms and name not in KEYS):
-            fitted = predictor.frame[name].take(predictor.used)
-            if name in newdata.columns and (is_number(fitted) and is_number(newdata[name])):
-                values = newdata[name].to_numpy(float, na_value=np.nan)
-                flags[name] = flags.get(name, False) | (values < fitted.min()) | (values > fitted.max())
+        fitted = predictor.frame.take(predictor.used)
+        in_terms = {part.head for term in predictor.encoding.formula.terms for node in term for part in node.walk()}
+        for name in (name for name in predictor.encoding.columns if name in in_terms):
+            mark(name, fitted[name])
+        for term in (random.term for random in predictor.effects):
+            if isinstance(term, Smooth) and term.by and set(term.by[0].columns) <= set(newdata.columns):
+                for name in term.axes[0].columns:
+                    mark(name, fitted[name][term.multiplier(fitted) != 0], np.nan_to_num(term.multiplier(newdata)) != 0)
     return pd.DataFrame(flags, newdata.index)

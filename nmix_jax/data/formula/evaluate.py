@@ -117,6 +117,8 @@ class _Binding(NamedTuple):
 @functools.lru_cache(maxsize=1024)
 def _bind(function: str, keywords: tuple[str | None, ...]) -> _Binding:
     """Match arguments as R does: names and unique prefixes first, then the others in order."""
+    if function in ("te", "ti", "t2") or (function == "s" and keywords.count(None) > 1):
+        raise InputError("A smooth takes one covariate. For a surface over two, use gp(x, y).")
     if function not in FUNCTIONS:
         raise unknown("function", function, FUNCTIONS)
     parameters = dict(inspect.signature(FUNCTIONS[function]).parameters)

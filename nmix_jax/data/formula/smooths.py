@@ -44,6 +44,8 @@ def s(
     by_level = by is not None and (by.labelled or by.kind == "logical")
     if not state:
         kind = "cr" if bs is None else labels_of(bs, "bs")[0]
+        if kind == "re":
+            raise InputError("write a random effect as (1 | group).")
         if kind not in _CYCLIC:
             raise unknown("basis", kind, _CYCLIC)
         cyclic = _CYCLIC[kind]

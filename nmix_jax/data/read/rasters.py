@@ -79,13 +79,18 @@ def read_raster(files: PathLike | Sequence[PathLike] | Mapping[str, PathLike]) -
                 values = raster.read(band + 1, masked=True).astype(np.float64).filled(np.nan).ravel()
                 bands[label] = values * raster.scales[band] + raster.offsets[band]
     assert grid is not None
-    (_, width), transform, crs = grid
+    (height, width), transform, crs = grid
     if crs is not None and crs.is_geographic:
         warn(f"{Path(named[0][1]).name} is in degrees, so its cells differ in area. Project it before adding them up.")
     cells = np.flatnonzero(np.any([~np.isnan(values) for values in bands.values()], 0))
     x, y = np.reshape(transform[:6], (2, 3)) @ [cells % width + 0.5, cells // width + 0.5, np.ones(len(cells))]
     columns = {"x": x, "y": y, **{name: values[cells] for name, values in bands.items()}}
-    return pd.DataFrame(columns, pd.Index(cells, name="cell"))
+    return pd.DataFrame(columns, pd.Index(cells, name=index_name(height, width)))
+
+
+def index_name(height: int, width: int) -> str:
+    """It tells which grid the cells are numbered in, and any prediction keeps it."""
+    return f"cell of {height} by {width}"
 
 
 def _band_names(raster: Any, name: str | None, path: Path) -> list[str]:

@@ -18,7 +18,7 @@ from nmix_jax.data.read.robjects import RValue
 from nmix_jax.data.tables.cells import TypedColumn, read_counts
 from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.long import LongTable, in_order
-from nmix_jax.data.tables.source import ROLES, Source, listed, require, show
+from nmix_jax.data.tables.source import ROLES, Source, as_names, listed, require, show
 from nmix_jax.data.tables.species import Species, for_each_species, named_species
 from nmix_jax.errors import InputError, unknown, warn
 
@@ -65,7 +65,8 @@ def _table(slots: Slots, origin: str, site: str | None, species: Species, source
     if species is None and len(slots["y"].shape) == 3:
         species = slots["y"].labels(0) or None
     community = None if isinstance(species, str | None) else named_species(species)
-    by_species = [_count_columns(slots["y"], name, source) for name in ([species] if community is None else community)]
+    names = [species] if isinstance(species, str | None) else list(as_names(species, "species"))
+    by_species = [_count_columns(slots["y"], name, source) for name in names]
     y, site_names, column_names = by_species[0]
     seasons = int(slots["numPrimary"].cells().iloc[0]) if "numPrimary" in slots else 1
     if seasons < 1 or len(y) % seasons:

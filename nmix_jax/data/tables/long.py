@@ -94,7 +94,7 @@ def listing_of(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int
         return ()
     visit = keys["visit"].codes
     samples = [keys[role].codes for role in ("site", "species", "season") if role in keys]
-    new_sample = np.diff(samples, prepend=-1).any(0)
+    new_sample = np.abs(np.diff(samples, prepend=-1)).sum(0) > 0
     starts = np.flatnonzero(new_sample | (np.diff(visit, prepend=-1) != 0))
     sample = np.cumsum(new_sample[starts]) - 1
     sizes = np.bincount(sample)

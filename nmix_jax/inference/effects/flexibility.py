@@ -6,6 +6,7 @@ import pandas as pd
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.fields import Field
 from nmix_jax.data.design.smooths import Smooth
+from nmix_jax.inference.results.estimate import EffectEstimates
 
 _NEARLY_ALL = 0.85
 _MOST_MISSED = 0.1
@@ -51,3 +52,14 @@ def basis_doubts(design: Design, hyperparameters: np.ndarray, variances: np.ndar
                 f"{term.most_knots:,}, or add (1|site)."
             )
     return doubts
+
+
+def vague_ranges(design: Design, mixed: EffectEstimates) -> list[str]:
+    """Name each field whose range is not at a limit, yet has a 95% interval of over a hundredfold."""
+    errors = design.covariance.split_hyperparameters(np.linalg.norm(mixed.root, axis=1) * ~mixed.loose)
+    return [
+        f"The range of the field {random.term.label} of {random.parameter} is barely determined, so its map between "
+        "the sites is unreliable. (1|site) may fit as well, or sample() can give the range a prior."
+        for name, random in design.effects.items()
+        if isinstance(random.term, Field) and 2 * 1.96 * errors[name][1] > np.log(100)
+    ]

@@ -11,7 +11,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.inference.distributed.parts import agreed, surface_for
 from nmix_jax.inference.distributed.processes import current_group
 from nmix_jax.inference.effects.accuracy import refined
-from nmix_jax.inference.effects.flexibility import basis_doubts
+from nmix_jax.inference.effects.flexibility import basis_doubts, vague_ranges
 from nmix_jax.inference.effects.integral import Integral
 from nmix_jax.inference.effects.start import initial_hyperparameters
 from nmix_jax.inference.effects.summaries import component_doubts, conditional_variances
@@ -216,6 +216,7 @@ def _with_effects(surface: Integral, estimate: Estimate, position: np.ndarray) -
     doubts = component_doubts(design, mixed) if estimate.status == "boundary" else []
     if estimate.status in ("converged", "boundary"):
         doubts += basis_doubts(design, mixed.hyperparameters, conditional_variances(design, mixed))
+        doubts += vague_ranges(design, mixed)
     return replace(estimate, mixed=mixed, doubts=(*estimate.doubts, *doubts))
 
 

@@ -10,8 +10,10 @@ from nmix_jax.data.community import with_species
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.split import Split
 from nmix_jax.data.doubts.extremes import absurd_values, outside_range
+from nmix_jax.data.doubts.places import field_doubts
 from nmix_jax.data.formula.values import level_label
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.cells import is_number
 from nmix_jax.data.tables.source import as_names, listed, show
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.results.prediction import Encoded, NewData, as_frame, encode_rows
@@ -28,6 +30,8 @@ def grouping(survey: Survey, by: By, pooled: bool) -> tuple[str, ...]:
     """The columns to take totals by. A community's species come first, unless they are `pooled`."""
     if pooled and not len(survey.species):
         raise InputError("pooled= adds up the species of a community, and this survey has none.")
+    if isinstance(by, pd.Series | np.ndarray):
+        raise InputError("by takes the names of columns. Add these values to the table as one.")
     species = ("species",) if len(survey.species) and not pooled else ()
     return tuple(dict.fromkeys([*species, *as_names(by, "by")]))
 
@@ -39,8 +43,9 @@ def grouped(frame: pd.DataFrame, by: By) -> tuple[np.ndarray, pd.DataFrame]:
         raise unknown("column in by", name, frame.columns)
     if not names:
         return np.zeros(len(frame), np.intp), pd.DataFrame(index=[0])
-    group = frame.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
-    return group, frame[names].take(np.unique(group, return_index=True)[1]).reset_index(drop=True)
+    columns = frame[names].reset_index(drop=True)
+    group = columns.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+    return group, columns.take(np.unique(group, return_index=True)[1]).reset_index(drop=True)
 
 
 def totals_index(labels: pd.DataFrame, within: pd.Index) -> pd.Index:
@@ -67,7 +72,7 @@ class Cells:
         group: Each one's group.
         labels: The groups.
         outside: Whether each has a covariate outside the range that was fitted.
-        beyond: For each covariate, the number of rows of `newdata` in which it is.
+        beyond: Whether it is, for each row and covariate.
         names: The parameters that bear on N.
         abundance: The one of them that is its mean.
     """
@@ -95,14 +100,49 @@ class Cells:
         self.place = pd.factorize(self._row_at[:, 0] // (len(self._rows) // len(given)))[0]
         self._repeated = repeated
         self.group, self.labels = grouped(self.frame, by)
+        self._require_one_group(by)
         if apart:
             self.group = np.arange(len(self))
             self.labels = pd.DataFrame(index=self.group)
-        for doubt in absurd_values(self._predictors.values(), given):
+        predictors = self._predictors.values()
+        for doubt in (*absurd_values(predictors, given), *field_doubts(predictors, given), *self._unscaled(given)):
             warn(doubt)
-        beyond = outside_range(self._predictors.values(), given)
-        self.beyond = beyond.sum()
-        self.outside = beyond.to_numpy(bool).any(1).repeat(len(self._rows) // len(given))[self._row_at].any(1)
+        self.beyond = outside_range(predictors, self._rows)
+        self.outside = self.beyond.to_numpy(bool).any(1)[self._row_at].any(1)
+
+    def _require_one_group(self, by: By) -> None:
+        for name in as_names(by, "by") if self._model.latent_axes(self._design.survey) else ():
+            codes = pd.factorize(self._rows[name])[0][self._row_at]
+            if name == "season" or (codes != codes[:, :1]).any():
+                raise InputError(f"by={name!r} changes with the season, and a cell must stay in one group throughout.")
+
+    def _unscaled(self, given: pd.DataFrame) -> list[str]:
+        """Notice cells of another size than the plots, where only the first season's N grows with that size."""
+        offsets = {
+            p.name: {
+                part.head for offset in self._predictors[p.name].encoding.formula.offsets for part in offset.walk()
+            }
+            for p in self._model.parameters
+            if p.animals and p.name in self.names
+        }
+        first = self._predictors[self.abundance]
+        doubts = []
+        for column in offsets[self.abundance].intersection(given.columns, first.frame.columns):
+            unscaled = [name for name, own in offsets.items() if column not in own]
+            fitted = first.frame[column].take(first.used)
+            sizes = pd.to_numeric(given[column], errors="coerce")
+            if unscaled and is_number(fitted) and ((sizes < fitted.min()) | (sizes > fitted.max())).any():
+                doubts.append(
+                    f"The rows of newdata differ from the surveyed plots in {column!r}, which is an offset of "
+                    f"{self.abundance} but not of {listed(unscaled)}. The seasons after the first are then wrong. Put "
+                    "the same offset in each formula for a number of animals."
+                )
+        return doubts
+
+    def rows_beyond(self, marked: np.ndarray) -> dict[str, int]:
+        """For each covariate, the number of places among the `marked` cells at which it is outside its range."""
+        cells = {name: flags.to_numpy(bool)[self._row_at].any(1) for name, flags in self.beyond.items()}
+        return {str(name): len(pd.unique(self.place[own & marked])) for name, own in cells.items()}
 
     @property
     def index(self) -> pd.Index:
@@ -168,7 +208,8 @@ class Cells:
         if plot is None:
             raise InputError(
                 "area= needs a model that knows the area of its plots, as distance sampling does. Otherwise fit with "
-                "offset(log(area)) in the abundance formula, and give newdata that column."
+                "offset(log(area)) in the formulas of abundance and any other number of animals, and give newdata that "
+                "column."
             )
         if isinstance(area, str) and area not in self._rows:
             raise unknown("column in area", area, self._rows.columns)
@@ -177,9 +218,9 @@ class Cells:
         if (sizes < 0).any() or np.isinf(sizes).any() or np.isnan(sizes).all():
             raise InputError(f"area must be a number of at least 0, or a column of them, not {area!r}.")
         if plot.column is not None:
-            if plot.column not in self._rows:
-                self._rows = self._rows.assign(**{plot.column: 1.0})
-            sizes = sizes / self._rows[plot.column].to_numpy(float, na_value=np.nan)
+            lengths = pd.to_numeric(self._rows.get(plot.column, pd.Series(1.0, self._rows.index)), errors="coerce")
+            self._rows = self._rows.assign(**{plot.column: lengths.where(lengths > 0, 1.0).to_numpy(float)})
+            sizes = sizes / self._rows[plot.column].to_numpy()
         return np.log(np.maximum(sizes / plot.size, 1e-300))
 
     def _absent_groups(self) -> list[str]:

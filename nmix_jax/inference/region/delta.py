@@ -81,7 +81,7 @@ def delta_totals(state: FitState, cells: Cells, seasons: int, scatter: bool = Tr
         place = (cells.group[part, None] * seasons + np.arange(seasons)).ravel()
         for sums, values in ((total, mean), (of_n, variance), (outside, mean * cells.outside[part, None])):
             sums += np.bincount(place, values.ravel(), count)
-        through_start += np.bincount(place, slopes[abundance].ravel(), count)
+        through_start += np.bincount(place, slopes[abundance].sum(-1).ravel(), count)
         first_mean[part] = mean[:, 0]
         for name, own in encoded.items():
             by_unit = _by_unit(slopes[name], place, count)

@@ -52,7 +52,16 @@ def _by_simulation(state: State, cells: Cells, count: int, level: float) -> tupl
         centre = Draws(*(np.broadcast_to(part, (repeats, part.shape[1])) for part in state.centre()))
         totals, outside, _ = simulated_totals(state.problem, centre, cells, count, rng)
         table[:, 0] = totals.mean(0).ravel()
-    return table, outside.mean(0), usable
+        return table, outside.mean(0), usable
+    if not (skewed := table[:, 1] > np.maximum(table[:, 3] - table[:, 2], 1)).any():
+        return table, outside.mean(0), usable
+    warn(
+        f"A few draws are so large that the mean says nothing, for {skewed.sum():,} of the {len(skewed):,} totals. "
+        "Their estimate is the median instead. Trust the interval, and not the se."
+    )
+    table[skewed, 0] = np.median(totals, 0).ravel()[skewed]
+    shares = np.median(outside / np.maximum(totals, 1), 0).ravel()
+    return table, np.where(skewed, shares * table[:, 0], outside.mean(0).ravel()), usable
 
 
 def _warn_of_cells(cells: Cells, usable: np.ndarray, outside: np.ndarray, totals: np.ndarray) -> None:
@@ -66,10 +75,11 @@ def _warn_of_cells(cells: Cells, usable: np.ndarray, outside: np.ndarray, totals
             f"index {listed(cells.frame.index[~usable].unique(), 5)}. The total has none of their animals."
         )
     if (flagged := cells.outside & usable).any():
-        columns = ", ".join(f"{name!r} in {count:,}" for name, count in cells.beyond.items() if count)
-        share = np.nansum(outside) / np.nansum(totals)
+        columns = ", ".join(f"{name!r} in {count:,}" for name, count in cells.rows_beyond(usable).items() if count)
+        total = float(np.nansum(totals))
+        share = f", and hold {np.nansum(outside) / total:.1%} of the total" if 0 < total < np.inf else ""
         warn(
             f"{rows(flagged):,} of the {rows(usable):,} rows of newdata lie outside the surveyed range of a covariate "
-            f"({columns}), and hold {share:.1%} of the total. There the model is a guess. "
+            f"({columns}){share}. There the model is a guess. "
             "extrapolated(newdata) finds them."
         )

@@ -78,13 +78,20 @@ def page(
             sections.append(Section(f"{name}: fixed at {fixed[name]:g}", []))
         elif name in present:
             formula = ("~ " if "~" not in model.formulas[name] else "") + model.formulas[name]
-            sections.append(section(f"{name} {formula}  ({link} scale)", pd.DataFrame(summary.loc[name])))
+            own = pd.DataFrame(summary.loc[name]).rename(_term_label)
+            sections.append(section(f"{name} {formula}  ({link} scale)", own))
     if len(smooths):
         sections.append(section("Smooths (degrees of freedom)", smooths))
     if len(components):
         sections.append(section("Random effects (link scale)", components))
-    sections.append(section("At average covariates (natural scale)", typical.drop(list(fixed))))
+    where = "At the average of each term, and so of each curve" if len(smooths) else "At average covariates"
+    sections.append(section(f"{where} (natural scale)", typical.drop(list(fixed))))
     return Page(model.title, facts, warnings, sections)
+
+
+def _term_label(term: str) -> str:
+    """The coefficient of a smooth says nothing of how it bends."""
+    return f"{term}, straight part" if term.startswith("s(") else term
 
 
 def section(heading: str, table: pd.DataFrame) -> Section:

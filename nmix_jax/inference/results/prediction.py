@@ -15,6 +15,7 @@ from nmix_jax.data.design.random_terms import TermDesign
 from nmix_jax.data.design.split import Split
 from nmix_jax.data.design.unfitted import apply_where_possible
 from nmix_jax.data.doubts.extremes import absurd_values
+from nmix_jax.data.doubts.places import field_doubts
 from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown, warn
@@ -136,6 +137,8 @@ class Rows:
             frame = as_frame(newdata).assign(**held)
             _check_seasons(name, level, survey, frame)
             for doubt in absurd_values(self._predictors.values(), frame.drop(columns=list(held))):
+                warn(doubt)
+            for doubt in field_doubts(self._predictors.values(), frame) if effects else ():
                 warn(doubt)
             self.index = frame.index
             read = {column for own in self._predictors.values() for column in own.encoding.columns}

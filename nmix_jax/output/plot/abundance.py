@@ -40,8 +40,8 @@ def site_abundance(
         ax: Where to draw. By default, a new figure.
     """
     table, season = in_season(fit, estimates(fit, level, species), season)
-    counted = _counted(fit, species)
-    counted = counted.any(1) if season is None else counted[:, fit.survey.seasons.get_loc(season)]
+    by_season = _counted(fit, species)
+    counted = by_season.any(1) if season is None else by_season[:, fit.survey.seasons.get_loc(season)]
     table = determined(table[table.index.get_level_values(0).isin(fit.survey.sites[counted])].dropna())
     ties = table.groupby("proven")["estimate"]
     x = table["proven"] + _FANNED * ((ties.rank(method="first") - 0.5) / ties.transform("size") - 0.5)

@@ -1,5 +1,6 @@
 """How a parameter changes with a covariate."""
 
+import warnings
 from collections.abc import Mapping
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -69,7 +70,9 @@ def effect(
         if species is None:
             table = fit.predict(parameter, rows, level=level, effects=False)
         else:
-            table = fit.predict(parameter, {**rows, "species": species}, level=level)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "newdata has no .* so the field")
+                table = fit.predict(parameter, {**rows, "species": species}, level=level)
         return table.where(np.isfinite(table["se"]) & np.isfinite(table["upper"]))
 
     groups = [{}] if by is None else [{by: value} for value in _groups(columns[by])]

@@ -10,6 +10,7 @@ from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.community import rows_of_species
 from nmix_jax.data.design.levels import site_columns
 from nmix_jax.data.doubts.extremes import outside_range
+from nmix_jax.data.doubts.places import require_coordinates
 from nmix_jax.data.tables.cells import is_number
 from nmix_jax.errors import InputError
 from nmix_jax.inference.results.fit import Fit
@@ -58,6 +59,8 @@ def grid_map(
     choose("show", show, _SHOWN)
     cells = rows_of_species(require_result(fit).survey, as_frame(grid), species)  # type: ignore[arg-type]
     placed(cells, coordinates)
+    if parameter in (quantities := fit.model.quantities()):
+        require_coordinates([state_of(fit).design.predictors[name] for name in quantities[parameter].parameters], cells)
     return draw_grid(fit, cells, fit.predict(parameter, cells), parameter, show, coordinates, ax)
 
 

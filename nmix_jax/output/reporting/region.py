@@ -40,6 +40,8 @@ def region(
         parts.append(paragraph("These figures failed a check, and should not be quoted.", "check problem"))
     if np.isfinite(total[["estimate", "upper"]].to_numpy()).all():
         scope = "This total takes the land between the sites to be like them, given the model's covariates."
+        if area is None:
+            scope += " Each cell is taken as one plot, times any offset in the formula."
         parts += [paragraph(scope), totals_table(result, total.assign(proven=0), "Cells", "All cells")]
     else:
         parts.append(paragraph("The counts do not determine the region's total."))

@@ -203,3 +203,14 @@ def test_the_sum_of_squared_effects_is_the_integrated_squared_curvature(kind):
 def test_mistakes_are_refused(formula, message):
     with pytest.raises(nm.InputError, match=message):
         nm.GLMM(formula).design(SURVEY)
+
+
+def test_coordinates_that_are_absent_or_misplaced_are_told(fit):
+    with pytest.warns(nm.FitWarning, match="is left out"):
+        fit.predict("mean", NEW[["z"]])
+    for wrong in (NEW.drop(columns="y"), NEW.rename(columns={"x": "X", "y": "Y"})):
+        with pytest.raises(nm.InputError, match="same name as in the survey"):
+            fit.predict("mean", wrong)
+    for moved in (PLAN.assign(x=PLAN["x"] + 2e6), PLAN.assign(x=PLAN["x"] / 1000, y=PLAN["y"] / 1000)):
+        with pytest.warns(nm.FitWarning, match="same projection"):
+            fit.predict("mean", moved)

@@ -148,3 +148,22 @@ def test_a_field_far_from_the_sites_adds_all_of_its_covariance(monkeypatch):
 def test_mistakes_are_refused(example_fit, newdata, options, message):
     with pytest.raises(nm.InputError, match=message):
         example_fit.total(newdata, **options)
+
+
+def test_an_offset_that_only_abundance_has_is_told():
+    plan = pd.DataFrame(np.ndindex(30, 3, 2), columns=["site", "season", "visit"]).assign(area=1.0)
+    model = nm.Open("~ offset(log(area))", likelihood="gaussian")
+    coef = {"abundance": [5], "recruitment": [4], "survival": [0.5], "detection": [0.5]}
+    fit = nm.fit(model, nm.simulate(model, plan, coef, seed=1), fixed={"detection": 0.6, "survival": 0.6})
+    with pytest.warns(nm.FitWarning, match="offset of abundance but not of 'recruitment'"):
+        fit.total({"area": [25, 25]})
+    with pytest.raises(nm.InputError, match="changes with the season"):
+        fit.total({"area": [1], "season": [0]}, by="season")
+
+
+def test_each_levels_curve_has_its_own_range():
+    elev = np.r_[np.linspace(0, 1, 30), np.linspace(0, 2, 30)]
+    table = pd.DataFrame({"site": range(60), "elev": elev, "soil": np.repeat(["clay", "sand"], 30)})
+    counts = np.random.default_rng(1).poisson(np.exp(3 + np.sin(5 * elev)))
+    fit = nm.fit(nm.GLMM("~ s(elev, by = soil, k = 12)"), nm.Survey.from_long(table.assign(count=counts)), quadrature=1)
+    assert list(fit.extrapolated({"elev": ["1.5", "1.5"], "soil": ["clay", "sand"]})["elev"]) == [True, False]
