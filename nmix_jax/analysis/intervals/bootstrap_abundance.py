@@ -36,7 +36,7 @@ def with_effects(fit: Fit, coefficients: np.ndarray, hyperparameters: np.ndarray
                 accurate(integral, integral(position, False), Tolerance.SEARCH)
                 own = integral.with_effects(mixed._replace(hyperparameters=hyperparameters[i]), position)
                 replicate = replace(state.estimate, values=coefficients[i], mixed=own)
-                effects[i] = own.effects + EffectUncertainty(problem, replicate, integral).noise(1, rng)[0]
+                effects[i] = own.effects + EffectUncertainty(problem, replicate, (integral, position)).noise(1, rng)[0]
     return Draws(coefficients, hyperparameters, effects)
 
 

@@ -1,20 +1,31 @@
-"""The log-likelihood given the random effects, and its derivatives by each cluster's copies of them."""
+"""The log-likelihood given the random effects, and its derivatives by each cluster's copies of them.
+
+Only the likelihood is compiled, as a function of its linear predictors η = Xθ + Zb + offset. The products with X and Z
+are sparse and are taken outside, where they cost a tenth of what the same gathers and scatters do in compiled code.
+"""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from nmix_jax.data.design.covariance import split_last
+from nmix_jax.data.design.design import Design
+from nmix_jax.data.design.random_terms import Matrix
 from nmix_jax.inference.effects.copies import EffectCopies
-from nmix_jax.inference.objective.inputs import Inputs, Lookup, block_inputs
+from nmix_jax.inference.objective.inputs import HYPERPARAMETERS
 from nmix_jax.inference.objective.problem import Problem
-from nmix_jax.models.blocks import Block
+from nmix_jax.models.blocks import Block, Likelihood
 from nmix_jax.models.compiling import search_jit
+
+_MOST_TOGETHER = 16  # The copies along which a light likelihood is differentiated at once.
 
 
 class ClusterDerivatives(NamedTuple):
@@ -31,109 +42,185 @@ class Gradients(NamedTuple):
     by_effects: np.ndarray
 
 
-class Conditional:
-    """Evaluates blocks at θ and at effects shaped (clusters, copies)."""
+class _Flat(eqx.Module):
+    """A block's likelihood, as a function of all its linear predictors laid end to end."""
 
-    def __init__(self, problem: Problem, copies: EffectCopies, blocks: list[Block]) -> None:
-        design = problem.design
-        independent = problem.model.independent_sites
+    likelihood: Likelihood
+    real: np.ndarray
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    def __call__(self, eta: Array, probe: Array | float = 0.0) -> Array:
+        runs = split_last(eta, (math.prod(shape) for _, shape in self.shapes))
+        named = {name: run.reshape(shape) for (name, shape), run in zip(self.shapes, runs, strict=True)}
+        return jnp.where(self.real, self.likelihood(named, probe), 0)
+
+
+class Conditional:
+    """Evaluates blocks at θ and at effects shaped (clusters, copies). θ may end in some `hyperparameters`."""
+
+    def __init__(self, problem: Problem, copies: EffectCopies, blocks: list[Block], hyperparameters: int) -> None:
         self.copies = copies
-        self._clusters = [block.sites if independent else np.zeros(1, int) for block in blocks]
-        place_in_block = np.zeros(len(design.survey.sites), int)
+        self._clusters = [np.where(block.real, copies.cluster[block.sites], -1) for block in blocks]
+        self._functions = []
+        units = []
         for block in blocks:
-            real = np.flatnonzero(block.sites >= 0)
-            place_in_block[block.sites[real]] = real * independent
-        lookups = []
-        for parameter, first, matrix in copies.readers:
-            places = first + copies.per_cluster * place_in_block[design.site_of(parameter)]
-            lookups.append(Lookup(parameter, np.where(first < 0, -1, places), matrix))
-        flat = [jax.tree.flatten(inputs) for inputs in block_inputs(design, blocks, problem.coordinates, lookups)]
-        self._inputs = [(tree, jax.device_put(leaves)) for leaves, tree in flat]
+            own = _units(problem.design, block, hyperparameters)
+            shapes = tuple((name, places.shape) for name, places in own.items())
+            leaves, tree = jax.tree.flatten(_Flat(block.likelihood, block.real, shapes))
+            self._functions.append((tree, jax.device_put(leaves)))
+            units.append(np.concatenate([places.ravel() for places in own.values()]))
+        self._sizes = list(map(len, units))
+        entries = np.concatenate(units)
+        fixed, offset = _fixed_design(problem, hyperparameters)
+        self._fixed = fixed[entries]
+        self._offset = offset[entries]
+        self._random = _random_design(problem.design, copies, len(offset))[entries]
+        each_copy = self._random @ np.tile(np.eye(copies.per_cluster), (len(copies.effect), 1))
+        self._tangents = jax.device_put(self._by_block(each_copy.T))
+
+    def _by_block(self, values: np.ndarray) -> list[np.ndarray]:
+        return split_last(values, self._sizes)
+
+    def _each(self, theta: np.ndarray, effects: np.ndarray, *others: Sequence) -> Iterator[tuple]:
+        """For each block: its function, its η, and its part of the `others`."""
+        eta = self._fixed @ theta + self._random @ effects.ravel() + self._offset
+        return ((*own, *rest) for own, *rest in zip(self._functions, self._by_block(eta), *others, strict=True))
 
     def _by_cluster(self, by_block: Sequence[Array]) -> np.ndarray:
-        """Blocks' results, in the order of the clusters. Padding goes to a last row, which is dropped."""
-        result = np.zeros((len(self.copies.effect) + 1, *by_block[0].shape[1:]))
-        for clusters, part in zip(self._clusters, by_block, strict=True):
-            result[clusters] = np.asarray(part)
-        return result[:-1]
+        return np.bincount(np.concatenate(self._clusters) + 1, np.concatenate(by_block), len(self.copies.effect) + 1)[
+            1:
+        ]
+
+    def _by_copy(self, by_block: Sequence[Array]) -> np.ndarray:
+        """From derivatives by η, along the first axis, to derivatives by the copies."""
+        by_eta = np.concatenate(by_block)
+        return (self._random.T @ by_eta).reshape(-1, self.copies.per_cluster, *by_eta.shape[1:])
+
+    def _gradients(self, by_block: Sequence[Array]) -> Gradients:
+        return Gradients(self._fixed.T @ np.concatenate(by_block), self._by_copy(by_block))
+
+    def _second(
+        self, theta: np.ndarray, effects: np.ndarray, weights: np.ndarray | float, tangents: Sequence, count: int
+    ) -> Iterator[tuple[Array, ...]]:
+        by_cluster = np.broadcast_to(weights, len(effects))
+        by_site = [by_cluster[clusters] for clusters in self._clusters]
+        results = [_derivatives(*own, np.int32(count)) for own in self._each(theta, effects, by_site, tangents)]
+        return zip(*results, strict=True)
 
     def values(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Each cluster's log-likelihood."""
-        blocks = zip(self._inputs, self._clusters, strict=True)
-        return self._by_cluster([_values(*inputs, theta, effects[clusters]) for inputs, clusters in blocks])
+        return self._by_cluster([_values(*own) for own in self._each(theta, effects)])
 
     def derivatives(self, theta: np.ndarray, effects: np.ndarray) -> ClusterDerivatives:
-        blocks = zip(self._inputs, self._clusters, strict=True)
-        results = [_derivatives(*inputs, theta, effects[clusters]) for inputs, clusters in blocks]
-        *parts, missed = zip(*results, strict=True)
-        value, gradient, hessian = map(self._by_cluster, parts)
-        return ClusterDerivatives(value, gradient, hessian, tuple(map(np.asarray, missed)))
-
-    def weighted_gradients(
-        self,
-        theta: np.ndarray,
-        effects: np.ndarray,
-        of_value: np.ndarray | float = 0.0,
-        of_gradient: np.ndarray | float = 0.0,
-        of_hessian: np.ndarray | float = 0.0,
-    ) -> Gradients:
-        """The gradients of the sum of all that `derivatives` gives, each entry times a fixed weight."""
-        weights = (
-            np.broadcast_to(of_value, len(effects)),
-            np.broadcast_to(of_gradient, effects.shape),
-            np.broadcast_to(of_hessian, (*effects.shape, effects.shape[1])),
+        value, gradient, columns, missed = self._second(theta, effects, 1.0, self._tangents, effects.shape[1])
+        return ClusterDerivatives(
+            self._by_cluster(value), self._by_copy(gradient), self._by_copy(columns), tuple(map(np.asarray, missed))
         )
-        results = []
-        for inputs, clusters in zip(self._inputs, self._clusters, strict=True):
-            without_padding = tuple((weight[clusters].T * (clusters >= 0)).T for weight in weights)
-            results.append(_weighted_gradients(*inputs, theta, effects[clusters], without_padding))
-        by_theta, by_effects = zip(*results, strict=True)
-        return Gradients(np.sum([np.asarray(part) for part in by_theta], 0), self._by_cluster(by_effects))
+
+    def of_values(self, theta: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> Gradients:
+        """The gradients of the clusters' log-likelihoods, each times its weight."""
+        _, gradient, _, _ = self._second(theta, effects, weights, self._tangents, 0)
+        return self._gradients(gradient)
+
+    def of_slope(
+        self, theta: np.ndarray, effects: np.ndarray, along_theta: np.ndarray, along_effects: np.ndarray
+    ) -> tuple[Gradients, Gradients]:
+        """The gradients of the log-likelihood, and those of its slope along one direction."""
+        tangents = np.zeros((effects.shape[1], len(self._offset)))
+        tangents[0] = self._fixed @ along_theta + self._random @ along_effects.ravel()
+        _, gradient, columns, _ = self._second(theta, effects, 1.0, self._by_block(tangents), 1)
+        return self._gradients(gradient), self._gradients([np.asarray(own)[:, 0] for own in columns])
+
+    def of_hessians(self, theta: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> Gradients:
+        """The gradients of the sum of the clusters' Hessians, each entry times its weight."""
+        columns = self._random @ weights.reshape(-1, effects.shape[1])
+        parts = self._each(theta, effects, self._tangents, [own.T for own in self._by_block(columns.T)])
+        return self._gradients([_trace_gradient(*own) for own in parts])
 
 
-def _loglik(inputs: Inputs, theta: Array, effects: Array, probe: Array | float = 0.0) -> Array:
-    return inputs.at(inputs.eta(theta, effects.ravel()), probe).reshape(len(effects), -1).sum(1)
+def _starts(design: Design) -> dict[str, int]:
+    """Where each parameter's units begin, when all are laid end to end with any hyperparameters after them."""
+    starts = np.cumsum([0, *(len(predictor.offset) for predictor in design.predictors.values())])
+    return dict(zip([*design.predictors, HYPERPARAMETERS], starts.tolist(), strict=True))
+
+
+def _units(design: Design, block: Block, hyperparameters: int) -> dict[str, np.ndarray]:
+    """The position among all of those of each entry of a block's `eta`."""
+    starts = _starts(design)
+    units = {
+        name: starts[name] + block.gather(design, name, np.arange(len(predictor.offset)))
+        for name, predictor in design.predictors.items()
+    }
+    return units | ({HYPERPARAMETERS: starts[HYPERPARAMETERS] + np.arange(hyperparameters)} if hyperparameters else {})
+
+
+def _fixed_design(problem: Problem, hyperparameters: int) -> tuple[Matrix, np.ndarray]:
+    """X and the offset. Units with unknown covariates never reach the likelihood, and get a harmless 0."""
+    from scipy.sparse import block_diag, csr_array
+
+    _, design, coordinates, _ = problem
+    matrices = []
+    offsets = []
+    for name, predictor in design.predictors.items():
+        span = coordinates.spans[name]
+        matrices.append(np.nan_to_num(predictor.matrix @ coordinates.basis[span, coordinates.free[name]]))
+        offsets.append(np.nan_to_num(predictor.offset + predictor.matrix @ coordinates.shift[span]))
+    parts = list(map(csr_array, [*matrices, np.eye(hyperparameters)]))
+    return block_diag(parts, "csr"), np.concatenate([*offsets, np.zeros(hyperparameters)])
+
+
+def _random_design(design: Design, copies: EffectCopies, units: int) -> Matrix:
+    """Z, with a column for each copy of each cluster."""
+    from scipy.sparse import csr_array
+
+    starts = _starts(design)
+    entries = []
+    for parameter, first, matrix in copies.readers:
+        used = np.flatnonzero(first >= 0)
+        width = matrix.shape[1]
+        places = first[used] + copies.per_cluster * copies.cluster[design.site_of(parameter)[used]]
+        columns = (places[:, None] + np.arange(width)).ravel()
+        entries.append((np.nan_to_num(matrix[used]).ravel(), (starts[parameter] + used).repeat(width), columns))
+    weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return csr_array((weights, (rows, columns)), (units, len(copies.effect) * copies.per_cluster))
+
+
+def _all_at_once(loglik: _Flat, tangents: Array) -> bool:
+    return loglik.likelihood.light and len(tangents) <= _MOST_TOGETHER
 
 
 @functools.partial(search_jit, static_argnums=0)
-def _values(tree: PyTreeDef, leaves: list[Array], theta: Array, effects: Array) -> Array:
-    return _loglik(jax.tree.unflatten(tree, leaves), theta, effects)
+def _values(tree: PyTreeDef, leaves: list[Array], eta: Array) -> Array:
+    return jax.tree.unflatten(tree, leaves)(eta)
 
 
 @functools.partial(search_jit, static_argnums=0)
-def _derivatives(tree: PyTreeDef, leaves: list[Array], theta: Array, effects: Array) -> tuple[Array, ...]:
-    inputs = jax.tree.unflatten(tree, leaves)
+def _derivatives(
+    tree: PyTreeDef, leaves: list[Array], eta: Array, weights: Array, tangents: Array, count: Array
+) -> tuple[Array, ...]:
+    """The sites' values, their weighted sum's gradient, its Hessian times `count` tangents, and the shares missed."""
+    loglik = jax.tree.unflatten(tree, leaves)
 
-    def slope(effects: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, back = jax.vjp(functools.partial(_loglik, inputs, theta), effects, jnp.zeros(inputs.real.shape))
-        gradient, missed = back(jnp.ones_like(value))
+    def slope(eta: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, back = jax.vjp(loglik, eta, jnp.zeros(weights.shape))
+        gradient, missed = back(weights)
         return gradient, (value, missed)
 
-    gradient, hessian_times, (value, missed) = jax.linearize(slope, effects, has_aux=True)
-    columns = jax.lax.map(lambda axis: hessian_times(jnp.broadcast_to(axis, effects.shape)), jnp.eye(effects.shape[1]))
-    return value, gradient, columns.swapaxes(0, 1), missed
+    gradient, hessian_times, (value, missed) = jax.linearize(slope, eta, has_aux=True)
+    if _all_at_once(loglik, tangents):
+        return value, gradient, jax.vmap(hessian_times, out_axes=1)(tangents), missed
+    columns = jax.lax.fori_loop(0, count, lambda j, done: done.at[j].set(hessian_times(tangents[j])), 0 * tangents)
+    return value, gradient, columns.T, missed
 
 
 @functools.partial(search_jit, static_argnums=0)
-def _weighted_gradients(
-    tree: PyTreeDef, leaves: list[Array], theta: Array, effects: Array, weights: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    inputs = jax.tree.unflatten(tree, leaves)
-    of_value, of_gradient, of_hessian = weights
-    copies = effects.shape[1]
+def _trace_gradient(tree: PyTreeDef, leaves: list[Array], eta: Array, tangents: Array, columns: Array) -> Array:
+    """The gradient of Σ tangentᵀ H column, over the copies."""
+    loglik = jax.tree.unflatten(tree, leaves)
 
-    def along(given: tuple[Array, Array]) -> tuple[Array, Array]:
-        """One copy's share: its column of the Hessian, its entry of the gradient, and an equal part of the value."""
-        axis, column = given
+    def curvature(eta: Array, tangent: Array, column: Array) -> Array:
+        return jax.jvp(lambda at: jax.jvp(loglik, (at,), (tangent,))[1].sum(), (eta,), (column,))[1]
 
-        def weighted(theta: Array, effects: Array) -> Array:
-            def slope(at: Array) -> tuple[Array, Array]:
-                return jax.jvp(functools.partial(_loglik, inputs, theta), (at,), (jnp.broadcast_to(axis, at.shape),))
-
-            (value, first), (_, second) = jax.jvp(slope, (effects,), (column,))
-            return (of_value / copies * value + (of_gradient @ axis) * first + second).sum()
-
-        return jax.grad(weighted, (0, 1))(theta, effects)
-
-    by_theta, by_effects = jax.lax.map(along, (jnp.eye(copies), of_hessian.swapaxes(0, 1)))
-    return by_theta.sum(0), by_effects.sum(0)
+    if _all_at_once(loglik, tangents):
+        return jax.grad(lambda at: jax.vmap(curvature, (None, 0, 1))(at, tangents, columns).sum())(eta)
+    return jax.lax.map(lambda pair: jax.grad(curvature)(eta, *pair), (tangents, columns.T)).sum(0)

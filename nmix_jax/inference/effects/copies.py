@@ -20,7 +20,7 @@ MOST_ENTRIES = 2**27
 
 
 class EffectCopies(NamedTuple):
-    """A cluster is a site, or all of the sites if they are not independent.
+    """A cluster is a site, with any others that have just the same effects; or all the sites, if they are linked.
 
     A copy is a weighted sum over a run of entries. The groups' copies come first, with one entry each.
 
@@ -33,6 +33,7 @@ class EffectCopies(NamedTuple):
         readers: For each grouping, and each run of bases' copies: its parameter; each unit's first copy, or −1 if the
             likelihood does not use the unit; and the unit's weight on that copy and those after it.
         n_effects: The number of effects.
+        cluster: That of each site.
     """
 
     effect: np.ndarray
@@ -42,6 +43,7 @@ class EffectCopies(NamedTuple):
     shapes: dict[str, tuple[int, int]]
     readers: list[tuple[str, np.ndarray, np.ndarray]]
     n_effects: int
+    cluster: np.ndarray
 
     @property
     def per_cluster(self) -> int:
@@ -123,7 +125,7 @@ def assign_copies(design: Design, independent_sites: bool) -> EffectCopies:
     clusters = len(design.survey.sites) if independent_sites else 1
     covariance = design.covariance
     tables = []
-    own: list[bool] = []
+    copies = 0
     shapes = {}
     readers = []
     for name, places in covariance.places.items():
@@ -134,26 +136,37 @@ def assign_copies(design: Design, independent_sites: bool) -> EffectCopies:
         first, (cluster, rank, level) = _pairs(design, random.parameter, random.codes, independent_sites)
         most = int(rank.max()) + 1
         shapes[name] = (most, width)
-        readers.append((random.parameter, np.where(first < 0, -1, len(own) + first * width), random.matrix))
-        own += [len(level) == len(places)] * (most * width)
-        require_memory(clusters * len(own) ** 2, f"one site has {len(own):,} of them")
+        readers.append((random.parameter, np.where(first < 0, -1, copies + first * width), random.matrix))
+        copies += most * width
+        require_memory(clusters * copies**2, f"one site has {copies:,} of them")
         table = np.full((clusters, most, width), -1)
         table[cluster, rank] = places[level]
         tables.append(table.reshape(clusters, -1))
-    owner = list(range(len(own)))
-    weights = [np.ones((clusters, len(own)))]
+    owner = list(range(copies))
+    weights = [np.ones((clusters, copies))]
     for parameter in dict.fromkeys(design.effects[name].parameter for name in covariance.bases):
-        first, matrix, effect, weight = _basis_copies(design, parameter, clusters, independent_sites)
-        readers.append((parameter, np.where(first < 0, -1, len(own) + first), matrix))
-        owner += list(len(own) + np.arange(effect.shape[1]).repeat(effect.shape[2]))
-        own += [False] * effect.shape[1]
+        first, matrix, effect, by_entry = _basis_copies(design, parameter, clusters, independent_sites)
+        readers.append((parameter, np.where(first < 0, -1, copies + first), matrix))
+        owner += list(copies + np.arange(effect.shape[1]).repeat(effect.shape[2]))
+        copies += effect.shape[1]
         require_memory(clusters * len(owner) ** 2, f"one site has {len(owner):,} of them")
         tables.append(effect.reshape(clusters, -1))
-        weights.append(weight.reshape(clusters, -1))
-    joined = np.hstack(weights) if covariance.bases else 1.0
-    return EffectCopies(
-        np.hstack(tables), joined, np.array(owner), np.array(own), shapes, readers, covariance.n_effects
-    )
+        weights.append(by_entry.reshape(clusters, -1))
+    effect = np.hstack(tables)
+    cluster = np.arange(len(design.survey.sites)) * independent_sites
+    if covariance.bases:
+        weight: np.ndarray | float = np.hstack(weights)
+    else:
+        weight = 1.0
+        effect, merged = np.unique(effect, axis=0, return_inverse=True)
+        cluster = merged.ravel()[cluster]
+    uses = np.bincount(effect[effect >= 0], minlength=covariance.n_effects)
+    own = np.zeros(copies, bool)
+    start = 0
+    for name, (levels, width) in shapes.items():
+        own[start : start + levels * width] = (uses[covariance.places[name]] == 1).all()
+        start += levels * width
+    return EffectCopies(effect, weight, np.array(owner), own, shapes, readers, covariance.n_effects, cluster)
 
 
 def _pairs(

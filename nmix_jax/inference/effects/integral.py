@@ -11,7 +11,7 @@ from nmix_jax.inference.effects.quadrature import SiteQuadrature
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import Point, Surface
 from nmix_jax.inference.optimise.search import accurate
-from nmix_jax.inference.results.estimate import EffectEstimates, Quadrature
+from nmix_jax.inference.results.estimate import EffectEstimates, Estimate, Quadrature
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.truncation import NEGLIGIBLE, TooWideError
 
@@ -41,6 +41,15 @@ class Integral:
         else:
             self.inner = Surface(remaining, near[self._order], lay_out=self.in_blocks.blocks)
             self.inner.costly = True  # Differences of the gradient are quicker than a Hessian through the integral.
+
+    @classmethod
+    def at(cls, problem: Problem, estimate: Estimate) -> tuple["Integral", np.ndarray]:
+        """The surface of an estimate, ready to find its effects again, and where on it the estimate lies."""
+        position = np.append(problem.coordinates.position(estimate.values), estimate.mixed.hyperparameters)
+        integral = cls(problem, position, estimate.quadrature)
+        if isinstance(integral.inner, Marginal):
+            integral.inner.start_from(position[integral._order], estimate.mixed.effects[integral.in_blocks.shared])
+        return integral, position
 
     @property
     def blocks(self) -> list[Block]:

@@ -4,6 +4,7 @@ Its coordinates are θ, then the random terms' hyperparameters. `laplace_gradien
 The gradient is exact, and the Hessian is the central difference of that gradient.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -11,10 +12,11 @@ import numpy as np
 
 from nmix_jax.data.design.covariance import COMPLEX_STEP
 from nmix_jax.errors import InputError
-from nmix_jax.inference.effects.conditional import ClusterDerivatives, Conditional
+from nmix_jax.inference.effects.conditional import Conditional
 from nmix_jax.inference.effects.copies import Loading, assign_copies, cluster_factor
 from nmix_jax.inference.effects.laplace_gradient import Mode, value_and_gradients
-from nmix_jax.inference.effects.precision import Pattern, Precision
+from nmix_jax.inference.effects.mode import ModeFinder
+from nmix_jax.inference.effects.precision import Pattern
 from nmix_jax.inference.objective.allowance import Allowance, Meter
 from nmix_jax.inference.objective.problem import Problem
 from nmix_jax.inference.objective.surface import BlocksFor, Point
@@ -23,11 +25,6 @@ from nmix_jax.models.model import Plan
 
 STEP = 1e-4
 """Of a central difference."""
-
-_MOST_STEPS = 100
-_MOST_HALVINGS = 30
-_SETTLED = 1e-9
-_LONGEST_STEP = 2  # In standard deviations of an effect.
 
 
 class Marginal:
@@ -48,8 +45,7 @@ class Marginal:
                 "(1|region). Leave it out to use the Laplace approximation."
             )
         self.pattern = Pattern(self.copies, list(self.covariance.bases.values()))
-        self._last_precision: Precision | None = None
-        self._last_mode = np.zeros(self.covariance.n_effects)
+        self._modes = ModeFinder(self.copies, self.pattern)
         self._blocks_for = lay_out or functools.partial(problem.model.blocks, problem.design)
         self._lay_out(near, ())
 
@@ -59,63 +55,31 @@ class Marginal:
 
     def _lay_out(self, position: np.ndarray, previous: tuple[tuple[Block, np.ndarray], ...]) -> None:
         theta, hyperparameters = self._split(position)
-        values = self.problem.values(theta, self.covariance.effects(hyperparameters, self._last_mode))
+        values = self.problem.values(theta, self.covariance.effects(hyperparameters, self._modes.last))
         self.blocks = self.meter.laid_out(self._blocks_for, Plan(values, previous=previous))
-        self.conditional = Conditional(self.problem, self.copies, self.blocks)
+        self._recent: dict[bytes, np.ndarray] = {}
+        self.conditional = Conditional(
+            self.problem, self.copies, self.blocks, len(theta) - self.problem.coordinates.size
+        )
 
     def widen(self, point: Point) -> None:
         self._lay_out(point.theta, tuple(zip(self.blocks, point.missed, strict=True)))
 
     def mode(self, position: np.ndarray) -> Mode:
-        """Newton's method on the standardised effects, from the last mode found.
-
-        A basis makes M slow to factorise, so the last M serves for as long as its steps shrink quickly.
-        """
         theta, hyperparameters = self._split(position)
         loading = Loading.of(self.copies, self.problem.design, self.covariance.factors(hyperparameters))
-        factor = loading.factor
+        mode = self._modes(self.conditional, theta, loading)
+        # A Hessian's modes are kept, as they also show how the effects follow the parameters.
+        self._recent = dict([*self._recent.items(), (position.tobytes(), mode.standard)][-2 * len(position) - 4 :])
+        return mode
 
-        def at(u: np.ndarray) -> tuple[ClusterDerivatives, float]:
-            derivatives = self.conditional.derivatives(theta, loading.effects(u))
-            return derivatives, derivatives.value.sum() - 0.5 * np.square(u).sum()
-
-        u = self._last_mode
-        derivatives, log_density = at(u)
-        size = np.inf
-        for _ in range(_MOST_STEPS):
-            if not np.isfinite(log_density + derivatives.hessian.sum()):
-                break
-            slope = loading.collect(derivatives.gradient @ factor) - u
-            step = 0 * u if self._last_precision is None else self._last_precision.solve(slope)
-            if not _SETTLED / 10 < np.abs(step).max() < min(size / 4, _LONGEST_STEP):
-                try:
-                    precision, exact = self._precision(loading, -factor.T @ derivatives.hessian @ factor)
-                except np.linalg.LinAlgError:  # So far from the counts that rounding swamps the prior.
-                    break
-                self._last_precision = precision if loading.bases else None
-                step = precision.solve(slope)
-                if np.abs(step).max() < _SETTLED:
-                    self._last_mode = u
-                    return Mode(theta, loading, u, derivatives, precision if exact else None)
-            size = np.abs(step).max()
-            step *= min(1, _LONGEST_STEP / size)
-            lowest = log_density - 1e-9 * (1 + abs(log_density))
-            for _ in range(_MOST_HALVINGS):
-                derivatives, log_density = at(u + step)
-                if log_density >= lowest:
-                    break
-                step /= 2
-            u = u + step
-        return Mode(theta, loading, u, derivatives, None)
-
-    def _precision(self, loading: Loading, information: np.ndarray) -> tuple[Precision, bool]:
-        """M, or where that is not positive definite a stand-in for the search, and whether it is M itself."""
-        try:
-            return Precision(self.pattern, loading, information), True
-        except np.linalg.LinAlgError:
-            curvatures, axes = np.linalg.eigh(information)
-            concave = axes * np.maximum(curvatures, 0)[:, None] @ axes.swapaxes(1, 2)
-            return Precision(self.pattern, loading, concave), False
+    def start_from(self, position: np.ndarray, effects: np.ndarray) -> None:
+        """Look for the next mode near these effects."""
+        factors = self.covariance.factors(self._split(position)[1])
+        with contextlib.suppress(np.linalg.LinAlgError):
+            by_term = self.covariance.split_effects(effects).items()
+            standard = np.concatenate([np.linalg.solve(factors[name], own.T).T.ravel() for name, own in by_term])
+            self._modes.last = standard if np.isfinite(standard).all() else self._modes.last
 
     def __call__(self, theta: np.ndarray, curvature: bool = True) -> Point:
         value, gradient, missed = self._evaluate(theta)
@@ -150,18 +114,20 @@ class Marginal:
 
     def differences(self, position: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The central differences of `function` along each coordinate, which is the last axis."""
-        centre = self._last_mode
+        centre = self._modes.last
         columns = []
         for step in STEP * np.eye(len(position)):
-            self._last_mode = centre
+            self._modes.last = centre
             ahead = function(position + step)
-            self._last_mode = 2 * centre - self._last_mode  # The mode behind is nearly the reflection of that ahead.
+            self._modes.last = 2 * centre - self._modes.last  # The mode behind is nearly the reflection of that ahead.
             columns.append((ahead - function(position - step)) / (2 * STEP))
-        self._last_mode = centre
+        self._modes.last = centre
         return np.stack(columns, -1)
 
     def effects_at(self, position: np.ndarray) -> np.ndarray:
-        return self.covariance.effects(self._split(position)[1], self.mode(position).standard)
+        standard = self._recent.get(position.tobytes())
+        standard = self.mode(position).standard if standard is None else standard
+        return self.covariance.effects(self._split(position)[1], standard)
 
     def conditional_covariances(self, position: np.ndarray, standardised: bool = False) -> np.ndarray:
         """For each effect, its covariance with each effect of the same level, given the parameters. NaN in a basis."""

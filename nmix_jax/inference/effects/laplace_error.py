@@ -4,18 +4,20 @@ import numpy as np
 
 from nmix_jax.inference.effects.laplace import Marginal
 
-_DRAWS = 256
-_DRAWS_FOR_SLOPE = 24
+_DRAWS = 40, 256
+_MOST_COUNTS = 2**22  # Over all the draws, within those limits.
+_SHARE_FOR_SLOPE = 0.1
 _STEP = 0.3  # In standard errors.
 _FEW = 8
 """The draws of each cluster's own effects that go with one draw of the shared ones."""
 
 
-def laplace_error(marginal: Marginal, position: np.ndarray, draws: int = _DRAWS) -> float:
+def laplace_error(marginal: Marginal, position: np.ndarray, share: float = 1.0) -> float:
     """The true log-likelihood less the approximate one. The draws are seeded, so the answer repeats.
 
     Weights over hundreds of effects at once would be useless, so they are averaged wherever the integral factorises:
-    within each cluster over its own effects, and then within each linked set of shared effects.
+    within each cluster over its own effects, and then within each linked set of shared effects. A `share` of
+    the usual draws is quicker.
     """
     from scipy.special import logsumexp
 
@@ -25,6 +27,7 @@ def laplace_error(marginal: Marginal, position: np.ndarray, draws: int = _DRAWS)
     copies = marginal.copies
     pattern = marginal.pattern
     rng = np.random.default_rng(0)
+    draws = 2 * max(round(share * np.clip(_MOST_COUNTS / len(marginal.problem.design.rows), *_DRAWS) / 2), 2)
     is_own = copies.collect(np.broadcast_to(copies.own, (len(copies.effect), copies.per_cluster))) > 0
 
     def antithetic(count: int, which: np.ndarray) -> np.ndarray:
@@ -64,7 +67,7 @@ def laplace_shift(marginal: Marginal, position: np.ndarray, root: np.ndarray) ->
     The move is the estimates' covariance, of which `root` is a square root, times the error's gradient. Differences
     that share their draws need few of them.
     """
-    centre = laplace_error(marginal, position, _DRAWS_FOR_SLOPE)
-    ahead = np.array([laplace_error(marginal, position + _STEP * axis, _DRAWS_FOR_SLOPE) for axis in root.T])
+    centre = laplace_error(marginal, position, _SHARE_FOR_SLOPE)
+    ahead = np.array([laplace_error(marginal, position + _STEP * axis, _SHARE_FOR_SLOPE) for axis in root.T])
     errors = np.linalg.norm(root, axis=1)
     return float(np.max(np.abs(root @ (ahead - centre) / _STEP)[errors > 0] / errors[errors > 0], initial=0))

@@ -83,15 +83,15 @@ def value_and_gradients(
     direct = _laplace(mode, precision, u) if points == 1 else _gauss_hermite(conditional, mode, precision, points)
 
     # Step 2: the gradients of T.
-    trace = conditional.weighted_gradients(theta, effects, of_hessian=factor @ direct.by_precision @ factor.T / 2)
+    trace = conditional.of_hessians(theta, effects, factor @ direct.by_precision @ factor.T / 2)
 
     # Step 3: those of S. The same pass takes f along for step 1, which needs only its gradient by θ.
     by_mode = direct.by_mode + loading.collect(trace.by_effects @ factor)
     adjoint = loading.copy(precision.solve(by_mode))
-    score = conditional.weighted_gradients(theta, effects, of_value=direct.by_loglik, of_gradient=adjoint @ factor.T)
-    by_effects = trace.by_effects + score.by_effects - direct.by_loglik * g
+    plain, score = conditional.of_slope(theta, effects, 0 * theta, adjoint @ factor.T)
+    by_effects = trace.by_effects + score.by_effects
 
-    by_theta = direct.by_theta + trace.by_theta + score.by_theta
+    by_theta = direct.by_theta + direct.by_loglik * plain.by_theta + trace.by_theta + score.by_theta
     by_factor = direct.by_factor + by_effects.T @ u + g.T @ adjoint + (hessian @ factor @ direct.by_precision).sum(0)
     by_bases = []
     if loading.bases:
@@ -134,7 +134,7 @@ def _gauss_hermite(conditional: Conditional, mode: Mode, precision: Precision, p
 
     by_theta = np.zeros_like(mode.theta)
     for own, share in zip(effects, shares, strict=True):
-        by_theta += conditional.weighted_gradients(mode.theta, own, of_value=copies.copy(share)[:, 0]).by_theta
+        by_theta += conditional.of_values(mode.theta, own, copies.copy(share)[:, 0]).by_theta
     slopes = np.array([copies.collect(found.gradient) for found in at_nodes])
     by_node = shares * (slopes * mode.loading.factor - nodes)
     by_log_sd = 1 + (by_node * (nodes - mode.standard)).sum(0)

@@ -42,11 +42,11 @@ class _Joint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EffectUncertainty:
-    """`integral` is the surface of the estimate, if one is to hand."""
+    """`surface` is what `Integral.at` would give, if that is to hand."""
 
     problem: Problem
     estimate: Estimate
-    integral: Integral | None = None
+    surface: tuple[Integral, np.ndarray] | None = None
 
     @cached_property
     def _joint(self) -> _Joint | None:
@@ -56,9 +56,8 @@ class EffectUncertainty:
         covariance = in_blocks.remaining.design.covariance
         if len(covariance.names) in (1, len(covariance.bases)) or not np.nan_to_num(mixed.conditional).any():
             return None
-        position = np.append(problem.coordinates.position(self.estimate.values), mixed.hyperparameters)
         with jax.enable_x64(True):
-            integral = self.integral or Integral(problem, position, self.estimate.quadrature)
+            integral, position = self.surface or Integral.at(problem, self.estimate)
             if any(block.likelihood.bounded for block in integral.blocks):
                 accurate(integral, integral(position, False), Tolerance.SEARCH)
             precision = integral.precision(position)

@@ -1,6 +1,7 @@
 """The maximum of a likelihood: where to start, when to stop, and what to check at the end."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -69,13 +70,15 @@ def maximise(
     def loglik(quadrature: Quadrature, estimate: Estimate) -> float:
         return _loglik_at(problem, replace(estimate, quadrature=quadrature))
 
+    at_estimate = functools.lru_cache(1)(functools.partial(Integral.at, problem))
+
     def laplace_error(estimate: Estimate) -> float:
-        position = position_of(problem, estimate)
-        return Integral(problem, position, estimate.quadrature).laplace_error(position)
+        integral, position = at_estimate(estimate)
+        return integral.laplace_error(position)
 
     def laplace_shift(estimate: Estimate) -> float:
-        position = position_of(problem, estimate)
-        return Integral(problem, position, estimate.quadrature).laplace_shift(position, root_of(problem, estimate))
+        integral, position = at_estimate(estimate)
+        return integral.laplace_shift(position, root_of(problem, estimate))
 
     with jax.enable_x64(True):
         if points is None and problem.design.effects:
