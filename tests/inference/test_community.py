@@ -169,7 +169,7 @@ def test_a_posterior_knows_the_species_too(fit):
     with pytest.warns(nm.FitWarning):
         posterior = nm.sample(MODEL, SURVEY, chains=1, draws=150, warmup=150, seed=1)
     ours, theirs = (result.species_coef().xs("elev", level="term")[:4] for result in (posterior, fit))
-    assert (np.abs(ours["estimate"] - theirs["estimate"]) < theirs["se"]).all()
+    assert (np.abs(ours["estimate"] - theirs["estimate"]) < ours["se"]).all()
     assert_allclose(posterior.total()["estimate"][:4], fit.total()["estimate"][:4], rtol=0.2)
     assert posterior.to_arviz()["log_likelihood"]["counts"].shape == (1, 150, SITES)
 

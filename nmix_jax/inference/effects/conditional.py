@@ -6,7 +6,7 @@ are sparse and are taken outside, where they cost a tenth of what the same gathe
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -55,87 +55,119 @@ class _Flat(eqx.Module):
         return jnp.where(self.real, self.likelihood(named, probe), 0)
 
 
+class _Part(NamedTuple):
+    """One block.
+
+    Attributes:
+        function: Its `_Flat`, as a structure and arrays on the device.
+        clusters: That of each of its sites, or −1 for padding.
+        copies: Which copies, of all the clusters' laid end to end, it reads.
+        fixed: X.
+        random: Z, for those copies.
+        offset: The offset.
+        tangents: How η moves with each of a cluster's copies, when those of every cluster move together.
+    """
+
+    function: tuple[PyTreeDef, list[Array]]
+    clusters: np.ndarray
+    copies: np.ndarray
+    fixed: Matrix
+    random: Matrix
+    offset: np.ndarray
+    tangents: Array
+
+    def moved(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """η, less its offset."""
+        return self.fixed @ theta + self.random @ effects.ravel()[self.copies]
+
+    def at(self, theta: np.ndarray, effects: np.ndarray) -> tuple[PyTreeDef, list[Array], np.ndarray]:
+        return *self.function, self.moved(theta, effects) + self.offset
+
+
 class Conditional:
-    """Evaluates blocks at θ and at effects shaped (clusters, copies). θ may end in some `hyperparameters`."""
+    """Evaluates blocks at θ and at effects shaped (clusters, copies). θ may end in some `hyperparameters`.
+
+    Every block is sent off before any result is read, so that the products and the likelihood each keep a core busy.
+    """
 
     def __init__(self, problem: Problem, copies: EffectCopies, blocks: list[Block], hyperparameters: int) -> None:
         self.copies = copies
-        self._clusters = [np.where(block.real, copies.cluster[block.sites], -1) for block in blocks]
-        self._functions = []
-        units = []
-        for block in blocks:
-            own = _units(problem.design, block, hyperparameters)
-            shapes = tuple((name, places.shape) for name, places in own.items())
-            leaves, tree = jax.tree.flatten(_Flat(block.likelihood, block.real, shapes))
-            self._functions.append((tree, jax.device_put(leaves)))
-            units.append(np.concatenate([places.ravel() for places in own.values()]))
-        self._sizes = list(map(len, units))
-        entries = np.concatenate(units)
         fixed, offset = _fixed_design(problem, hyperparameters)
-        self._fixed = fixed[entries]
-        self._offset = offset[entries]
-        self._random = _random_design(problem.design, copies, len(offset))[entries]
-        each_copy = self._random @ np.tile(np.eye(copies.per_cluster), (len(copies.effect), 1))
-        self._tangents = jax.device_put(self._by_block(each_copy.T))
-
-    def _by_block(self, values: np.ndarray) -> list[np.ndarray]:
-        return split_last(values, self._sizes)
-
-    def _each(self, theta: np.ndarray, effects: np.ndarray, *others: Sequence) -> Iterator[tuple]:
-        """For each block: its function, its η, and its part of the `others`."""
-        eta = self._fixed @ theta + self._random @ effects.ravel() + self._offset
-        return ((*own, *rest) for own, *rest in zip(self._functions, self._by_block(eta), *others, strict=True))
+        random = _random_design(problem.design, copies, len(offset))
+        self._parts = []
+        for block in blocks:
+            units = _units(problem.design, block, hyperparameters)
+            shapes = tuple((name, places.shape) for name, places in units.items())
+            leaves, tree = jax.tree.flatten(_Flat(block.likelihood, block.real, shapes))
+            entries = np.concatenate([places.ravel() for places in units.values()])
+            read = np.unique(random[entries].indices)
+            own = random[entries][:, read]
+            tangents = own @ np.eye(copies.per_cluster)[read % copies.per_cluster]
+            clusters = np.where(block.real, copies.cluster[block.sites], -1)
+            function = tree, jax.device_put(leaves)
+            self._parts.append(
+                _Part(function, clusters, read, fixed[entries], own, offset[entries], jax.device_put(tangents.T))
+            )
 
     def _by_cluster(self, by_block: Sequence[Array]) -> np.ndarray:
-        return np.bincount(np.concatenate(self._clusters) + 1, np.concatenate(by_block), len(self.copies.effect) + 1)[
-            1:
-        ]
+        clusters = np.concatenate([part.clusters for part in self._parts])
+        return np.bincount(clusters + 1, np.concatenate(by_block), len(self.copies.effect) + 1)[1:]
 
-    def _by_copy(self, by_block: Sequence[Array]) -> np.ndarray:
+    def _by_copy(self, by_block: Sequence[Array | np.ndarray]) -> np.ndarray:
         """From derivatives by η, along the first axis, to derivatives by the copies."""
-        by_eta = np.concatenate(by_block)
-        return (self._random.T @ by_eta).reshape(-1, self.copies.per_cluster, *by_eta.shape[1:])
+        shape = len(self.copies.effect), self.copies.per_cluster, *by_block[0].shape[1:]
+        total = np.zeros((shape[0] * shape[1], *shape[2:]))
+        for part, by_eta in zip(self._parts, by_block, strict=True):
+            total[part.copies] += part.random.T @ np.asarray(by_eta)
+        return total.reshape(shape)
 
-    def _gradients(self, by_block: Sequence[Array]) -> Gradients:
-        return Gradients(self._fixed.T @ np.concatenate(by_block), self._by_copy(by_block))
-
-    def _second(
-        self, theta: np.ndarray, effects: np.ndarray, weights: np.ndarray | float, tangents: Sequence, count: int
-    ) -> Iterator[tuple[Array, ...]]:
-        by_cluster = np.broadcast_to(weights, len(effects))
-        by_site = [by_cluster[clusters] for clusters in self._clusters]
-        results = [_derivatives(*own, np.int32(count)) for own in self._each(theta, effects, by_site, tangents)]
-        return zip(*results, strict=True)
+    def _gradients(self, by_block: Sequence[Array | np.ndarray]) -> Gradients:
+        by_effects = self._by_copy(by_block)
+        by_theta = [part.fixed.T @ np.asarray(by_eta) for part, by_eta in zip(self._parts, by_block, strict=True)]
+        return Gradients(np.sum(by_theta, 0), by_effects)
 
     def values(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Each cluster's log-likelihood."""
-        return self._by_cluster([_values(*own) for own in self._each(theta, effects)])
+        return self._by_cluster([_values(*part.at(theta, effects)) for part in self._parts])
 
     def derivatives(self, theta: np.ndarray, effects: np.ndarray) -> ClusterDerivatives:
-        value, gradient, columns, missed = self._second(theta, effects, 1.0, self._tangents, effects.shape[1])
-        return ClusterDerivatives(
-            self._by_cluster(value), self._by_copy(gradient), self._by_copy(columns), tuple(map(np.asarray, missed))
-        )
+        count = np.int32(effects.shape[1])
+        results = [
+            _derivatives(*part.at(theta, effects), np.ones(len(part.clusters)), part.tangents, count)
+            for part in self._parts
+        ]
+        value, gradient, columns, missed = zip(*results, strict=True)
+        hessian = self._by_copy(columns)
+        return ClusterDerivatives(self._by_cluster(value), self._by_copy(gradient), hessian, jax.device_get(missed))
 
     def of_values(self, theta: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> Gradients:
         """The gradients of the clusters' log-likelihoods, each times its weight."""
-        _, gradient, _, _ = self._second(theta, effects, weights, self._tangents, 0)
-        return self._gradients(gradient)
+        results = [
+            _derivatives(*part.at(theta, effects), weights[part.clusters], part.tangents, np.int32(0))
+            for part in self._parts
+        ]
+        return self._gradients([gradient for _, gradient, _, _ in results])
 
     def of_slope(
         self, theta: np.ndarray, effects: np.ndarray, along_theta: np.ndarray, along_effects: np.ndarray
     ) -> tuple[Gradients, Gradients]:
         """The gradients of the log-likelihood, and those of its slope along one direction."""
-        tangents = np.zeros((effects.shape[1], len(self._offset)))
-        tangents[0] = self._fixed @ along_theta + self._random @ along_effects.ravel()
-        _, gradient, columns, _ = self._second(theta, effects, 1.0, self._by_block(tangents), 1)
+        results = []
+        for part in self._parts:
+            tangents = np.zeros(part.tangents.shape)
+            tangents[0] = part.moved(along_theta, along_effects)
+            results.append(_derivatives(*part.at(theta, effects), np.ones(len(part.clusters)), tangents, np.int32(1)))
+        _, gradient, columns, _ = zip(*results, strict=True)
         return self._gradients(gradient), self._gradients([np.asarray(own)[:, 0] for own in columns])
 
     def of_hessians(self, theta: np.ndarray, effects: np.ndarray, weights: np.ndarray) -> Gradients:
         """The gradients of the sum of the clusters' Hessians, each entry times its weight."""
-        columns = self._random @ weights.reshape(-1, effects.shape[1])
-        parts = self._each(theta, effects, self._tangents, [own.T for own in self._by_block(columns.T)])
-        return self._gradients([_trace_gradient(*own) for own in parts])
+        rows = weights.reshape(-1, effects.shape[1])
+        results = [
+            _trace_gradient(*part.at(theta, effects), part.tangents, part.random @ rows[part.copies])
+            for part in self._parts
+        ]
+        return self._gradients(results)
 
 
 def _starts(design: Design) -> dict[str, int]:

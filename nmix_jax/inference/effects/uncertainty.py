@@ -82,8 +82,10 @@ class EffectUncertainty:
         probes = conditional_noise(self.problem.design, self.estimate.mixed, _PROBES, rng) / _PROBES**0.5
         if joint := self._joint:
             standard = rng.normal(size=(joint.shared.sum(), _PROBES)) / _PROBES**0.5
-            for _, members in joint.marginal.pattern.sets:
-                if members.shape[1] <= _PROBES:
+            copies = joint.marginal.copies
+            own = copies.effect[:, copies.own[copies.owner]]
+            for members in (own[(own >= 0).all(1)], *(members for _, members in joint.marginal.pattern.sets)):
+                if members.size and members.shape[1] <= _PROBES:
                     standard[members] = np.linalg.qr(standard[members].swapaxes(1, 2))[0].swapaxes(1, 2)
             probes[:, joint.shared] = joint.times_factors(np.array(list(map(joint.precision.departure, standard.T))))
         return probes

@@ -124,7 +124,7 @@ def test_an_effect_for_each_observer_at_a_site_is_integrated_inside_the_sum(obse
         chance, prior = joint(at)
         posterior = np.einsum("sonz,son,n->soz", chance, chance.sum(-1)[:, ::-1], prior)
         means = np.exp(at[2]) * (posterior @ Z[::2]) / posterior.sum(-1)
-        np.testing.assert_allclose(surface.effects(at)[0], means.ravel(), atol=1e-3)
+        np.testing.assert_allclose(surface.effects(at), means.ravel(), atol=1e-3)
 
 
 def test_an_effect_for_each_count_of_a_glmm(site_fit, x64):

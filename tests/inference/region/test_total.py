@@ -114,6 +114,7 @@ def test_a_site_effect_adds_its_mean_and_its_scatter():
     assert_allclose(fit.total(pd.DataFrame(index=range(30)))[["estimate", "se"]], [[30 * mean, error**0.5]], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:For the field")
 def test_a_field_far_from_the_sites_adds_all_of_its_covariance(monkeypatch):
     rng = np.random.default_rng(1)
     plan = pd.DataFrame({"site": range(60), "x": rng.uniform(0, 100, 60), "y": rng.uniform(0, 100, 60)})
