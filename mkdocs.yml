@@ -28,6 +28,7 @@ nav:
       - guide/abundance.md
       - guide/density.md
       - guide/maps.md
+      - guide/community.md
       - guide/trends.md
       - guide/states.md
       - guide/movement.md
@@ -50,6 +51,7 @@ nav:
       - reference/formulas.md
       - reference/random-effects.md
       - reference/maps.md
+      - reference/community.md
   - Reference, methods:
       - reference/likelihoods.md
       - reference/fitting.md
