@@ -109,7 +109,7 @@ def test_names_that_match_no_term(example_fit):
 def test_sds_are_matched_by_name(sd):
     model = nm.Closed("~ (1 + forest | habitat)")
     truth = Truth.of_model(model, nm.example_survey(), {"abundance": 0, "detection": 0}, sd, None)
-    factor = truth.factors["abundance|habitat"]
+    factor = truth.sources["abundance|habitat"]
     assert_allclose(factor @ factor.T, [[0.25, 0.3], [0.3, 4]])
 
 

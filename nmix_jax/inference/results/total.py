@@ -13,6 +13,7 @@ from nmix_jax.inference.results.prediction import normal_quantile
 
 _STEP = 1e-4
 _NO_UPPER_LIMIT = 0.51  # The relative error at which the 95% interval of a total's reciprocal reaches 0.
+_FEW = 15
 _ROUGH_SCENARIOS = 64  # Of unknown effects: enough for the slopes of a total.
 
 
@@ -87,6 +88,8 @@ def total_abundance(
     proven = summed(np.where(np.isnan(means), 0, model.proven(design).reshape(means.shape)))
     unseen = np.maximum(total - proven, 1e-12)
     factor = np.exp(z * np.sqrt(np.log1p(variance / unseen**2)))
-    table = [total, np.sqrt(variance), proven + unseen / factor, proven + unseen * factor]
+    lower = proven + unseen / factor
+    # A log-normal never reaches 0, yet where few animals are expected to be unseen, there may well be none.
+    table = [total, np.sqrt(variance), np.where(unseen < _FEW, np.floor(lower + 1e-9), lower), proven + unseen * factor]
     sites = summed(np.isfinite(means)).astype(int)
     return np.where(sites > 0, table, np.nan).T, sites

@@ -66,6 +66,9 @@ def test_lists_hold_the_same_survey_as_the_frame():
 
 def test_one_of_several_species():
     assert read("sp_species", count="jay").counts[:3].tolist() == [2, 10, 18]
+    every = read("sp_species")
+    assert list(every.species) == ["wren", "jay"]
+    np.testing.assert_array_equal(every.counts[every.species_index == 1], read("sp_species", count="jay").counts)
     assert read("sp_one_visit", count="jay").counts.tolist() == [4, 5, 6]
 
 
@@ -153,7 +156,7 @@ def test_sf_points_become_coordinates():
         ("own", {}, "Unknown data frame or survey"),
         ("foreign_frame", {}, "unmarkedFrameOccuMulti, which is for a model"),
         ("broken_frame", {}, "has 89 values, but needs 3 for each of the 30"),
-        ("sp_species", {}, "choose one of 'wren', 'jay' with count="),
+        ("sp_species", {"species": ["wren", "joy"]}, "Unknown species 'joy'"),
         ("pcount_frame", {"season": "elev"}, "season= does not apply"),
         ("pcount_frame", {"site": "cover"}, "its own label"),
         ("line_frame", {"breaks": [0, 1, 2]}, "breaks= contradicts"),
