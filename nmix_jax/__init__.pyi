@@ -56,3 +56,6 @@ from .output.storage import load as load
 from .output.storage import save as save
 
 __version__: str
+from .analysis.group_sizes import animals as animals
+from .models.observations.distance_removal import DistanceRemoval as DistanceRemoval
+from .models.observations.time_to_detection import TimeToDetection as TimeToDetection

@@ -16,6 +16,8 @@ def resized(model: Model, design: Design, sites: np.ndarray | None, visits: int 
     """
     if sites is not None:
         design = design.select_sites(whole_sites(design.survey, sites))
+    if visits is not None and model.protocol and model.protocol.protocols:
+        raise InputError("With several protocols, visits= cannot say whose visits to vary. Pass each plan as design=.")
     if visits is not None:
         design = design_for(model, encoded_as(_with_visits(design, visits), design.encodings))
     if parameter := undetermined_formula(design):
@@ -25,7 +27,8 @@ def resized(model: Model, design: Design, sites: np.ndarray | None, visits: int 
 
 def visits_made(design: Design, by_season: bool = True) -> np.ndarray:
     """The number of visits with a count, for each site, or site and season, that has any."""
-    made = np.unique([design.site, design.season, design.survey.visit_index[design.rows]], axis=1)
+    visits = [index[design.rows] for index in (design.survey.protocol_index, design.survey.visit_index)]
+    made = np.unique([design.site, design.season, *visits], axis=1)
     return np.unique(made[: 1 + by_season], axis=1, return_counts=True)[1]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nmix_jax.errors import InputError
 
-Protocol = Literal["", "counts", "presence", "removal", "histories", "distance", "cells"]
+Protocol = Literal["", "counts", "presence", "removal", "histories", "distance", "distance-removal", "times", "cells"]
 
 _IN_WORDS: dict[Protocol, str] = {
     "": "counts",
@@ -16,6 +16,8 @@ _IN_WORDS: dict[Protocol, str] = {
     "removal": "removal passes",
     "histories": "capture histories",
     "distance": "distance bands",
+    "distance-removal": "margins by interval and by distance band",
+    "times": "times to detection",
     "cells": "multinomial counts",
 }
 
@@ -65,12 +67,16 @@ class FieldMethod:
         """The argument that gives a model this protocol."""
         if self.protocol == "cells":
             return "observation=CellProbabilities(function), with a probability for each category"
-        if self.protocol != "distance":
+        if self.protocol == "times":
+            return "observation=TimeToDetection()"
+        if not self.protocol.startswith("distance"):
             return f"observation={'binomial' if self.protocol == 'counts' else self.protocol!r}"
         length = self.size if self.transect == "line" else ""
         stated = {"transect": self.transect, "length": length, "units": self.units}
         arguments = [f"breaks=[{', '.join(f'{edge:.10g}' for edge in self.breaks)}]"] if self.breaks else ["breaks"]
         arguments += [f"{name}={value!r}" for name, value in stated.items() if value]
+        if self.protocol == "distance-removal":
+            return f"observation=DistanceRemoval({', '.join(arguments)}, times='period_length')"
         return f"observation=Distance({', '.join(arguments)})"
 
 

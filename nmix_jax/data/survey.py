@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from nmix_jax.data.method import FieldMethod
 from nmix_jax.data.tables.arrays import Covariates, array_columns
-from nmix_jax.data.tables.cells import is_number
+from nmix_jax.data.tables.cells import TypedColumn, is_number
+from nmix_jax.data.tables.joining import joined_frame
 from nmix_jax.data.tables.long import LongTable, long_table
 from nmix_jax.data.tables.sightings import in_memory, sightings_table
 from nmix_jax.data.tables.source import KEYS, ROLES, SORTED_BY, Source, columns_of, find, show
@@ -56,6 +57,8 @@ class Survey:
     listing: tuple[int, ...] = ()
     # How the counts were made, if their file said. A model that contradicts it is refused.
     method: FieldMethod | None = None
+    # Whether only the covariate `protocol` tells some rows apart, so that it is a key as well.
+    by_protocol: bool = False
 
     def __post_init__(self) -> None:
         for array in (self.counts, self.site_index, self.season_index, self.visit_index, self.category_index):
@@ -64,7 +67,12 @@ class Survey:
     @property
     def keys(self) -> list[str]:
         """The columns that tell its rows apart."""
-        return [key for key in (SORTED_BY if len(self.species) else KEYS) if key in self.frame.columns]
+        further = {"species": len(self.species), "protocol": self.by_protocol}
+        return [key for key in SORTED_BY if key in self.frame.columns and further.get(key, True)]
+
+    @property
+    def protocol_index(self) -> NDArray[np.intp]:
+        return pd.factorize(self.frame["protocol"])[0] if self.by_protocol else 0 * self.site_index
 
     @property
     def species_index(self) -> NDArray[np.intp]:
@@ -139,16 +147,18 @@ class Survey:
         category: str | None = None,
         count: str | None = None,
         species: Species = None,
+        group_size: str | None = None,
     ) -> "Survey":
         """A survey from a row for each animal or group seen, and a row for each visit made, with its covariates.
 
         A visit with no sighting is a zero. The keywords name columns, as in `from_long`. The sightings may have a
         `category`, and a `count` of the animals in each row. For distances, use `bin_distances`. For a community,
-        `species` names the column of species, or lists those to keep from the column "species".
+        `species` names the column of species, or lists those to keep from the column "species". With `group_size`, the
+        column of each sighting's size, groups are counted, and a new column `animals` adds up their sizes.
         """
         given = {"site": site, "season": season, "visit": visit, "category": category, "count": count}
         tables = in_memory(sightings, may_be_empty=True), in_memory(visits)
-        return from_table(sightings_table(*tables, given, species=species))
+        return from_table(sightings_table(*tables, given, species=species, group_size=group_size))
 
     @classmethod
     def from_arrays(
@@ -196,8 +206,29 @@ class Survey:
         """
         columns = columns_of(frame, Source())
         keys = pd.DataFrame({key: columns[name].array for key in KEYS if (name := find(key, columns))})
+        if name := find("protocol", columns):
+            keys["protocol"] = columns[name].array
         species = find("species", columns) if keys.duplicated().any() else None
         return from_table(long_table(columns, {}, Source(), planned=True, species=species))
+
+    @classmethod
+    def join(cls, surveys: Mapping[str, "Survey"], *, same_sites: bool | None = None) -> "Survey":
+        """One survey from several that were counted in different ways. Their names go in a new column `protocol`.
+
+        Covariates of the same name are one covariate, so they must be in the same units.
+
+        Args:
+            surveys: By the name of each one's protocol.
+            same_sites: Needed if any have a site label in common. True takes those for the same plot, with the same
+                animals. False keeps them apart, and puts the protocol's name before every label.
+        """
+        if not isinstance(surveys, Mapping) or not surveys or not all(isinstance(s, Survey) for s in surveys.values()):
+            raise InputError("surveys must map each protocol's name to a Survey: {'counts': one, 'recorder': other}.")
+        if len(communities := {bool(len(survey.species)) for survey in surveys.values()}) > 1:
+            raise InputError("Some of the surveys are of communities and others are not. Read each with species=.")
+        frame = joined_frame({str(name): survey.frame for name, survey in surveys.items()}, same_sites)
+        species = "species" if communities.pop() else None
+        return from_table(long_table(columns_of(frame, Source()), {}, Source(), margins=False, species=species))
 
     def with_traits(self, traits: pd.DataFrame) -> "Survey":
         """A community with further covariates, from a table with a row for each species and a column "species"."""
@@ -281,7 +312,8 @@ def from_table(table: LongTable) -> Survey:
         seasons=(keys["season"].labels if "season" in keys else pd.Index([1])).rename("season"),
         categories=(keys["category"].labels if "category" in keys else pd.Index([])).rename("category"),
         species=(keys["species"].labels if "species" in keys else pd.Index([])).rename("species"),
-        covariates=tuple(name for name in frame.columns if name not in ROLES and name not in keys),
+        covariates=tuple(name for name in frame.columns if name not in (*ROLES, *keys.keys() & {"species"})),
+        by_protocol="protocol" in keys,
         frame=frame,
         visits=keys["visit"].labels.rename("visit"),
         has_seasons="season" in keys,
@@ -301,8 +333,13 @@ def joined_to_traits(survey: Survey, columns: dict[str, pd.Series], source: Sour
     traits = trait_columns(survey.species, columns, source)
     for name in (name for name in traits if name in survey.frame.columns or name in ROLES):
         raise InputError(f"The traits have a column {name!r}, and so has the survey. Rename one.")
-    frame = survey.frame.assign(**{name: values[survey.species_index] for name, values in traits.items()})
-    return replace(survey, frame=frame, covariates=(*survey.covariates, *traits))
+    return with_columns(survey, {name: values[survey.species_index] for name, values in traits.items()})
+
+
+def with_columns(survey: Survey, columns: Mapping[str, TypedColumn]) -> Survey:
+    """With these covariates added or replaced."""
+    covariates = tuple(dict.fromkeys([*survey.covariates, *columns]))
+    return replace(survey, frame=survey.frame.assign(**columns), covariates=covariates)
 
 
 def _distinct(labels: pd.Index) -> pd.Index:

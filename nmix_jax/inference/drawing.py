@@ -47,7 +47,7 @@ def draw(
         name: source.effects if isinstance(source, Kept) else design.effects[name].draw(source, rng)
         for name, source in sources.items()
     }
-    return design.with_counts(model.sample(design, design.linear(coefficients, effects), rng))
+    return model.simulated(design, design.linear(coefficients, effects), rng)
 
 
 def generator(seed: Seed) -> np.random.Generator:

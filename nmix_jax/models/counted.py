@@ -18,7 +18,8 @@ from nmix_jax.models.counts import BinomialCounts, CountsGivenN, Moments, Presen
 from nmix_jax.models.mixtures import MIXTURES, Mixture, Poisson
 from nmix_jax.models.model import Model, choose, whole_number
 from nmix_jax.models.observations import OBSERVATIONS
-from nmix_jax.models.observations.base import Area, Observation, Records, Thinning
+from nmix_jax.models.observations.base import Area, Observation, Records
+from nmix_jax.models.observations.choosing import Choice, Formula, chosen, with_formulas
 from nmix_jax.models.observations.varying import VISIT_SD
 from nmix_jax.models.parameter import Quantity, Values
 
@@ -33,16 +34,15 @@ class CountedPopulation(Model):
     max_abundance: int | None = eqx.field(static=True)
     defined_by: ClassVar[Mapping[str, tuple[str, ...]]] = {"density": ("density_per",)}
 
-    def _choose(self, mixture: str, observation: str | Observation, max_abundance: int | None) -> None:
+    def _choose(self, mixture: str, observation: Choice, max_abundance: int | None) -> None:
         self.mixture = choose("mixture", mixture, MIXTURES)
-        if isinstance(observation, str) and observation == "distance":
-            raise InputError("Distance sampling needs its bands: pass observation=Distance([0, 25, 50], ...).")
-        self.observation = choose("observation", observation, OBSERVATIONS, Observation)
+        self.observation = chosen(observation)
         self.max_abundance = None if max_abundance is None else whole_number("max_abundance", max_abundance)
 
-    def _checked(self, given: Mapping[str, str | None]) -> dict[str, str]:
+    def _checked(self, given: Mapping[str, Formula | None]) -> dict[str, str]:
+        self.observation, texts = with_formulas(self.observation, given)
         # Every constructor passes its default for `detection`, which a complete count does not have.
-        return super()._checked({name: text for name, text in given.items() if (name, text) != ("detection", "~ 1")})
+        return super()._checked({name: text for name, text in texts.items() if (name, text) != ("detection", "~ 1")})
 
     def _described(self, process: str) -> str:
         bound = f", N at most {self.max_abundance:,}" if self.max_abundance else ""
@@ -64,7 +64,7 @@ class CountedPopulation(Model):
         }
 
     def quantities(self) -> dict[str, Quantity]:
-        found = {**super().quantities(), "abundance": self.mixture.expected()}
+        found = {**super().quantities(), "abundance": self.mixture.expected(), **self.observation.quantities()}
         area = self.observation.area
         animals = self.in_plot()
         if area is not None and area.column is None:
@@ -79,7 +79,7 @@ class CountedPopulation(Model):
         return self.mixture.expected()
 
     def design(self, survey: Survey) -> Design:
-        self.observation.check_survey(survey)
+        survey = self.observation.prepared(survey)
         area = self.observation.area
         scaled = self.replace(**self._scaled_by(area)) if area and area.column else self
         return self.observation.checked(Model.design(scaled, survey))
@@ -93,7 +93,9 @@ class CountedPopulation(Model):
         formulas = [parse_formula(self.formulas[p.name], p.name) for p in self.parameters if p.animals]
         for formula in formulas:
             if any(node.head == area.column for offset in formula.offsets for node in offset.walk()):
-                raise formula.error(f"{area.column!r} is already an offset, as the observation model's length.")
+                raise formula.error(
+                    f"{area.column!r} is already an offset, as the size of the observation model's plot."
+                )
         return {f.parameter: f"{f.text} + offset(log({area.size!r} * {quote(area.column)}))" for f in formulas}
 
     def records(self, design: Design) -> Records:
@@ -149,14 +151,21 @@ class CountedPopulation(Model):
     def _sampled_from(
         self, design: Design, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator
     ) -> CountsGivenN:
-        if isinstance(self.observation, Thinning):
+        if self.observation.binomial_counts:
             return BinomialCounts(n[records.unit], np.minimum(self.share_found(design, values), 1))
         at_rows = self.visit_values(design, values)
         return lambda: self.observation.sample(at_rows, records, n, rng)
 
+    def _exposed(self, design: Design, values: Values, rng: np.random.Generator) -> tuple[Records, np.ndarray]:
+        """The records as the observation model samples them, and a draw of the animals in each of their units."""
+        return self.records(design), self.sample_abundance(design, values, rng).ravel()
+
     def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        n = self.sample_abundance(design, values, rng).ravel()
-        return self.observation.sample(self.visit_values(design, values), self.records(design), n, rng)
+        return self.observation.sample(self.visit_values(design, values), *self._exposed(design, values, rng), rng)
+
+    def simulated(self, design: Design, values: Values, rng: np.random.Generator) -> Design:
+        at_rows = self.visit_values(design, values)
+        return design.with_counts(*self.observation.sample_responses(at_rows, *self._exposed(design, values, rng), rng))
 
     def _first_abundance(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw every site's N from the mixture; 0 where its covariates are unknown."""

@@ -67,3 +67,12 @@ class Present(NamedTuple):
         none_found = self.none_found
         variance = share * (1 - share) * self.mean + share**2 * self.variance
         return Present(share * self.mean, variance, none_found and (lambda chance: none_found(share * chance)))
+
+    def counted(self, p: np.ndarray, v: np.ndarray, w: np.ndarray) -> Moments:
+        """Of counts that have mean pN and variance vN + wN² given N."""
+        return Moments(p * self.mean, v * self.mean + w * (self.variance + self.mean**2) + p**2 * self.variance)
+
+    def any_found(self, chance: np.ndarray) -> Moments | None:
+        """Of a record of whether any animal was found, if there is a closed form."""
+        none = None if self.none_found is None else self.none_found(chance)
+        return None if none is None else Moments(1 - none, none * (1 - none))

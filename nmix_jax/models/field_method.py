@@ -13,6 +13,8 @@ _SUITS = {
     "removal records": ("removal",),
     "histories records": ("histories",),
     "distance records": ("distance",),
+    "distance-removal records": ("distance-removal",),
+    "times to detection": ("times",),
     ANY_RECORD: ("cells", "histories", "distance"),
 }
 """The protocols that each kind of record can be read from. A user's own kind is taken on trust."""

@@ -18,8 +18,10 @@ def meaning(model: Model, survey: Survey, quantity: str) -> dict[str, Any]:
     arguments = {} if observation is None else _arguments(observation)
     options = model.options() | arguments
     aspects |= {option: options.get(option) for option in model.defined_by.get(quantity, ())}
-    if observation is not None and quantity in (parameter.name for parameter in observation.parameters):
-        aspects |= {name: value for name, value in arguments.items() if name not in observation.plot_size}
+    own = () if observation is None else (*(p.name for p in observation.parameters), *observation.quantities())
+    if observation is not None and quantity in own:
+        free = (*observation.plot_size, *(("key",) if quantity in observation.quantities() else ()))
+        aspects |= {name: value for name, value in arguments.items() if name not in free}
     for parameter in (parameter for parameter in model.parameters if parameter.name == quantity):
         aspects["definition"] = parameter.meaning
         aspects["scope"] = "each count" if parameter.level == "visit" else "the population"

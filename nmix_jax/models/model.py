@@ -106,6 +106,10 @@ class Model(eqx.Module):
     def proven(self, design: Design) -> np.ndarray:
         """The smallest value of each N that the counts allow."""
 
+    def simulated(self, design: Design, values: Values, rng: np.random.Generator) -> Design:
+        """The design with new counts, and anything else that is recorded with them."""
+        return design.with_counts(self.sample(design, values, rng))
+
     def with_role(self, role: Role) -> Parameter | None:
         """The parameter that has this role. One that declares none has the role of its name."""
         return next((p for p in self.parameters if role == (p.name if p.role == "other" else p.role)), None)
@@ -240,7 +244,8 @@ class Model(eqx.Module):
             )
         require_same_method(self.kind_of_record, self.protocol, survey)
         requests = {
-            p.name: Request(parse_formula(self.formulas[p.name], p.name), p.level, p.split) for p in self.parameters
+            p.name: Request(parse_formula(self.formulas[p.name], p.name), p.level, p.split, p.protocols)
+            for p in self.parameters
         }
         return build_design(survey, requests)
 

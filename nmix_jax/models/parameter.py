@@ -59,6 +59,7 @@ class Parameter(NamedTuple):
             limit on the number of animals, which stay finite when it is infinite.
         meaning: What it measures, where another model uses its name for something else.
         unit: That of its natural scale, if it has one.
+        protocols: In a joined model, those whose rows it applies to.
     """
 
     name: str
@@ -71,6 +72,7 @@ class Parameter(NamedTuple):
     role: Role = "other"
     meaning: str = ""
     unit: str = ""
+    protocols: tuple[str, ...] = ()
 
 
 class Quantity(NamedTuple):
@@ -89,3 +91,11 @@ class Quantity(NamedTuple):
     @classmethod
     def of(cls, parameter: Parameter) -> "Quantity":
         return cls((parameter.name,), parameter.link, lambda values: values[parameter.name], True)
+
+    def renamed(self, names: Mapping[str, str]) -> "Quantity":
+        """With its parameters under other names."""
+        own = {name: names[name] for name in self.parameters}
+        return self._replace(
+            parameters=tuple(own.values()),
+            combine=lambda values: self.combine({name: values[other] for name, other in own.items()}),
+        )

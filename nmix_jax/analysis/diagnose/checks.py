@@ -8,6 +8,7 @@ from nmix_jax.analysis.diagnose.bound import bound_finding, checked_bounds
 from nmix_jax.analysis.diagnose.confounding import information_finding
 from nmix_jax.analysis.diagnose.findings import Diagnosis, Finding, Severity, listed, worst
 from nmix_jax.analysis.diagnose.moments import moment_findings
+from nmix_jax.analysis.diagnose.protocols import protocol_finding
 from nmix_jax.analysis.diagnose.ridge import ridge_finding
 from nmix_jax.analysis.planned_surveys import visits_made
 from nmix_jax.inference.progress import Progress
@@ -38,7 +39,12 @@ def diagnose(fit: Fit, *, level: float = 0.95, max_abundance: int | Iterable[int
     bounds = checked_bounds(require_fit(fit), max_abundance)
     found = [_convergence(fit), _visits(fit), *moment_findings(fit)]
     if fit.status != "not_converged":
-        slow = partial(ridge_finding, level=level), information_finding, partial(bound_finding, bounds=bounds)
+        slow = (
+            partial(ridge_finding, level=level),
+            information_finding,
+            protocol_finding,
+            partial(bound_finding, bounds=bounds),
+        )
         with Progress("Checking", len(slow), "check") as progress:
             for check in slow:
                 found.append(check(fit))

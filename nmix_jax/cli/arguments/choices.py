@@ -6,7 +6,9 @@ CHOICES = {
     "dynamics": "constant, autoreg, notrend, trend, ricker, gompertz, independent",
     "likelihood": "exact, normal-transitions, gaussian",
     "family": "poisson, negbin",
-    "observation": "binomial, betabinomial, presence, poisson, removal, histories, distance",
+    "observation": "binomial, betabinomial, presence, poisson, removal, histories, distance, distance-removal, "
+    "time-to-detection",
+    "distribution": "exponential, weibull",
     "transect": "point, line",
     "key": "halfnormal, exponential, hazard, uniform",
     "units": "m, km",

@@ -11,7 +11,8 @@ FORMULAS = {
     "dispersion": "log of the negative binomial's size",
     "zero_inflation": "logit of the share of empty sites",
     "precision": "log of the beta-binomial's precision",
-    "shape": "log of the hazard-rate key's shape",
+    "shape": "log of the shape of the hazard-rate key, or of Weibull times",
+    "removal": "logit of the chance of being available within one unit of --times",
     "availability": "logit of the chance of being present in a season",
     "recruitment": "log of the mean gains, in all or per head",
     "survival": "logit of the chance of staying until the next season",
@@ -46,6 +47,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag(name), metavar="FORMULA", help=meaning)
     for add in (add_observation_options, add_multistate_options, add_spatial_options):
         add(parser)
+    parser.add_argument_group("several protocols").add_argument(
+        "--protocol",
+        action="append",
+        metavar="NAME=FLAGS",
+        help="a value of the protocol column, with its observation model and any formulas of its own, as in "
+        "\"far=--breaks 0,50,100 --detection '~ wind'\" or recorder=presence; repeatable",
+    )
 
 
 def add_observation_options(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +64,11 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--transect", help=f"distance: {CHOICES['transect']} (default: point)")
     group.add_argument("--key", help=f"distance: {CHOICES['key']} (default: halfnormal)")
     group.add_argument("--length", help="distance: the length of every line, or a column")
+    group.add_argument("--fraction", help="distance: the share of the circle or strip searched, or a column")
+    group.add_argument("--times", metavar="LENGTHS", help="distance-removal: each interval's length, or a column")
+    group.add_argument("--time", metavar="COLUMN", help="time-to-detection: the times (default: time)")
+    group.add_argument("--duration", help="time-to-detection: a visit's length, or a column (default: duration)")
+    group.add_argument("--distribution", help=f"time-to-detection: {CHOICES['distribution']} (default: exponential)")
     group.add_argument("--units", help=f"distance: {CHOICES['units']} (default: m)")
     group.add_argument("--density-per", metavar="AREA", help=f"distance: {CHOICES['density_per']} (default: ha)")
 

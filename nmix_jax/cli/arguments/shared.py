@@ -40,6 +40,7 @@ def add_survey_options(parser: argparse.ArgumentParser, *, visits_taken: bool = 
     )
     group.add_argument("--visits-table", metavar="TABLE", help="as --table, for the visits")
     group.add_argument("--distance", metavar="COLUMN", help="the sightings' distances, to be sorted by --breaks")
+    group.add_argument("--group-size", metavar="COLUMN", help="the sightings' sizes, if groups are to be counted")
     group.add_argument("--delimiter", help="a character, or tab, space, comma or semicolon")
     group.add_argument("--text", action="append", metavar="COLUMN", help="a column to keep as text; repeatable")
     group.add_argument("--table", help="the sheet of a workbook, the object in an .RData file, or a zipped file")
@@ -62,6 +63,13 @@ def add_result_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     add_json_option(parser)
     group = parser.add_argument_group("results (files are CSV, .tsv or .xlsx)")
     group.add_argument("--total", action="store_true", help="also print the total abundance")
+    group.add_argument(
+        "--animals",
+        nargs="?",
+        const="mean",
+        choices=["mean", "regression"],
+        help="also turn totals of groups into animals",
+    )
     group.add_argument("--latent", metavar="FILE", help="write each site's abundance given its counts")
     group.add_argument("--predict", action="append", metavar="NAME=FILE", help="write predictions; repeatable")
     group.add_argument("--newdata", metavar="FILE", help="predict for this table instead of the survey")

@@ -17,8 +17,8 @@ from nmix_jax.output.tables import fit_record, write_table
 
 def check_record(check: GoodnessOfFit) -> dict[str, Any]:
     names = "verdict", "p_value", "c_hat", "replicates", "tests", "frequencies"
-    by_species = {} if check.species is None else {"species": check.species}
-    return {name: getattr(check, name) for name in names} | by_species
+    parts = [name for name in ("species", "protocols") if getattr(check, name) is not None]
+    return {name: getattr(check, name) for name in (*names, *parts)}
 
 
 def run_check(arguments: argparse.Namespace) -> None:

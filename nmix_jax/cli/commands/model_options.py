@@ -4,7 +4,7 @@ import argparse
 
 from nmix_jax.cli.arguments.model import CHOSEN_BY_NAME, FORMULAS
 from nmix_jax.cli.commands.multistate_options import multistate_options_from
-from nmix_jax.cli.commands.observation_options import observation_from
+from nmix_jax.cli.commands.observation_options import observation_options_from
 from nmix_jax.cli.commands.spatial_options import spatial_options_from
 from nmix_jax.cli.commands.survey_options import by_parameter, number, values_of
 from nmix_jax.errors import InputError, unknown
@@ -39,7 +39,7 @@ def model_class(arguments: argparse.Namespace) -> type[Model]:
 def model_from(arguments: argparse.Namespace) -> Model:
     kind = model_class(arguments)
     options = values_of(arguments, (*FORMULAS, *CHOSEN_BY_NAME, "max_abundance"))
-    options |= {"observation": observation_from(arguments)}
+    options |= observation_options_from(arguments)
     options |= multistate_options_from(arguments) | spatial_options_from(arguments)
     return kind(**{name: value for name, value in options.items() if value is not None})
 

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from nmix_jax.analysis.diversity import diversity
+from nmix_jax.analysis.group_sizes import animals
 from nmix_jax.analysis.trends import expected_abundance, forecast, growth_rates
 from nmix_jax.cli.arguments.shared import flag
 from nmix_jax.cli.commands.regions import MAP, area_from, grid_from, grid_paths, map_coordinates, write_map
@@ -18,6 +19,7 @@ from nmix_jax.cli.commands.survey_options import by_parameter, newdata_from
 from nmix_jax.data.community import rows_of_species, species_position
 from nmix_jax.data.read.rasters import is_raster
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.sightings import GROUP_TOTALS
 from nmix_jax.errors import FitWarning, InputError, unknown
 from nmix_jax.files import writable
 from nmix_jax.inference.region.cells import Cells
@@ -61,6 +63,8 @@ def check_requests(arguments: argparse.Namespace, model: Model, survey: Survey) 
         arguments.future and arguments.forecast is None
     ):
         raise InputError("--newdata goes with --predict or --expected, and --future with --forecast.")
+    if arguments.animals and GROUP_TOTALS not in survey.covariates:
+        raise InputError(f"--animals needs a column {GROUP_TOTALS!r}, which --group-size makes from sightings.")
     if arguments.expected:
         if not (arguments.newdata and model.latent_axes(survey)):
             raise InputError("--expected needs --newdata, and a model in which N changes between seasons.")
@@ -188,6 +192,11 @@ def deliver(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         tables["regional_total"] = result.total(
             cells, by=arguments.by, area=area_from(arguments), pooled=arguments.pooled
         )
+    if arguments.animals:
+        groups = {name.replace("total", "animals"): table for name, table in tables.items()} or {"animals": None}
+        tables |= {
+            name: animals(result, own, size_bias=arguments.animals == "regression") for name, own in groups.items()
+        }
     if arguments.variance_inflation:
         tables["variance_inflation"] = result.variance_inflation().to_frame()
     if arguments.growth_rates:

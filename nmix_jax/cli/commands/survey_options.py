@@ -20,7 +20,7 @@ _READING = (*_SPELLING, "delimiter", "text", "table")
 
 
 def survey_from(arguments: argparse.Namespace) -> Survey:
-    options = values_of(arguments, (*ROLES, *_READING, "across", "visits_table", "distance"))
+    options = values_of(arguments, (*ROLES, *_READING, "across", "visits_table", "distance", "group_size"))
     options["visits"] = _visits_file(arguments)
     options["breaks"] = numbers("--breaks", getattr(arguments, "breaks", None))
     options["traits"] = arguments.traits
@@ -54,7 +54,8 @@ def _visits_file(arguments: argparse.Namespace) -> str | None:
 def columns_from(arguments: argparse.Namespace, expected: Iterable[str] = ()) -> tuple[dict[str, pd.Series], Source]:
     """The columns of a long table, for a command that makes its surveys in its own way."""
     others = values_of(
-        arguments, ("counts", "visit_covariates", "across", "visits_table", "distance", "species", "traits")
+        arguments,
+        ("counts", "visit_covariates", "across", "visits_table", "distance", "species", "traits", "group_size"),
     )
     for name in (name for name, value in {**others, "visits_file": _visits_file(arguments)}.items() if value):
         raise InputError(f"This needs a long table, with a row for each visit. Leave out {flag(name)}.")

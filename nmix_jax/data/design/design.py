@@ -15,7 +15,8 @@ from nmix_jax.data.design.predictor import Predictor, build_predictor
 from nmix_jax.data.design.random_terms import Scale, TermDesign
 from nmix_jax.data.formula.learnt import Encodings
 from nmix_jax.data.formula.parse import Bar, Formula
-from nmix_jax.data.survey import Survey
+from nmix_jax.data.protocols import rows_of_protocols
+from nmix_jax.data.survey import Survey, with_columns
 from nmix_jax.errors import InputError, warn
 
 
@@ -119,11 +120,17 @@ class Design:
         """A visit-level parameter's values for `rows`."""
         return self.predictors[name].by_copy(values)[self.rows]
 
-    def with_counts(self, counts: np.ndarray) -> "Design":
-        """The same design with other counts for `rows`. The survey's other rows become missing."""
-        everywhere = np.full(len(self.survey.counts), np.nan)
-        everywhere[self.rows] = counts
-        return replace(self, survey=self.survey.with_counts(everywhere))
+    def with_counts(self, counts: np.ndarray, responses: Mapping[str, np.ndarray] | None = None) -> "Design":
+        """The same design with other counts, and other `responses`, for `rows`. The other rows become missing."""
+
+        def everywhere(values: np.ndarray) -> np.ndarray:
+            filled = np.full(len(self.survey.counts), np.nan)
+            filled[self.rows] = values
+            return filled
+
+        survey = self.survey.with_counts(everywhere(counts))
+        columns = {name: everywhere(values) for name, values in (responses or {}).items()}
+        return replace(self, survey=with_columns(survey, columns) if columns else survey)
 
     def select_sites(self, positions: np.ndarray) -> "Design":
         """The sites at `positions`, which may repeat, encoded as they are here. Each copy is a site of its own."""
@@ -184,20 +191,23 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
     copies = {name: len(r.split.copies(survey)) if r.split else None for name, r in requests.items()}
     complete = {}
     lacking: dict[str, np.ndarray] = {}
-    for name, (formula, level, _) in requests.items():
+    for name, (formula, level, _, protocols) in requests.items():
         complete[name] = np.ones(len(frames[name]), bool)
         for column in formula.columns(frames[name].columns.tolist()):
             known = ~np.asarray(pd.isna(frames[name][column].array))
             if not known.all():
                 complete[name] &= known
                 supported = _rows_supported(survey, level, np.asarray(known.reshape(-1, copies[name] or 1).all(1)))
-                if (lost := ~supported & ~np.isnan(survey.counts)).any():
+                if (lost := ~supported & ~np.isnan(survey.counts) & rows_of_protocols(survey, protocols)).any():
                     lacking[column] = lost | lacking.get(column, False)
     rows = _usable_rows(survey, lacking)
     predictors = {}
     for name, request in requests.items():
         each = copies[name] or 1
-        used = (each * _units_used(survey, request.level, rows)[:, None] + np.arange(each)).ravel()
+        own = rows[rows_of_protocols(survey, request.protocols)[rows]]
+        if not len(own):
+            raise InputError(f"Every count that {name} applies to lacks a covariate.")
+        used = (each * _units_used(survey, request.level, own)[:, None] + np.arange(each)).ravel()
         predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name], earlier.get(name))
     return Design(survey, rows, predictors)
 

@@ -23,16 +23,17 @@ per row of the survey.
 
 
 class Request(NamedTuple):
-    """What a model asks for one parameter."""
+    """What a model asks for one parameter. With `protocols`, only their rows need it."""
 
     formula: Formula
     level: Level
     split: Split | None = None
+    protocols: tuple[str, ...] = ()
 
 
 def unit_frame(survey: Survey, request: Request) -> pd.DataFrame:
     """The columns that the formula reads, with one row for each unit. Unknown values are missing."""
-    formula, level, split = request
+    formula, level, split, _ = request
     supplied = split.supplies(survey) if split else ()
     columns = formula.columns([*(name for name in survey.frame.columns.tolist() if name != "count"), *supplied])
     surveyed = [column for column in columns if column not in supplied]

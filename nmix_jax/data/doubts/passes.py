@@ -52,7 +52,9 @@ def _unconfirmed(survey: Survey) -> list[str]:
         return []
     sample = survey.site_index * len(survey.seasons) + survey.season_index
     for start in np.flatnonzero(np.diff(sample, prepend=-1))[:_MOST_CHECKED]:
-        passes = [names[at] for at in survey.visit_index[start : np.searchsorted(sample, sample[start], "right")]]
+        passes = [
+            names[at] for at in survey.visit_index[start : np.searchsorted(sample, sample[start], "right")] if at >= 0
+        ]
         if time_order(passes) != list(range(len(passes))) and not all(follows(*pair) for pair in pairwise(passes)):
             return [
                 f"The passes are taken in the order {listed(passes)}, which their labels do not confirm, and the "

@@ -40,6 +40,7 @@ def read_survey(
     visits_table: str | int | None = None,
     breaks: Sequence[float] | None = None,
     distance: str | None = None,
+    group_size: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -72,6 +73,7 @@ def read_survey(
         breaks: The edges of the distance bands. They sort the sightings by their distances, or else say that a wide
             table's columns are bands. Without `visits`, a row with a blank distance is a visit that found nothing.
         distance: The column of distances.
+        group_size: The column of each sighting's size. Groups are then counted, for `animals` to turn into animals.
         encoding: The text encoding, such as "cp1250", of a file that is neither UTF-8 nor UTF-16.
         delimiter: The character between cells, or "tab" or "space".
         decimal: The decimal mark, "." or ",". The other is then a thousands separator.
@@ -98,7 +100,7 @@ def read_survey(
     content, source = read_content(path, expected, table=table, **options)
     listed = visits is not None or visits_table is not None
     if not isinstance(content, pd.DataFrame):
-        others = {**given, **wide, "visits": listed or None, "distance": distance}
+        others = {**given, **wide, "visits": listed or None, "distance": distance, "group_size": group_size}
         return _with_traits(from_table(_kept_by_r(content, source, others, species, edges)), traits, options)
     columns, source = as_columns(content, replace(source, text=()) if listed else source, may_be_empty=listed)
     binned = bool(edges) and (distance is not None or _has_distances(columns, given, listed, len(edges) - 1))
@@ -106,9 +108,16 @@ def read_survey(
         _refuse(wide, "a list of sightings")
         made = _other_table(path if visits is None else visits, expected, visits_table, options) if listed else None
         found = sightings_table(
-            Table(columns, source), made, given, breaks if binned else None, distance, species=species
+            Table(columns, source),
+            made,
+            given,
+            breaks if binned else None,
+            distance,
+            species=species,
+            group_size=group_size,
         )
     else:
+        _refuse({"group_size": group_size}, "a table of counts, only to sightings")
         found = _long_or_wide(columns, source, given, counts, visit_covariates, across, species, banded=len(edges) > 2)
     if edges and found.method is None:
         found = found._replace(method=FieldMethod("breaks=", "distance", edges))

@@ -14,7 +14,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.cells import MISSING_TEXT, TypedColumn, read_covariate
 from nmix_jax.data.tables.dates import full_years
 from nmix_jax.data.tables.labels import read_labels
-from nmix_jax.data.tables.source import KEYS, ROW_NAMES, SORTED_BY, Source, find
+from nmix_jax.data.tables.source import KEYS, ROW_NAMES, Source, find
 from nmix_jax.data.tables.text import matches, text_of, without
 from nmix_jax.errors import InputError
 from nmix_jax.files import PathLike
@@ -51,7 +51,7 @@ def _empty(column: pd.Series) -> NDArray[np.bool_]:
 def _typed(
     columns: Mapping[str, pd.Series], survey: Survey, given: Mapping[str, str | None], source: Source
 ) -> pd.DataFrame:
-    keys = SORTED_BY if len(survey.species) else KEYS
+    keys = (*KEYS, "species") if len(survey.species) else KEYS
     roles = {find(given.get(key) or key, columns) or find(key, columns): key for key in keys}
     typed = {}
     for name, column in columns.items():

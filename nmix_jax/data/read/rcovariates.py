@@ -35,6 +35,7 @@ class Cells:
         each: The columns in a run.
         occasions: How many values an observation covariate has for each run.
         by_visit: Whether those are the run's columns. If not, they all describe each of its columns.
+        occasion_of: Or else, the occasion of each column of a run.
     """
 
     sites: int
@@ -42,6 +43,7 @@ class Cells:
     each: int
     occasions: int
     by_visit: bool
+    occasion_of: tuple[int, ...] = ()
 
     @property
     def site(self) -> np.ndarray:
@@ -65,6 +67,8 @@ class Cells:
             return {name: values[self.site]}
         if level == "season" or self.occasions == 1:
             return {name: values[sample]}
+        if self.occasion_of:
+            return {name: values[sample * self.occasions + np.array(self.occasion_of)[self.within]]}
         if self.by_visit:
             return {name: values}
         return {f"{name}.{at + 1}": values[sample * self.occasions + at] for at in range(self.occasions)}

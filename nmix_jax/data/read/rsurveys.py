@@ -15,6 +15,7 @@ from nmix_jax.data.method import FieldMethod, Protocol, checked_breaks
 from nmix_jax.data.read.opening import reading_as
 from nmix_jax.data.read.rcovariates import SLOTS, Cells, frame_covariates
 from nmix_jax.data.read.robjects import RValue
+from nmix_jax.data.read.rresponses import margin_columns, time_columns
 from nmix_jax.data.tables.cells import TypedColumn, read_counts
 from nmix_jax.data.tables.labels import Labels, read_labels
 from nmix_jax.data.tables.long import LongTable, in_order
@@ -28,6 +29,8 @@ _PROTOCOLS: dict[str, Protocol] = {
     **dict.fromkeys(["unmarkedFrameOccu", "unmarkedMultFrame", "unmarkedFrameGOccu"], "presence"),
     **dict.fromkeys(["unmarkedFrameMPois", "unmarkedFrameGMM", "unmarkedFrameMMO"], "cells"),
     **dict.fromkeys(["unmarkedFrameDS", "unmarkedFrameGDS", "unmarkedFrameDSO"], "distance"),
+    "unmarkedFrameGDR": "distance-removal",
+    "unmarkedFrameOccuTTD": "times",
 }
 _TYPES: dict[str, Protocol] = {"removal": "removal", "depDouble": "removal", "double": "histories"}
 _MOST_FILLED = 10**7
@@ -67,21 +70,39 @@ def _table(slots: Slots, origin: str, site: str | None, species: Species, source
     community = None if isinstance(species, str | None) else named_species(species)
     names = [species] if isinstance(species, str | None) else list(as_names(species, "species"))
     by_species = [_count_columns(slots["y"], name, source) for name in names]
-    y, site_names, column_names = by_species[0]
     seasons = int(slots["numPrimary"].cells().iloc[0]) if "numPrimary" in slots else 1
+    own: dict[str, TypedColumn] = {}
+    margins: list[str] = []
+    if _PROTOCOLS.get(origin) == "distance-removal":
+        columns, margins, own = margin_columns(slots, seasons)
+        by_species = [(columns, by_species[0][1], [])]
+    elif _PROTOCOLS.get(origin) == "times":
+        columns, own = time_columns(slots)
+        by_species = [(columns, *by_species[0][1:])]
+    y, site_names, column_names = by_species[0]
     if seasons < 1 or len(y) % seasons:
         raise InputError(f"y in {source.title} has {len(y)} columns, which cannot be shared among {seasons} seasons.")
     sites = len(y[0])
     each = len(y) // seasons
     counts = np.transpose(
-        [[read_counts(column, source, lambda row: f"site {row + 1}") for column in own] for own, _, _ in by_species]
+        [[read_counts(column, source, lambda row: f"site {row + 1}") for column in cells] for cells, _, _ in by_species]
     )
-    method, categories = _method(slots, origin, counts, column_names[:each], each, seasons)
+    if margins:
+        breaks = checked_breaks(slots["dist.breaks"].cells().tolist())
+        method = FieldMethod(origin, "distance-removal", breaks, "point", _word(slots, "unitsIn"))
+        categories = margins
+    else:
+        method, categories = _method(slots, origin, counts, column_names[:each], each, seasons)
     occasions = each
     if categories:
         occasions = 1 if method.protocol == "distance" else _occasions(slots, method, categories, seasons)
-    cells = Cells(sites, seasons, each, occasions, by_visit=not categories)
+    intervals = tuple(int(label.split()[1]) - 1 if label.startswith("interval") else 0 for label in margins)
+    cells = Cells(sites, seasons, each, max(intervals) + 1 if margins else occasions, not categories, intervals)
     covariates, size = frame_covariates(slots, cells, method.transect == "line", source)
+    for name in own.keys() & covariates.keys():
+        covariates[f"{name}_original"] = covariates.pop(name)
+        warn(f"{source.title} has a covariate {name!r}, a name that its protocol needs. It is now '{name}_original'.")
+    covariates |= own
     keys = {"site": _sites(covariates, site, site_names, cells, source)}
     within = pd.Series(categories or np.arange(1, each + 1), name="y")
     axis = "category" if categories else "visit"

@@ -10,7 +10,12 @@ from nmix_jax.data.tables.sightings import in_memory, sightings_table
 
 
 def bin_distances(
-    detections: pd.DataFrame, visits: pd.DataFrame | None, breaks: Sequence[float], *, distance: str = "distance"
+    detections: pd.DataFrame,
+    visits: pd.DataFrame | None,
+    breaks: Sequence[float],
+    *,
+    distance: str = "distance",
+    group_size: str | None = None,
 ) -> Survey:
     """Count detections by distance band, with zeros wherever a visit found nothing.
 
@@ -24,7 +29,9 @@ def bin_distances(
             `visit`, and any covariates. With None, the visits are those that the detections name.
         breaks: The edges of the bands, as given to `Distance`.
         distance: The column of distances.
+        group_size: The column of each detection's size. Groups are then counted, for `animals` to turn into animals.
     """
     checked_breaks(breaks)
     made = None if visits is None else in_memory(visits)
-    return from_table(sightings_table(in_memory(detections, may_be_empty=True), made, {}, breaks, distance, quiet=True))
+    seen = in_memory(detections, may_be_empty=True)
+    return from_table(sightings_table(seen, made, {}, breaks, distance, quiet=True, group_size=group_size))

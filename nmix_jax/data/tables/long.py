@@ -8,10 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from nmix_jax.data.method import FieldMethod
-from nmix_jax.data.tables.cells import TypedColumn, may_be_text, read_counts, read_covariate
+from nmix_jax.data.tables.cells import TypedColumn, is_number, may_be_text, read_counts, read_covariate
 from nmix_jax.data.tables.labels import Labels, read_labels
-from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, SORTED_BY, Source, absent, require, take_roles
+from nmix_jax.data.tables.source import KEYS, ROLES, ROW_NAMES, SORTED_BY, Source, absent, find, require, take_roles
 from nmix_jax.data.tables.species import Species, doubt_absent_rows, for_each_species, named_species
+from nmix_jax.data.tables.text import text_of, without
 from nmix_jax.data.tables.totals import check_long_totals, check_total_labels
 from nmix_jax.errors import InputError, warn
 
@@ -48,7 +49,7 @@ def long_table(
     for role in ("site",) if planned else ("count", "site"):
         if role not in roles:
             raise absent(role, names, source)
-    keys = read_keys(roles, source)
+    keys = _keys_with_protocol(roles, columns, source)
     if "count" in roles:
         counts = read_counts(roles["count"], source, lambda row: f"site {keys['site'].name(row)}")
     else:
@@ -64,6 +65,26 @@ def long_table(
     return assemble(keys, counts[order], covariates)._replace(listing=listing_of(keys, order))
 
 
+def _keys_with_protocol(
+    roles: dict[str, pd.Series], columns: dict[str, pd.Series], source: Source
+) -> dict[str, Labels]:
+    """Protocols may number their visits alike, and only some may have categories. The others' become category 1."""
+    name = find("protocol", columns)
+    if name is None:
+        return read_keys(roles, source)
+    if "category" in roles:
+        blank = np.asarray(without(text_of(roles["category"]), ("", "NA")).is_null())
+        protocol = pd.factorize(columns[name], use_na_sentinel=False)[0]
+        if (none := (np.bincount(protocol, ~blank) == 0)[protocol]).any():
+            labels = roles["category"] if is_number(roles["category"]) else roles["category"].astype(object)
+            roles["category"] = labels.mask(none, 1 if is_number(labels) else "1")
+    keys = read_keys(roles, source)
+    if pd.MultiIndex.from_arrays([key.codes for key in keys.values()]).is_unique:
+        return keys
+    roles["protocol"] = columns.pop(name)
+    return read_keys(roles, source)
+
+
 def _side_by_side(
     columns: dict[str, pd.Series], given: Mapping[str, str | None], species: pd.Index, source: Source
 ) -> LongTable:
@@ -75,7 +96,7 @@ def _side_by_side(
     roles = take_roles(columns, {role: given.get(role) for role in KEYS})
     if "site" not in roles:
         raise absent("site", names, source)
-    keys = read_keys(roles, source)
+    keys = _keys_with_protocol(roles, columns, source)
     counts = np.column_stack([read_counts(own, source, lambda row: f"site {keys['site'].name(row)}") for own in cells])
     order = sort_rows(keys, roles["site"], source)
     check_long_totals(np.where(np.isnan(counts).all(1), np.nan, np.nansum(counts, 1)), keys, roles, source)
@@ -93,7 +114,7 @@ def listing_of(keys: Mapping[str, Labels], order: NDArray[np.intp]) -> tuple[int
     if "visit" not in keys:
         return ()
     visit = keys["visit"].codes
-    samples = [keys[role].codes for role in ("site", "species", "season") if role in keys]
+    samples = [keys[role].codes for role in ("site", "species", "season", "protocol") if role in keys]
     new_sample = np.abs(np.diff(samples, prepend=-1)).sum(0) > 0
     starts = np.flatnonzero(new_sample | (np.diff(visit, prepend=-1) != 0))
     sample = np.cumsum(new_sample[starts]) - 1

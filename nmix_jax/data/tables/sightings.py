@@ -18,6 +18,7 @@ from nmix_jax.data.tables.species import MOST_COUNTS, Species, for_each_species,
 from nmix_jax.data.tables.text import text_of
 from nmix_jax.errors import InputError, warn
 
+GROUP_TOTALS = "animals"
 _VISIT_KEYS = ("site", "season", "visit")
 _GROUP_SIZE = re.compile(
     r"(?:(?:group|flock|cluster|herd|pod|school|party) ?)?size|n|no|nr|num|number|counts|total|abundance|quantity|"
@@ -57,6 +58,7 @@ def sightings_table(
     *,
     quiet: bool = False,
     species: Species = None,
+    group_size: str | None = None,
 ) -> LongTable:
     """The canonical form of a table with a row for each animal or group.
 
@@ -69,6 +71,7 @@ def sightings_table(
         named |= {role: None for role in _VISIT_KEYS[1:] if named[role] and not find(named[role], columns)}
     header = listed(columns, 20)
     column = species if isinstance(species, str) else "species"
+    sizes = None if group_size is None else columns.pop(require(group_size, columns, "column of group sizes"))
     seen = None if species is None else columns.pop(require(column, columns, "species column"))
     roles = take_roles(columns, named)
     columns.pop(ROW_NAMES, None)
@@ -89,14 +92,19 @@ def sightings_table(
     if not quiet:
         _doubt_other_columns({name: cells[animals > 0] for name, cells in columns.items()}, counted="count" in roles)
     _doubt_pooling(columns, made.of_sighting)
-    if seen is None:
-        table = in_order(*_counted(made, categories, animals))
-    else:
-        kinds = _species_seen(seen, animals > 0, species, source)
-        keys, _, covariates = _counted(made, categories, animals)
-        require_room(len(keys["site"].codes), len(kinds.labels))
-        each = [_tally(made, categories, animals * (kinds.codes == kind)) for kind in range(len(kinds.labels))]
-        table = in_order(*for_each_species(kinds.labels, keys, np.transpose(each), covariates))
+    kinds = None if seen is None else _species_seen(seen, animals > 0, species, source)
+    keys, covariates = _cells(made, categories)
+    chosen = [True] if kinds is None else (kinds.codes == kind for kind in range(len(kinds.labels)))
+    require_room(len(keys["site"].codes), 1 if kinds is None else len(kinds.labels))
+    weights = [animals] if sizes is None else [animals, animals * _sizes(sizes, animals > 0, source)]
+    counts, *totals = np.transpose(
+        [[_tally(made, categories, own * kept) for own in weights] for kept in chosen], (1, 2, 0)
+    )
+    if kinds is not None:
+        keys, counts, covariates = for_each_species(kinds.labels, keys, counts, covariates)
+    if totals and GROUP_TOTALS in covariates:
+        raise InputError(f"group_size= makes a column {GROUP_TOTALS!r}, and the visits have one. Rename it.")
+    table = in_order(keys, counts.ravel(), covariates | {GROUP_TOTALS: own.ravel() for own in totals})
     if visits is None and np.bincount(made.of_sighting, animals).all():
         warn(
             "Every visit has a sighting. Any that found nothing would be missing, and abundance too high: give each "
@@ -126,9 +134,15 @@ def _tally(made: _Visits, categories: Labels | None, animals: np.ndarray) -> np.
     return np.bincount(cell, animals, len(made.keys["site"].codes) * each).astype(np.float64)
 
 
-def _counted(
-    made: _Visits, categories: Labels | None, animals: np.ndarray
-) -> tuple[dict[str, Labels], np.ndarray, dict[str, TypedColumn]]:
+def _sizes(column: pd.Series, counted: np.ndarray, source: Source) -> np.ndarray:
+    sizes = read_counts(column, source, lambda row: "a sighting") if len(column) else np.zeros(0)
+    if (wrong := counted & ~(sizes >= 1)).any():
+        raise InputError(f"{source.first_cell(column, wrong)}. Every group needs a size of at least 1.")
+    return np.nan_to_num(sizes)
+
+
+def _cells(made: _Visits, categories: Labels | None) -> tuple[dict[str, Labels], dict[str, TypedColumn]]:
+    """The keys and covariates of each visit and category."""
     visits = len(made.keys["site"].codes)
     each = 1 if categories is None else len(categories.labels)
     if visits * each > MOST_COUNTS:
@@ -141,7 +155,7 @@ def _counted(
     if categories is not None:
         keys["category"] = categories._replace(codes=np.tile(np.arange(each), visits))
     covariates = {name: values[visit] for name, values in made.covariates.items()}
-    return keys, _tally(made, categories, animals), covariates
+    return keys, covariates
 
 
 def _listed_visits(
@@ -259,7 +273,7 @@ def _doubt_other_columns(columns: Mapping[str, pd.Series], *, counted: bool) -> 
         elif _GROUP_SIZE.fullmatch(words) and not counted and set(distinct) - {"1"}:
             warn(
                 f"Each sighting is counted once, whatever it has under {name!r}. If that is its number of animals, "
-                f"say so with count={name!r}. To count groups, drop the column."
+                f"say so with count={name!r}. To count groups, give it as group_size=, or drop it."
             )
 
 

@@ -14,8 +14,8 @@ from nmix_jax.errors import InputError, abridged, unknown
 
 KEYS = ("site", "season", "visit", "category")
 ROLES = (*KEYS, "count")
-SORTED_BY = ("site", "species", *KEYS[1:])
-"""Species are a key only where the user says so. Otherwise a column of that name is a covariate."""
+SORTED_BY = ("site", "species", "season", "protocol", "visit", "category")
+"""Species are a key only if the user says so, and protocols only if rows need them. Otherwise they are covariates."""
 ROW_NAMES = "Unnamed: 0"
 """The name of the row-name column that R and pandas write first."""
 

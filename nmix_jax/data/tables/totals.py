@@ -73,7 +73,11 @@ def check_long_totals(
     for role, key in keys.items():
         others = [other for name, other in keys.items() if name != role]
         width = math.prod(len(other.labels) for other in others)
-        if role == "species" or len(key.labels) < 3 or width * len(key.labels) > _MOST_CELLS_PER_ROW * len(counts):
+        if (
+            role in ("species", "protocol")
+            or len(key.labels) < 3
+            or width * len(key.labels) > _MOST_CELLS_PER_ROW * len(counts)
+        ):
             continue
         cell = np.zeros(len(counts), np.intp)
         for other in others:

@@ -68,8 +68,8 @@ class Batch:
     def simulate(self, coefficients: np.ndarray, sources: Sources, rng: np.random.Generator) -> Iterator[Design]:
         """`size` designs with counts drawn at these coefficients and sources of random effects."""
         model, design, coordinates, _ = self.problem
-        counts = draw(model, self._tiled, coordinates.split(coefficients), sources, rng).counts
-        return map(design.with_counts, counts.reshape(self.size, -1))
+        drawn = draw(model, self._tiled, coordinates.split(coefficients), sources, rng)
+        return iter([drawn]) if self.size == 1 else map(design.with_counts, drawn.counts.reshape(self.size, -1))
 
     def fit(self, designs: Sequence[Design], near: np.ndarray | None = None) -> list[Fit | FailedFit]:
         """Fit up to `size` designs, searching first from `near`."""

@@ -17,6 +17,7 @@ from nmix_jax.data.design.unfitted import apply_where_possible
 from nmix_jax.data.doubts.extremes import absurd_values
 from nmix_jax.data.doubts.places import field_doubts
 from nmix_jax.data.formula.parse import parse_formula
+from nmix_jax.data.protocols import rows_of_protocols
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.model import Model
@@ -119,7 +120,7 @@ class Rows:
         self._strict = newdata is not None
         self._effects = effects
         first = self._predictors[self.quantity.parameters[0]]
-        _, level, split = first.request
+        _, level, split, protocols = first.request
         held = dict(self.quantity.held)
         # Where a plot's size is also a covariate, it keeps its own value, and is divided out afterwards.
         formulas = [parse_formula(model.formulas[name], name) for name in self.quantity.parameters]
@@ -132,6 +133,10 @@ class Rows:
                 name: unit_frame(survey, Request(predictor.request.formula, level, split)).assign(**held)
                 for name, predictor in self._predictors.items()
             }
+            if protocols:
+                own = rows_of_protocols(survey, protocols)
+                self.index = self.index[own]
+                self.frames = {name: rows[own.repeat(first.copies or 1)] for name, rows in self.frames.items()}
             repeated = (first.copies or 1) > 1
         else:
             frame = as_frame(newdata).assign(**held)
@@ -141,7 +146,7 @@ class Rows:
             for doubt in field_doubts(self._predictors.values(), frame) if effects else ():
                 warn(doubt)
             self.index = frame.index
-            read = {column for own in self._predictors.values() for column in own.encoding.columns}
+            read = {column for p in self._predictors.values() for column in p.encoding.columns}
             frame, each_species = with_species(survey, frame, read | ({"species"} if effects else set()))
             if each_species:
                 self.index = crossed(self.index, survey.species)

@@ -16,7 +16,7 @@ from nmix_jax.models.counts import Present
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, Stacker, choose
 from nmix_jax.models.moments import CountMoments
-from nmix_jax.models.observations.base import Observation, Thinning
+from nmix_jax.models.observations.choosing import Choice, Formula
 from nmix_jax.models.parameter import Parameter, Values
 
 
@@ -27,13 +27,16 @@ class Closed(CountedPopulation):
 
     Args:
         abundance: The formula for log λ, from site covariates.
-        detection: The formula for logit p (log σ under `Distance`), from any covariates.
+        detection: The formula for logit p (log σ under `Distance`), from any covariates. With several protocols, one
+            formula that they share, or a mapping with one for each.
         mixture: The distribution of N: "poisson", "negbin" or "zip".
         observation: What a visit records: "binomial", "betabinomial", "presence", "poisson", "removal" or
-            "histories", or a `Removal`, `Distance` or `CellProbabilities`.
+            "histories", or a `Removal`, `Distance`, `DistanceRemoval`, `TimeToDetection` or `CellProbabilities`. Or a
+            mapping to those from the values of the survey's `protocol` column.
         likelihood: "exact", or "gaussian", the normal approximation for large counts.
         max_abundance: Sum over N = 0..max_abundance only, as R packages do. By default nothing is cut off.
-        **formulas: For the parameters that the options add: `dispersion`, `zero_inflation`, `precision`, `shape`.
+        **formulas: For the parameters that the options add: `dispersion`, `zero_inflation`, `precision`, `shape`,
+            `removal`.
     """
 
     likelihood: str = eqx.field(static=True)
@@ -41,13 +44,13 @@ class Closed(CountedPopulation):
     def __init__(
         self,
         abundance: str = "~ 1",
-        detection: str = "~ 1",
+        detection: Formula = "~ 1",
         *,
         mixture: str = "poisson",
-        observation: str | Observation = "binomial",
+        observation: Choice = "binomial",
         likelihood: str = "exact",
         max_abundance: int | None = None,
-        **formulas: str | None,
+        **formulas: Formula | None,
     ) -> None:
         self._choose(mixture, observation, max_abundance)
         choose("likelihood", likelihood, dict.fromkeys(["exact", "gaussian"]))
@@ -94,10 +97,14 @@ class Closed(CountedPopulation):
         return closed_blocks(design, self.mixture, self.observation, records, sites, self.max_abundance, plan.tight)
 
     def stacker(self, design: Design) -> Stacker | None:
-        return None if design.effects else stacker(self, design)
+        return (
+            None
+            if design.effects or self.observation.responses or self.observation.protocols
+            else stacker(self, design)
+        )
 
     def expected_counts(self, design: Design, values: Values, variances: Values) -> np.ndarray | None:
-        if variances or not (self.observation.independent_counts or isinstance(self.observation, Thinning)):
+        if variances or not (self.observation.independent_counts or self.observation.binomial_counts):
             return None
         abundance = np.exp(self.mixture.expected().combine(values))
         return abundance[design.site] * self.share_found(design, values)

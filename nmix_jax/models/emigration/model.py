@@ -7,11 +7,12 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.counts import CountsGivenN, Present
-from nmix_jax.models.emigration.available import AvailableOnce, by_season, by_site, draw_available
+from nmix_jax.models.emigration.available import by_season, by_site, draw_available
 from nmix_jax.models.emigration.layout import emigration_blocks
 from nmix_jax.models.model import Plan, require_seasons
 from nmix_jax.models.moments import CountMoments
-from nmix_jax.models.observations.base import Observation, Records
+from nmix_jax.models.observations.base import Records
+from nmix_jax.models.observations.choosing import Choice, Formula
 from nmix_jax.models.parameter import LOG, LOGIT, Parameter, Quantity, Values, expit, logit
 
 AVAILABILITY = Parameter("availability", LOGIT, "season", at_limits=("", "the closed model fits as well"))
@@ -37,13 +38,13 @@ class TemporaryEmigration(CountedPopulation):
     def __init__(
         self,
         abundance: str = "~ 1",
-        detection: str = "~ 1",
+        detection: Formula = "~ 1",
         *,
         availability: str = "~ 1",
         mixture: str = "poisson",
-        observation: str | Observation = "binomial",
+        observation: Choice = "binomial",
         max_abundance: int | None = None,
-        **formulas: str | None,
+        **formulas: Formula | None,
     ) -> None:
         self._choose(mixture, observation, max_abundance)
         given = {"abundance": abundance, "availability": availability, "detection": detection}
@@ -90,11 +91,11 @@ class TemporaryEmigration(CountedPopulation):
         self._check_bound(design, records)
         return emigration_blocks(self, design, records, plan)
 
-    def sample(self, design: Design, values: Values, rng: np.random.Generator) -> np.ndarray:
-        given = self.visit_values(design, values) | {"availability": values["availability"]}
-        members = self.sample_abundance(design, values, rng)
-        available = AvailableOnce(self.observation, len(design.survey.seasons))  # Every kind draws alike.
-        return available.sample(given, self.records(design), members, rng)
+    def _exposed(self, design: Design, values: Values, rng: np.random.Generator) -> tuple[Records, np.ndarray]:
+        seasons = len(design.survey.seasons)
+        members = self.sample_abundance(design, values, rng).repeat(seasons)
+        available = rng.binomial(members, expit(np.nan_to_num(values["availability"])))
+        return by_season(self.records(design), seasons), available
 
     def present(self, design: Design, values: Values) -> Present:
         return self.mixture.present(values, design.site).thinned(expit(values["availability"][self.repeats(design)]))

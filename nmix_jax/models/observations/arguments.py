@@ -1,5 +1,6 @@
 """Checks of the lengths and distances that observation models are given."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -34,3 +35,18 @@ def positive_column(argument: str, name: str, survey: Survey, rows: np.ndarray) 
             f"{values[wrong][0]:g} at site {survey.sites[survey.site_index[rows[wrong][0]]]}."
         )
     return values
+
+
+def number_or_column(argument: str, given: Any) -> float | str:
+    return given if isinstance(given, str) else positive_numbers(argument, [given])[0]
+
+
+def positive_values(argument: str, given: float | str, survey: Survey, rows: np.ndarray) -> np.ndarray:
+    """What `number_or_column` stands for at these rows."""
+    return positive_column(argument, given, survey, rows) if isinstance(given, str) else np.full(len(rows), given)
+
+
+def one_of(argument: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(argument, value, choices)
+    return value

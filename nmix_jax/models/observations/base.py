@@ -15,7 +15,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose
 from nmix_jax.models.counts import Moments, Present
-from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Values, logit
+from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Quantity, Values, logit
 
 DETECTION = Parameter(
     "detection", LOGIT, "visit", at_limits=("", "no animal seems ever to be missed"), role="detection"
@@ -77,6 +77,13 @@ class Area(NamedTuple):
     column: str | None = None
 
 
+class Responses(NamedTuple):
+    """Each row's count, and by column whatever else was recorded with it."""
+
+    counts: np.ndarray
+    columns: dict[str, np.ndarray]
+
+
 class Observation(eqx.Module):
     """What a survey records of the animals present."""
 
@@ -84,6 +91,8 @@ class Observation(eqx.Module):
     title: ClassVar[str]
     independent_counts: ClassVar[bool] = True
     """Whether the rows are independent given N and `count_moments` is exact, as the Gaussian likelihood needs."""
+    binomial_counts: ClassVar[bool] = False
+    """Whether each count by itself is binomial given N."""
     seasons_are_repeats: ClassVar[bool] = False
     """Whether one sample uses up the visit column, so that repeat samples of the same N have to be seasons."""
     measures_detection: ClassVar[bool] = False
@@ -114,12 +123,40 @@ class Observation(eqx.Module):
         """The area that N occupies, if the protocol defines one."""
         return None
 
+    @property
+    def plot(self) -> object:
+        """What tells its plot from another's, if it defines one."""
+        return self.area
+
+    @property
+    def protocols(self) -> tuple[str, ...]:
+        """If it joins several, their names in the survey's `protocol` column."""
+        return ()
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The survey's columns that it records besides the count. `sample_responses` must then draw them."""
+        return ()
+
+    def quantities(self) -> dict[str, Quantity]:
+        """What can be predicted from its parameters, besides those themselves."""
+        return {}
+
+    def meaning_of(self, parameter: Parameter) -> object:
+        """Joined protocols can share a parameter only if this is equal."""
+        return parameter
+
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values, from which a saved model is rebuilt."""
         return {}
 
     def check_survey(self, survey: Survey) -> None:
         """Refuse a survey before any formula reads it."""
+
+    def prepared(self, survey: Survey) -> Survey:
+        """The checked survey, with any columns that the formulas will need."""
+        self.check_survey(survey)
+        return survey
 
     def contradiction(self, survey: Survey) -> str:
         """What it has that the survey's `method` denies, beyond the kind of record; "" if nothing."""
@@ -160,20 +197,23 @@ class Observation(eqx.Module):
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw every row's count, given each unit's N."""
 
+    def sample_responses(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> Responses:
+        return Responses(self.sample(values, records, n, rng), {})
+
     @abc.abstractmethod
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         """For each row, (p, v, w) such that its count has mean pN and variance vN + wN² given N."""
 
     def marginal_moments(self, given_n: Sequence[np.ndarray], present: Present) -> Moments | None:
         """Each count's mean and variance over N, from `count_moments`; None if they have no closed form."""
-        if not (self.independent_counts or isinstance(self, Thinning)):
-            return None
-        p, v, w = given_n
-        squares = present.variance + present.mean**2
-        return Moments(p * present.mean, v * present.mean + w * squares + p**2 * present.variance)
+        return present.counted(*given_n) if self.independent_counts or self.binomial_counts else None
 
     def exclusive_rows(self, design: Design) -> np.ndarray | None:
         """The first of each run of rows that count an animal at most once, if animals are found independently."""
+        return None
+
+    def missed_by_distance(self, design: Design, values: Values) -> np.ndarray | None:
+        """If it records distances, the share of the animals at each row's distance that it misses."""
         return None
 
     def initial(self, design: Design, detection: float) -> dict[str, float]:
@@ -186,6 +226,8 @@ class Thinning(Observation):
 
     Its probability is weight · missᴺ · Π C(N, total), a form whose sum over N has a closed form.
     """
+
+    binomial_counts = True
 
     @abc.abstractmethod
     def thinning(self, eta: Eta, records: Records) -> tuple[Float[Array, " units"], Float[Array, " units"]]:

@@ -1,9 +1,11 @@
 """Distance sampling from points or lines, with the distances in bands (Royle, Dawson and Bates 2004)."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,12 +13,13 @@ from jaxtyping import Array, Float
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.method import checked_breaks
 from nmix_jax.data.survey import Survey
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError
 from nmix_jax.kernels.detection import log_band
-from nmix_jax.models.observations.arguments import positive_column, positive_numbers
+from nmix_jax.models.compiling import quick_jit
+from nmix_jax.models.observations.arguments import number_or_column, one_of, positive_column
 from nmix_jax.models.observations.base import Area, Records
 from nmix_jax.models.observations.multinomial import Multinomial, require_categories
-from nmix_jax.models.parameter import LOG, Eta, Parameter
+from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values
 
 SCALE = Parameter(
     "detection", LOG, "visit", at_limits=("", "detection does not seem to fall with distance"), role="detection"
@@ -27,6 +30,9 @@ TRANSECTS = {"point": 2, "line": 1}
 """The power of distance that the area within it grows by."""
 METRES = {"m": 1.0, "km": 1e3}
 SQUARE_METRES = {"ha": 1e4, "km2": 1e6, "m2": 1.0}
+
+_CHUNK = 1024
+_log_band = quick_jit(log_band, static_argnums=(0, 1))
 
 
 class Distance(Multinomial):
@@ -40,17 +46,20 @@ class Distance(Multinomial):
         key: "halfnormal", "exponential", "hazard", which adds `shape`, or "uniform", which misses nothing.
         length: The length of every line, or the name of a column of lengths. With a column, the formulas of
             abundance and of any other number of animals describe density, and each plot's area is their offset.
+        fraction: The share of the circle, or of the strip on both sides, that was searched: 0.5 for one side of a
+            line. It may be the name of a column, which acts as a column of lengths does.
         units: Of `breaks`, `length` and σ: "m" or "km".
         density_per: The area that density refers to: "ha", "km2" or "m2".
     """
 
     name = "distance"
     cell_name = "band"
-    plot_size = ("length", "density_per")
+    plot_size = ("length", "fraction", "density_per")
     breaks: tuple[float, ...] = eqx.field(static=True)
     transect: str = eqx.field(static=True)
     key: str = eqx.field(static=True)
     length: float | str | None = eqx.field(static=True)
+    fraction: float | str = eqx.field(static=True)
     units: str = eqx.field(static=True)
     density_per: str = eqx.field(static=True)
 
@@ -61,19 +70,25 @@ class Distance(Multinomial):
         key: str = "halfnormal",
         *,
         length: float | str | None = None,
+        fraction: float | str = 1.0,
         units: str = "m",
         density_per: str = "ha",
     ) -> None:
         self.breaks = checked_breaks(breaks)
-        self.transect, self.key = _one_of("transect", transect, TRANSECTS), _one_of("key", key, KEYS)
-        self.units = _one_of("units", units, METRES)
-        self.density_per = _one_of("density_per", density_per, SQUARE_METRES)
+        self.transect, self.key = one_of("transect", transect, TRANSECTS), one_of("key", key, KEYS)
+        self.units = one_of("units", units, METRES)
+        self.density_per = one_of("density_per", density_per, SQUARE_METRES)
         if length is not None and transect == "point":
             raise InputError("A point has no length. Leave length out, or use transect='line'.")
-        self.length = length if length is None or isinstance(length, str) else positive_numbers("length", [length])[0]
+        self.length = None if length is None else number_or_column("length", length)
+        self.fraction = number_or_column("fraction", fraction)
+        if isinstance(self.fraction, float) and self.fraction > 1:
+            raise InputError(f"fraction is a share of the plot, of at most 1, not {fraction!r}.")
+        if isinstance(fraction, str) and transect == "line" and not isinstance(self.length, float):
+            raise InputError("A column of fractions needs one length for every line. Or multiply the lengths by it.")
 
     def arguments(self) -> dict[str, Any]:
-        names = "transect", "key", "length", "units", "density_per"
+        names = "transect", "key", "length", "fraction", "units", "density_per"
         return {"breaks": list(self.breaks), **{name: getattr(self, name) for name in names}}
 
     @property
@@ -89,12 +104,58 @@ class Distance(Multinomial):
         near = self.breaks[0]
         far = self.breaks[-1]
         square = METRES[self.units] ** 2 / SQUARE_METRES[self.density_per]
-        if self.transect == "point":
-            return Area(np.pi * (far**2 - near**2) * square)
-        if self.length is None:
+        sizes = [self.fraction] if self.transect == "point" else [self.fraction, self.length]
+        if None in sizes:
             return None
-        strip = 2 * (far - near) * square
-        return Area(strip, self.length) if isinstance(self.length, str) else Area(strip * self.length)
+        whole = np.pi * (far**2 - near**2) if self.transect == "point" else 2 * (far - near)
+        size = whole * square * math.prod(own for own in sizes if isinstance(own, float))
+        return Area(size, next((own for own in sizes if isinstance(own, str)), None))
+
+    @property
+    def plot(self) -> object:
+        ends = [round(METRES[self.units] * edge, 6) for edge in (self.breaks[0], self.breaks[-1])]
+        length = round(METRES[self.units] * self.length, 6) if isinstance(self.length, float) else self.length
+        return self.transect, *ends, length, self.fraction
+
+    def meaning_of(self, parameter: Parameter) -> object:
+        return (parameter, self.key) if parameter.name in ("detection", "shape") else parameter
+
+    def quantities(self) -> dict[str, Quantity]:
+        """The share of the plot's animals that distance lets through, and the reach of an observer who missed none."""
+        names = tuple(parameter.name for parameter in KEYS[self.key])
+        dimension = TRANSECTS[self.transect]
+        log_plot = np.log(self.breaks[-1] ** dimension - self.breaks[0] ** dimension)
+
+        def log_found(values: Values) -> np.ndarray:
+            return self._log_found(values, self.breaks[0] / self.breaks[-1], 1.0)
+
+        def log_odds(values: Values) -> np.ndarray:
+            found = np.minimum(log_found(values), -1e-15)
+            return found - np.log(-np.expm1(found))
+
+        found = {
+            "detection_probability": Quantity(names, LOGIT, log_odds),
+            "effective_distance": Quantity(names, LOG, lambda values: (log_found(values) + log_plot) / dimension),
+        }
+        return found if names else {}
+
+    def _log_found(self, values: Values, near: np.ndarray | float, far: np.ndarray | float) -> np.ndarray:
+        """The log of the mean of g between two distances, which are shares of the farthest. The arguments broadcast."""
+        parameters = [values[parameter.name] for parameter in KEYS[self.key]]
+        arrays = np.broadcast_arrays(near, far, parameters[0] - np.log(self.breaks[-1]), *parameters[1:])
+        size = arrays[0].size
+        padded = [np.resize(array, -(-size // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) for array in arrays]
+        dimension = TRANSECTS[self.transect]
+        with jax.enable_x64(True):
+            logs = np.ravel([_log_band(self.key, dimension, *chunk) for chunk in zip(*padded, strict=True)])
+        return logs[:size].reshape(arrays[0].shape) - np.log(arrays[1] ** dimension - arrays[0] ** dimension)
+
+    def missed_by_distance(self, design: Design, values: Values) -> np.ndarray | None:
+        if self.key == "uniform":
+            return None
+        edges = Distance.describe(self, design)
+        at_rows = {parameter.name: values[parameter.name][design.rows] for parameter in KEYS[self.key]}
+        return -np.expm1(self._log_found(at_rows, edges["near"], edges["far"]))
 
     def shares(self) -> np.ndarray:
         """Each band's share of the plot."""
@@ -118,16 +179,18 @@ class Distance(Multinomial):
         return np.array(survey.categories.tolist() or [1], int)[survey.category_index] - 1
 
     def check_survey(self, survey: Survey) -> None:
-        if isinstance(self.length, str):
-            rows = np.flatnonzero(~np.isnan(survey.counts))
-            lengths = positive_column("length", self.length, survey, rows)
-            site = survey.site_index[rows]
-            changes = (np.diff(lengths) != 0) & (np.diff(site) == 0)
-            if changes.any():
-                raise InputError(
-                    f"The length of the line at site {survey.sites[site[changes.argmax()]]} changes between rows. "
-                    "A site is one plot, with one length."
-                )
+        for argument, column in (("length", self.length), ("fraction", self.fraction)):
+            if isinstance(column, str):
+                rows = np.flatnonzero(~np.isnan(survey.counts))
+                sizes = positive_column(argument, column, survey, rows)
+                site = survey.site_index[rows]
+                if (changes := (np.diff(sizes) != 0) & (np.diff(site) == 0)).any():
+                    raise InputError(
+                        f"The {argument} of the {self.transect} at site {survey.sites[site[changes.argmax()]]} changes "
+                        f"between rows. A site is one plot, with one {argument}."
+                    )
+                if argument == "fraction" and sizes.max(initial=0) > 1:
+                    raise InputError(f"Column {column!r} must hold shares of at most 1, and has {sizes.max():g}.")
 
     def survey_doubts(self, design: Design) -> list[str]:
         doubts = super().survey_doubts(design)
@@ -172,7 +235,7 @@ class Distance(Multinomial):
         return records
 
     def describe(self, design: Design) -> dict[str, np.ndarray]:
-        band = self.bands(design.survey)[design.rows]
+        band = np.maximum(self.bands(design.survey)[design.rows], 0)
         edges = np.array(self.breaks) / self.breaks[-1]
         return {"near": edges[band], "far": edges[band + 1]}
 
@@ -189,9 +252,3 @@ class Distance(Multinomial):
     def initial(self, design: Design, detection: float) -> dict[str, float]:
         reach = self.breaks[0] + (self.breaks[-1] - self.breaks[0]) * detection ** (1 / TRANSECTS[self.transect])
         return {"detection": float(np.log(reach * (1.25 if self.key == "exponential" else 0.8))), "shape": 1.0}
-
-
-def _one_of(argument: str, value: Any, choices: dict[str, Any]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise unknown(argument, value, choices)
-    return value

@@ -5,6 +5,7 @@ The rows that share out the animals found on one occasion are a *sample*. Given 
 
 import abc
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -20,7 +21,7 @@ from nmix_jax.errors import InputError, warn
 from nmix_jax.kernels.segments import add_by
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.base import Records, Thinning
-from nmix_jax.models.parameter import Eta, Values
+from nmix_jax.models.parameter import Eta, Parameter, Values
 
 
 class Multinomial(Thinning):
@@ -53,8 +54,7 @@ class Multinomial(Thinning):
 
     def samples(self, survey: Survey, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The position among `rows` of each sample's first row, and the sample of each row."""
-        starts = np.any([np.diff(key[rows], prepend=-1) != 0 for key in self.sample_keys(survey)], 0)
-        return np.flatnonzero(starts), np.cumsum(starts) - 1
+        return _runs(self.sample_keys(survey), survey, rows)
 
     def exclusive_rows(self, design: Design) -> np.ndarray:
         return self.samples(design.survey, design.rows)[0]
@@ -63,7 +63,7 @@ class Multinomial(Thinning):
         survey = design.survey
         cells = self.cells(survey)
         first, _ = self.samples(survey, np.arange(len(survey.counts)))
-        self._require_shared_covariates(design)
+        self.require_shared_covariates(design, self.parameters)
         sizes = np.diff(first, append=len(survey.counts))
         short = (sizes < cells) & np.logical_or.reduceat(~np.isnan(survey.counts), first)
         if short.any():
@@ -75,10 +75,10 @@ class Multinomial(Thinning):
             )
         return design
 
-    def _require_shared_covariates(self, design: Design) -> None:
+    def require_shared_covariates(self, design: Design, parameters: Sequence[Parameter]) -> None:
         survey = design.survey
-        first, sample = self.samples(design.survey, design.rows)
-        for parameter in self.parameters:
+        first, sample = _runs(Multinomial.sample_keys(self, survey), survey, design.rows)
+        for parameter in parameters:
             predictor = design.predictors[parameter.name]
             formula = predictor.encoding.formula
             for column in formula.columns(predictor.frame.columns.tolist()):
@@ -102,7 +102,7 @@ class Multinomial(Thinning):
         total[first] = np.add.reduceat(counts, first)
         columns = {
             "rank": (np.arange(len(counts)) - first[sample]).astype(np.int32),
-            "log_orders": _log_factorials(total) - _log_factorials(counts),
+            "log_orders": log_factorials(total) - log_factorials(counts),
         }
         return Records(counts, total, unit, columns | self.describe(design), units)
 
@@ -118,25 +118,35 @@ class Multinomial(Thinning):
         log_weight = records.columns["log_orders"] + records.count * log_cells - records.total * log_miss
         return records.sum(log_weight), records.sum(log_miss)
 
-    def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def chances(self, values: Values, records: Records) -> np.ndarray:
+        """Each row's cell probability, in NumPy."""
         with jax.enable_x64(True):
-            chance = np.exp(np.asarray(_log_cells(self, dict(values), records)))
-        rank = records.columns["rank"]
-        counts = np.zeros(len(rank), np.int64)
-        animals_left = n[records.unit]
-        chance_left = np.ones(len(rank))
-        for rows in (np.flatnonzero(rank == cell) for cell in range(rank.max() + 1)):
-            first = rows - rank[rows]
-            counts[rows] = rng.binomial(
-                animals_left[first], chance[rows] / chance_left[first].clip(chance[rows] + 1e-300)
-            )
-            animals_left[first] -= counts[rows]
-            chance_left[first] -= chance[rows]
-        return counts
+            return np.exp(np.asarray(_log_cells(self, dict(values), records)))
+
+    def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return share_out(n[records.unit], self.chances(values, records), records.columns["rank"], rng)
 
     def count_moments(self, eta: Eta, records: Records) -> tuple[Array, Array, Array]:
         p = jnp.exp(self.log_cells(eta, records))
         return p, p * (1 - p), jnp.zeros_like(p)
+
+
+def _runs(keys: Sequence[np.ndarray], survey: Survey, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    starts = np.any([np.diff(key[rows], prepend=-1) != 0 for key in (*keys, survey.protocol_index)], 0)
+    return np.flatnonzero(starts), np.cumsum(starts) - 1
+
+
+def share_out(animals: np.ndarray, chance: np.ndarray, rank: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Multinomial counts. Each row has its sample's `animals`, its own `chance`, and its `rank` in the sample."""
+    counts = np.zeros(len(rank), np.int64)
+    animals_left = animals.copy()
+    chance_left = np.ones(len(rank))
+    for rows in (np.flatnonzero(rank == cell) for cell in range(rank.max() + 1)):
+        first = rows - rank[rows]
+        counts[rows] = rng.binomial(animals_left[first], chance[rows] / chance_left[first].clip(chance[rows] + 1e-300))
+        animals_left[first] -= counts[rows]
+        chance_left[first] -= chance[rows]
+    return counts
 
 
 def first_rows(records: Records) -> Array:
@@ -145,7 +155,7 @@ def first_rows(records: Records) -> Array:
     return jnp.where(records.unit < records.units, jnp.arange(rows) - records.columns["rank"], rows)
 
 
-def _log_factorials(counts: np.ndarray) -> np.ndarray:
+def log_factorials(counts: np.ndarray) -> np.ndarray:
     distinct, which = np.unique(counts, return_inverse=True)
     return np.array([math.lgamma(n + 1) for n in distinct])[which]
 

@@ -52,7 +52,4 @@ class Presence(Observation):
         return p, p * jax.nn.sigmoid(-eta["detection"]), jnp.zeros_like(p)
 
     def marginal_moments(self, given_n: Sequence[np.ndarray], present: Present) -> Moments | None:
-        if present.none_found is None:
-            return None
-        none = present.none_found(given_n[0])
-        return Moments(1 - none, none * (1 - none))
+        return present.any_found(given_n[0])

@@ -20,7 +20,7 @@ from nmix_jax.kernels.special import softplus
 from nmix_jax.models.observations.arguments import positive_column, positive_numbers
 from nmix_jax.models.observations.base import Records
 from nmix_jax.models.observations.multinomial import Multinomial, first_rows
-from nmix_jax.models.parameter import Eta, logit
+from nmix_jax.models.parameter import Eta, Parameter, logit
 
 
 class Removal(Multinomial):
@@ -78,21 +78,32 @@ class Removal(Multinomial):
     def survey_doubts(self, design: Design) -> list[str]:
         return unordered_passes(design.survey)
 
+    def meaning_of(self, parameter: Parameter) -> object:
+        return parameter if self.intervals is None else (parameter, "per unit of time")
+
     def _lengths(self, design: Design) -> np.ndarray:
-        survey = design.survey
+        return self.lengths(design.survey, design.rows, "intervals")
+
+    def lengths(self, survey: Survey, rows: np.ndarray, argument: str) -> np.ndarray:
+        """That of each row's pass. `argument` is what the user calls them."""
         if self.intervals is None:
-            return np.ones(len(design.rows))
+            return np.ones(len(rows))
         if isinstance(self.intervals, str):
-            return positive_column("intervals", self.intervals, survey, design.rows)
-        passes = pd.RangeIndex(1, len(self.intervals) + 1).get_indexer(survey.visits)
+            return positive_column(argument, self.intervals, survey, rows)
+        return np.array(self.intervals)[self.passes(survey, argument)[survey.visit_index[rows]]]
+
+    def passes(self, survey: Survey, argument: str) -> np.ndarray:
+        """The position of each of the survey's visits in a list of `intervals`."""
+        assert isinstance(self.intervals, tuple)
         if len(survey.visits) == len(self.intervals):
-            passes = np.arange(len(passes))
-        elif (passes < 0).any():
+            return np.arange(len(self.intervals))
+        passes = pd.RangeIndex(1, len(self.intervals) + 1).get_indexer(survey.visits)
+        if (passes < 0).any():
             raise InputError(
-                f"intervals has {len(self.intervals)} lengths, and the survey has {len(survey.visits)} passes. "
+                f"{argument} has {len(self.intervals)} lengths, and the survey has {len(survey.visits)} passes. "
                 "Give one for each pass, or the name of a column."
             )
-        return np.array(self.intervals)[passes[survey.visit_index[design.rows]]]
+        return passes
 
     def describe(self, design: Design) -> dict[str, np.ndarray]:
         removed = {"removed": _earlier(design.counts, *self.samples(design.survey, design.rows))}

@@ -20,7 +20,7 @@ from nmix_jax.models.counts import Present
 from nmix_jax.models.gaussian.single_state import check_gaussian, gaussian_blocks, small_count_doubts
 from nmix_jax.models.model import Plan, choose, require_seasons
 from nmix_jax.models.moments import CountMoments, seasonal_change
-from nmix_jax.models.observations.base import Observation
+from nmix_jax.models.observations.choosing import Choice, Formula
 from nmix_jax.models.open.dynamics import DYNAMICS, OPTIONAL, Dynamics, Independent, path_moments
 from nmix_jax.models.open.layout import OpenLayout, steps_known
 from nmix_jax.models.open.stacked import stacked_blocks
@@ -59,14 +59,14 @@ class Open(CountedPopulation):
     def __init__(
         self,
         abundance: str = "~ 1",
-        detection: str = "~ 1",
+        detection: Formula = "~ 1",
         *,
         dynamics: str = "constant",
         mixture: str = "poisson",
-        observation: str | Observation = "binomial",
+        observation: Choice = "binomial",
         likelihood: str = "exact",
         max_abundance: int | None = None,
-        **formulas: str | None,
+        **formulas: Formula | None,
     ) -> None:
         self._choose(mixture, observation, max_abundance)
         kind = choose("dynamics", dynamics, DYNAMICS)

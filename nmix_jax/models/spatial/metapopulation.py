@@ -17,7 +17,7 @@ from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.mixtures import draw_poisson
 from nmix_jax.models.model import Plan, choose
 from nmix_jax.models.moments import CountMoments, seasonal_change
-from nmix_jax.models.observations.base import Observation
+from nmix_jax.models.observations.choosing import Choice, Formula
 from nmix_jax.models.parameter import Parameter, Values
 from nmix_jax.models.spatial.landscape import DISPERSAL, NORMALISATIONS, Landscape
 from nmix_jax.models.spatial.linked import LinkedPopulation, column_name, column_values
@@ -63,7 +63,7 @@ class Metapopulation(LinkedPopulation):
     def __init__(
         self,
         abundance: str = "~ 1",
-        detection: str = "~ 1",
+        detection: Formula = "~ 1",
         *,
         neighbours: Any = None,
         coordinates: Sequence[str] | None = None,
@@ -71,9 +71,9 @@ class Metapopulation(LinkedPopulation):
         normalise: str = "source",
         dynamics: str = "autoreg",
         mixture: str = "poisson",
-        observation: str | Observation = "binomial",
+        observation: Choice = "binomial",
         max_abundance: int | None = None,
-        **formulas: str | None,
+        **formulas: Formula | None,
     ) -> None:
         if neighbours is None and coordinates is None:
             raise InputError(

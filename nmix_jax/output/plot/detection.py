@@ -11,7 +11,7 @@ from nmix_jax.inference.results.prediction import NewData, as_frame
 from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
-from nmix_jax.models.observations.distance import TRANSECTS, Distance
+from nmix_jax.models.observations.distance import KEYS, TRANSECTS, Distance
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
 
     near, far = observation.breaks[0], observation.breaks[-1]
     x = near + (far - near) * (np.arange(_POINTS) + 0.5) / _POINTS
-    tables = [fit.predict(parameter.name, frame) for parameter in observation.parameters]
+    tables = [fit.predict(parameter.name, frame) for parameter in KEYS[observation.key]]
     if frame is None:
         rows, weights = _rows(fit, tables)
         curve = weights @ _curves(observation, x, [table["estimate"].to_numpy()[rows] for table in tables], len(rows))
@@ -93,7 +93,7 @@ def _draw_counts(ax: "Axes", fit: Any, observation: Distance, found: float) -> N
     counts = fit.survey.counts
     shares = observation.shares()
     edges = np.array(observation.breaks)
-    counted = ~np.isnan(counts)
+    counted = ~np.isnan(counts) & (observation.bands(fit.survey) >= 0)
     band = observation.bands(fit.survey)[counted]
     means = np.bincount(band, counts[counted], len(shares)) / np.maximum(np.bincount(band, minlength=len(shares)), 1)
     heights = found * means / max(means.sum(), 1e-300) / shares

@@ -5,8 +5,8 @@ from typing import TypeVar
 
 from nmix_jax.errors import InputError
 from nmix_jax.models.model import Model
-from nmix_jax.models.observations import OBSERVATION_TYPES
 from nmix_jax.models.observations.base import Observation
+from nmix_jax.models.observations.choosing import observation_of, observation_record, unsaveable
 from nmix_jax.models.registry import MODELS
 from nmix_jax.output.saved.archive import Fields
 
@@ -17,7 +17,7 @@ def model_record(model: Model) -> dict[str, object]:
     name = _name_of(model, MODELS)
     options = model.options()
     if isinstance(seen := options.get("observation"), Observation):
-        options["observation"] = {"name": _name_of(seen, OBSERVATION_TYPES), "arguments": seen.arguments()}
+        options["observation"] = observation_record(seen)
     return {"name": name, "formulas": model.formulas, "options": options}
 
 
@@ -25,10 +25,7 @@ def _name_of(part: object, registered: Mapping[str, type]) -> str:
     for name, kind in registered.items():
         if type(part) is kind:
             return name
-    raise InputError(
-        f"Cannot save a result that uses {type(part).__name__}, a class of your own: a saved file holds no code. "
-        "Keep its tables instead, such as summary() and latent()."
-    )
+    raise unsaveable(part)
 
 
 def read_model(record: Fields) -> Model:
@@ -36,7 +33,9 @@ def read_model(record: Fields) -> Model:
     formulas = record.part("formulas")
     if isinstance(options.get("observation"), dict):
         seen = record.part("options").part("observation")
-        options["observation"] = _class_of(seen, OBSERVATION_TYPES)(**seen.get("arguments", dict))
+        options["observation"] = observation_of(
+            {"name": seen.get("name", str), "arguments": seen.get("arguments", dict)}
+        )
     options |= {name: formulas.get(name, str) for name in formulas.values}
     return _class_of(record, MODELS)(**options)
 

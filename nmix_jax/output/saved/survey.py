@@ -26,6 +26,8 @@ def survey_record(survey: Survey) -> dict[str, Any]:
     labels = {"site": survey.sites, "season": survey.seasons, "visit": survey.visits, "category": survey.categories}
     if len(survey.species):
         labels["species"] = survey.species
+    if survey.by_protocol:
+        labels["protocol"] = pd.Index(survey.frame["protocol"].unique().tolist())
     return {
         "columns": columns,
         "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame},
@@ -41,14 +43,14 @@ def read_saved_survey(record: Fields) -> Survey:
     if len({len(values) for values in columns.values()}) != 1 or frame["count"].dtype != np.float64:
         raise ValueError("the survey's columns do not fit together")
     keys = {}
-    community = "species" in record.part("labels").values
-    for key in filter(columns.__contains__, SORTED_BY if community else KEYS):
+    labelled = record.part("labels").values
+    for key in (key for key in SORTED_BY if key in columns and (key in KEYS or key in labelled)):
         labels = read_column(record.part("labels").part(key))
         codes = labels.get_indexer(columns[key]) if labels.is_unique else np.array([-1])
         if (codes < 0).any():
             raise ValueError(f"the survey's {key} labels do not match its rows")
         keys[key] = Labels(codes, labels)
-    if community and not np.array_equal(frame["species"].cat.codes, keys["species"].codes):
+    if "species" in keys and not np.array_equal(frame["species"].cat.codes, keys["species"].codes):
         raise ValueError("the survey's species labels do not match its rows")
     return from_table(LongTable(frame, keys, _read_listing(record, keys), _read_method(record, frame)))
 

@@ -1,0 +1,98 @@
+"""From numbers of groups to numbers of animals."""
+
+import numpy as np
+import pandas as pd
+
+from nmix_jax.analysis.arguments import require_result
+from nmix_jax.data.community import species_positions
+from nmix_jax.data.tables.sightings import GROUP_TOTALS
+from nmix_jax.errors import InputError, unknown, warn
+from nmix_jax.inference.results.prediction import COLUMNS, normal_quantile
+from nmix_jax.inference.results.result import Result, state_of
+
+_FEWEST_ROWS = 3
+
+
+def animals(
+    fit: Result,
+    groups: pd.DataFrame | None = None,
+    *,
+    column: str = GROUP_TOTALS,
+    size_bias: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Turn an estimate of groups, such as flocks or herds, into one of animals: estimate, se, lower and upper.
+
+    The counts must be of groups. Their estimate is multiplied by the mean `group_size`, of each species in a community,
+    and the two relative errors are combined as independent.
+
+    Args:
+        fit: A fit or a posterior.
+        groups: A table from `total`, or from `predict` of abundance or density. By default, `fit.total()`.
+        column: The survey's column with the number of animals in each row's groups. `group_size=` makes it on reading.
+        size_bias: Large groups are seen from further off. True regresses size on the share of a band's groups that
+            were missed, and takes the size where none are.
+        level: The coverage of the interval, and of that in `groups`.
+    """
+    z = normal_quantile(level)
+    sizes, errors = _group_sizes(require_result(fit), column, size_bias)
+    table = fit.total(level=level) if groups is None else groups
+    if not isinstance(table, pd.DataFrame) or not set(COLUMNS) <= set(table.columns):
+        raise InputError("groups must be a table from total() or predict().")
+    species = np.zeros(len(table), int)
+    if len(sizes) > 1:
+        if "species" not in table.index.names:
+            raise InputError("Species have groups of different sizes, so groups must have a row for each species.")
+        species = species_positions(fit.survey, table.index.get_level_values("species").to_series())
+    size, error = (np.append(own, np.nan)[species] for own in (sizes, errors))
+    estimate, se, lower, upper = table[COLUMNS].to_numpy(float).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below, above = (np.hypot(np.log(limit / estimate), z * error / size) for limit in (lower, upper))
+    found = [
+        estimate * size,
+        np.hypot(se * size, estimate * error),
+        estimate * size / np.exp(below),
+        estimate * size * np.exp(above),
+    ]
+    return pd.DataFrame(np.transpose(found), table.index, COLUMNS).assign(
+        groups=estimate, group_size=size, size_se=error
+    )
+
+
+def _group_sizes(fit: Result, column: str, size_bias: bool) -> np.ndarray:
+    """The mean size and its error, for each species."""
+    design = state_of(fit).design
+    survey = design.survey
+    if column not in survey.covariates or survey.frame[column].dtype.kind not in "iuf":
+        raise InputError(f"{unknown('column of numbers', column, survey.covariates)} Read sightings with group_size=.")
+    totals = survey.frame[column].to_numpy(float, na_value=np.nan)[design.rows]
+    if (wrong := (totals < design.counts) | ((totals > 0) & (design.counts == 0))).any():
+        raise InputError(
+            f"{column!r} must be the animals in a row's groups, and is not at {survey.place(design.rows[wrong.argmax()])}."
+        )
+    missed = fit.model.protocol and fit.model.protocol.missed_by_distance(
+        design, state_of(fit).centre().values(state_of(fit).problem, 0)
+    )
+    if size_bias and missed is None:
+        raise InputError("size_bias needs a model with distance bands.")
+    found = np.full((2, max(len(survey.species), 1)), np.nan)
+    for species in range(found.shape[1]):
+        own = (survey.species_index[design.rows] == species) & (design.counts > 0) & ~np.isnan(totals)
+        if own.sum() < _FEWEST_ROWS:
+            continue
+        found[:, species] = _regression(totals[own], design.counts[own], np.ones((own.sum(), 1)))[:, 0]
+        if missed is not None and np.ptp(missed[own]) > 1e-6:
+            line = _regression(totals[own], design.counts[own], np.column_stack([np.ones(own.sum()), missed[own]]))
+            if size_bias:
+                found[:, species] = max(line[0, 0], 1), line[1, 0]
+            elif line[0, 1] > 2 * line[1, 1]:
+                warn("The groups seen far off are larger, so their mean size is too high. Pass size_bias=True.")
+    return found
+
+
+def _regression(totals: np.ndarray, counts: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The coefficients of size, from rows that hold several groups each, and their errors by the sandwich estimator."""
+    inverse = np.linalg.inv(matrix.T @ (counts[:, None] * matrix))
+    coefficients = inverse @ matrix.T @ totals
+    influence = matrix * (totals - counts * (matrix @ coefficients))[:, None] @ inverse
+    return np.array([coefficients, np.sqrt(np.square(influence).sum(0) * len(totals) / (len(totals) - len(inverse)))])
