@@ -61,18 +61,17 @@ def animals(
 
 def _group_sizes(fit: Result, column: str, size_bias: bool) -> np.ndarray:
     """The mean size and its error, for each species."""
-    design = state_of(fit).design
+    state = state_of(fit)
+    design = state.design
     survey = design.survey
     if column not in survey.covariates or survey.frame[column].dtype.kind not in "iuf":
         raise InputError(f"{unknown('column of numbers', column, survey.covariates)} Read sightings with group_size=.")
     totals = survey.frame[column].to_numpy(float, na_value=np.nan)[design.rows]
     if (wrong := (totals < design.counts) | ((totals > 0) & (design.counts == 0))).any():
-        raise InputError(
-            f"{column!r} must be the animals in a row's groups, and is not at {survey.place(design.rows[wrong.argmax()])}."
-        )
-    missed = fit.model.protocol and fit.model.protocol.missed_by_distance(
-        design, state_of(fit).centre().values(state_of(fit).problem, 0)
-    )
+        place = survey.place(design.rows[wrong.argmax()])
+        raise InputError(f"{column!r} must be the animals in a row's groups, and is not at {place}.")
+    values = state.centre().values(state.problem, 0)
+    missed = fit.model.protocol.missed_by_distance(design, values) if fit.model.protocol else None
     if size_bias and missed is None:
         raise InputError("size_bias needs a model with distance bands.")
     found = np.full((2, max(len(survey.species), 1)), np.nan)

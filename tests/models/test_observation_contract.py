@@ -29,6 +29,10 @@ PROCESSES = {"closed": nm.Closed, "emigration": TemporaryEmigration, "open": nm.
 EXAMPLES = {
     **OBSERVATIONS,
     "distance": Distance([0, 20, 50], "line"),
+    "distance-removal": nm.DistanceRemoval([0, 20, 50], [2, 3]),
+    "time-to-detection": nm.TimeToDetection(duration=2),
+    "joined": {"a": "presence", "b": Distance([0, 20, 50], "line")},
+    "joined thinning": {"a": "binomial", "b": Distance([0, 20, 50], "line")},
     "cells": CellProbabilities(lambda p: {1: p[0] * p[1], 2: p[0] * (1 - p[1]) / 2}, occasions=2),
 }
 # Each row is (season, visit, category). The last is the second season's only one, so its sample is incomplete.
@@ -37,6 +41,8 @@ LAYOUTS = (
     [(1, 1, 1), (1, 1, 2), (2, 1, 2)],
     [(1, 1, "h01"), (1, 1, "h10"), (1, 1, "h11"), (2, 1, "h10")],
 )
+JOINED = [(1, 1, None), (1, 1, 1), (1, 1, 2), (2, 1, None)]  # A row with no category is of the protocol "a".
+TIMES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 LEVELS = {
     "abundance": np.log(0.7),
     "dispersion": np.log(4),
@@ -51,36 +57,60 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*lack a row:nmix_jax.FitWarning
 
 def table_of(layout, counts):
     """A site for each row of `counts`, with a covariate that differs between the seasons."""
-    rows = pd.DataFrame(layout, columns=["season", "visit", "category"]).dropna(axis=1)
+    rows = pd.DataFrame(layout, columns=["season", "visit", "category"]).dropna(axis=1, how="all")
+    if layout is JOINED:
+        rows["protocol"] = np.where(rows["category"].isna(), "a", "b")
     table = rows.take(np.tile(np.arange(len(layout)), len(counts))).reset_index(drop=True)
     return table.assign(
         site=np.arange(len(counts)).repeat(len(layout)), count=np.ravel(counts), x=table["season"] * 2.0 - 3
     )
 
 
+def with_times(table):
+    """Each site once for every choice of a node for each of its detections; then each one's site, and its weight."""
+    parts, sites, weights = [], [], []
+    for site, rows in table.groupby("site"):
+        found = (rows["count"] == 1).to_numpy()
+        for nodes in map(list, itertools.product(range(len(TIMES)), repeat=found.sum())):
+            times = np.full(len(rows), np.nan)
+            times[found] = 1 + TIMES[nodes]
+            parts.append(rows.assign(site=len(sites), time=times))
+            sites.append(site)
+            weights.append(WEIGHTS[nodes].prod())
+    return pd.concat(parts), np.array(sites), np.array(weights)
+
+
 @functools.cache
 def small_case(name):
     """The first layout and range of counts that the observation model accepts: its outcomes, and two surveys.
 
-    After the outcomes, the first survey has one site with its last count missing and one without that row.
+    After the outcomes, the first survey has one site with its last count missing and one without that row. Any times
+    are integrated out, by the weights that come last.
     """
-    for largest, layout in itertools.product((11, 1), LAYOUTS):
+    timed = name == "time-to-detection"
+    for largest, layout in itertools.product((11, 1), [JOINED] if "joined" in name else LAYOUTS):
+        trial = table_of(layout, [[1, 2, 3, 1] if layout is JOINED else [largest] * len(layout)])
         try:
-            nm.Closed(observation=EXAMPLES[name]).design(
-                nm.Survey.from_long(table_of(layout, [[largest] * len(layout)]))
-            )
+            nm.Closed(**options(name)).design(nm.Survey.from_long(trial.assign(time=1.0)))
         except nm.InputError:
             continue
         outcomes = np.array(list(itertools.product(range(largest + 1), repeat=len(layout))))
-        outcomes = outcomes[outcomes[:, :-1].sum(1) <= (largest if len(layout) > 3 else np.inf)]
+        if layout is JOINED:
+            outcomes = outcomes[outcomes[:, 1:3].sum(1) <= largest]
+            outcomes = outcomes[outcomes[:, [0, 3]].max(1) <= 1] if name == "joined" else outcomes
+        elif len(layout) > 3:
+            outcomes = outcomes[outcomes[:, :-1].sum(1) <= largest]
         gap = [*[1] * (len(layout) - 1), np.nan]
         table = table_of(layout, np.vstack([outcomes, gap, gap]))[:-1]
-        return (
-            outcomes,
-            nm.Survey.from_long(table),
-            nm.Survey.from_long(table_of(layout, np.zeros((DRAWS, len(layout))))),
-        )
+        table, *integral = with_times(table) if timed else (table, np.arange(len(outcomes) + 2), 1.0)
+        planned = nm.Survey.from_long(table_of(layout, np.zeros((DRAWS, len(layout)))))
+        return outcomes, nm.Survey.from_long(table), planned, *integral
     raise AssertionError(f"No layout suits {name}: add one to LAYOUTS.")
+
+
+def options(name):
+    observation = EXAMPLES[name]
+    return {"observation": observation, "detection": {"a": "~ x"} if "joined" in name else "~ x"}
 
 
 def _evaluate(inputs, theta, weights):
@@ -93,8 +123,8 @@ evaluate = quick_jit(_evaluate)
 
 class Case:
     def __init__(self, process, observation, mixture):
-        self.outcomes, survey, self.planned = small_case(observation)
-        self.model = PROCESSES[process](detection="~ x", mixture=mixture, observation=EXAMPLES[observation])
+        self.outcomes, survey, self.planned, sites, weights = small_case(observation)
+        self.model = PROCESSES[process](mixture=mixture, **options(observation))
         design = self.model.design(survey)
         levels = LEVELS | self.model.observation.initial(self.model.design(self.planned.select_sites([0, 1])), 0.4)
         self.coef = {name: np.array([levels[name], SLOPE][: len(p.terms)]) for name, p in design.predictors.items()}
@@ -103,6 +133,8 @@ class Case:
         self.inputs, self.loglik = block_inputs(design, blocks, None), np.zeros(len(survey.sites))
         for block, inputs in zip(blocks, self.inputs, strict=True):
             np.add.at(self.loglik, block.sites, self.at(inputs, self.theta)[0])
+        with np.errstate(divide="ignore"):
+            self.loglik = np.log(np.bincount(sites, weights * np.exp(self.loglik)))
         self.probability = np.exp(self.loglik[: len(self.outcomes)])
 
     def at(self, inputs, theta):
@@ -161,11 +193,11 @@ def test_contract(case):
 
 
 def test_every_observation_model_has_an_example():
-    assert set(EXAMPLES) == set(OBSERVATION_TYPES)
+    assert set(EXAMPLES) == {*OBSERVATION_TYPES, "joined", "joined thinning"}
 
 
 @pytest.mark.parametrize("process", [nm.Closed, nm.Open])
-@pytest.mark.parametrize("name", ["presence", "removal", "histories", "distance", "cells"])
+@pytest.mark.parametrize("name", ["presence", "removal", "histories", "distance", "cells", "time-to-detection"])
 def test_the_gaussian_likelihood_is_refused_by_name(process, name):
     with pytest.raises(nm.InputError, match=f"gaussian.*{name}"):
         process(observation=EXAMPLES[name], likelihood="gaussian")
@@ -177,6 +209,8 @@ def test_the_gaussian_likelihood_is_refused_by_name(process, name):
         *OBSERVATIONS.values(),
         Removal([2, 3]),
         Removal("minutes"),
+        nm.DistanceRemoval([0, 1], "minutes", fraction=0.5),
+        nm.TimeToDetection("t", 5, "weibull"),
         Distance([0, 1], "line", "hazard", length="km", units="km"),
     ],
     ids=lambda observation: observation.name,

@@ -9,9 +9,10 @@ import pandas as pd
 
 from nmix_jax.analysis.arguments import require_fit, require_maximum
 from nmix_jax.analysis.goodness_of_fit.frequencies import frequency_table, in_few_classes
+from nmix_jax.analysis.goodness_of_fit.parts import parts_of
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
 from nmix_jax.analysis.goodness_of_fit.residuals import KINDS, labelled, residual_values, why_no_observation_residuals
-from nmix_jax.analysis.goodness_of_fit.statistics import MEANINGS, WHOLE, Locations, nearest_sites, statistics
+from nmix_jax.analysis.goodness_of_fit.statistics import MEANINGS, Locations, nearest_sites, statistics
 from nmix_jax.analysis.refits import refitted
 from nmix_jax.data.tables.source import listed, show
 from nmix_jax.errors import InputError
@@ -40,6 +41,7 @@ class GoodnessOfFit(display.Printed):
         replicates: How many simulated surveys were refitted successfully.
         species: For a community, each species' own `c_hat`, its `p` over all the tests, and the `test` that it does
             worst in. The other attributes are then of all the counts together.
+        protocols: The same for each of several protocols.
     """
 
     verdict: str
@@ -50,6 +52,7 @@ class GoodnessOfFit(display.Printed):
     residuals: dict[str, pd.Series]
     replicates: int
     species: pd.DataFrame | None = None
+    protocols: pd.DataFrame | None = None
 
     def _page(self) -> display.Page:
         facts = fill(self.verdict, 100).splitlines()
@@ -58,8 +61,9 @@ class GoodnessOfFit(display.Printed):
         tests = self.tests.dropna(axis=1, how="all")
         shown = in_few_classes(self.frequencies)
         sections = [display.section("Tests", tests), display.section("Frequency of each count", shown)]
-        if self.species is not None and self.replicates:
-            sections.insert(1, display.section("By species", self.species))
+        for table in (self.species, self.protocols):
+            if table is not None and self.replicates:
+                sections.insert(1, display.section(f"By {table.index.name}", table))
         return display.Page("Goodness of fit", facts, (), sections)
 
 
@@ -102,27 +106,34 @@ def goodness_of_fit(
     excess = (observed["score"] - scores.mean()) / scores.std()
     every = observed[["statistic"]].assign(expected=simulated.mean(), p=each)
     c_hats = (every["statistic"] / every["expected"].where(every["expected"] > 0)).xs("chi-square", level=1)
-    c_hat = float(c_hats[WHOLE])
-    species = None
-    part, test = _worst(each, excess)
-    if len(labels := design.survey.species):
-        parts = c_hats.index[1:]
-        by_species = {
-            "c_hat": c_hats.to_numpy()[1:],
-            "p": [bootstrap_p_values(observed["score"][own], scores[own])[1] for own in parts],
-            "test": [_worst(each[own], excess[own]) if len(kept) else "" for own in parts],
+    c_hat = float(c_hats[0])
+    parts = parts_of(fit.model, design)
+
+    def by_part(kind: str) -> pd.DataFrame | None:
+        rows = {
+            part.label: [
+                c_hats[at],
+                bootstrap_p_values(observed["score"][at], scores[at])[1],
+                _worst(each[at], excess[at]) if len(kept) else "",
+            ]
+            for at, part in enumerate(parts)
+            if part.kind == kind
         }
-        species = pd.DataFrame(by_species, labels.take(parts)).reindex(labels)
-    fault = MEANINGS[test] if part == WHOLE else f"for {show(labels[part])}, {MEANINGS[test]}"
+        return pd.DataFrame(rows.values(), pd.Index(rows, name=kind), ["c_hat", "p", "test"]) if rows else None
+
+    species = by_part("species")
+    worst, test = _worst(each, excess)
+    fault = f"for {show(parts[worst].label)}, {MEANINGS[test]}" if worst else MEANINGS[test]
     return GoodnessOfFit(
         _verdict(fault, overall, len(kept), c_hat) + _species_verdict(species, len(kept)),
         overall,
-        pd.DataFrame(every.loc[WHOLE]).rename_axis("test"),
+        pd.DataFrame(every.loc[0]).rename_axis("test"),
         c_hat,
         frequency_table(reference),
         {kind: labelled(fit, kind, values) for kind, values in residuals.items()},
         len(kept),
         species,
+        by_part("protocol"),
     )
 
 

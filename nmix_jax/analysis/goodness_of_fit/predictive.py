@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nmix_jax.analysis.arguments import require_result
-from nmix_jax.analysis.goodness_of_fit.statistics import WHOLE, parts_of
+from nmix_jax.analysis.goodness_of_fit.parts import Part, parts_of
 from nmix_jax.data.community import unstacked
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
@@ -39,7 +39,7 @@ def posterior_check(
     Returns:
         For each statistic: its observed value; the replicates' median, lower and upper; and p, the share of
         replicates above it, with ties counting half. A p near 0 or 1 is something that the model cannot mimic.
-        A community has them for each species, and the further `statistics` for "all".
+        They are by species or by protocol if there are several, with the further `statistics` under "all".
     """
     rng = generator(seed)
     parameters = state_of(require_result(posterior)).draws(whole_number("draws", draws), rng)
@@ -70,13 +70,12 @@ def prior_check(
     return _compare(problem, Draws(coefficients, hyperparameters, hyperparameters[:, :0]), statistics, level, rng)
 
 
-def _measure(design: Design, statistics: Statistics) -> dict[tuple[int, str], float]:
-    """For the whole survey, or else for each species. The user's statistics are always of the whole."""
-    visits = design.rows_per_site
-    means = np.bincount(design.site, design.counts, len(visits)) / np.maximum(visits, 1)
-    found: dict[tuple[int, str], float] = {}
-    for part, rows, sites in list(parts_of(design))[bool(len(design.survey.species)) :]:
+def _measure(design: Design, parts: list[Part], statistics: Statistics) -> dict[tuple[object, str], float]:
+    """For each part. The user's statistics are always of the whole survey."""
+    found: dict[tuple[object, str], float] = {}
+    for _, label, rows, sites in parts:
         counts = design.counts[rows]
+        means = np.bincount(design.site[rows], counts) / np.maximum(np.bincount(design.site[rows]), 1)
         by_site = means[design.surveyed[sites]]
         measures = {
             "mean count": counts.mean(),
@@ -86,8 +85,8 @@ def _measure(design: Design, statistics: Statistics) -> dict[tuple[int, str], fl
             "share of counts above 0": (counts > 0).mean(),
             "share of sites with a count above 0": (by_site > 0).mean(),
         }
-        found |= {(part, name): value for name, value in measures.items()}
-    return found | {(WHOLE, name): float(own(unstacked(design.survey))) for name, own in (statistics or {}).items()}
+        found |= {(label, name): value for name, value in measures.items()}
+    return found | {("all", name): float(own(unstacked(design.survey))) for name, own in (statistics or {}).items()}
 
 
 @np.errstate(over="ignore")
@@ -95,15 +94,14 @@ def _compare(
     problem: Problem, draws: Draws, statistics: Statistics, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     shares = [0.5, tail(level), 1 - tail(level)]
-    observed = pd.Series(_measure(problem.design, statistics))
+    whole, *parts = parts_of(problem.model, problem.design)
+    observed = pd.Series(_measure(problem.design, parts or [whole], statistics))
     replicates = np.full((len(draws.coefficients), len(observed)), np.inf)
     for i, row in enumerate(replicates):
         with contextlib.suppress(TooManyAnimalsError):
-            row[:] = list(_measure(replicate(problem, draws, i, rng), statistics).values())
+            row[:] = list(_measure(replicate(problem, draws, i, rng), parts or [whole], statistics).values())
     median, lower, upper = np.quantile(replicates, shares, axis=0, method="inverted_cdf")
     p = ((replicates > observed.to_numpy()) + 0.5 * (replicates == observed.to_numpy())).mean(0)
     table = pd.DataFrame({"observed": observed, "median": median, "lower": lower, "upper": upper, "p": p})
-    table = table.rename_axis(["species", "statistic"])
-    if not len(species := problem.design.survey.species):
-        return table.droplevel("species")
-    return table.rename(index=dict(enumerate(species)) | {WHOLE: "all"}, level="species")
+    table = table.rename_axis([" or ".join(dict.fromkeys(part.kind for part in parts)), "statistic"])
+    return table if parts else table.droplevel(0)

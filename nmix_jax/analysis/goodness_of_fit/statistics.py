@@ -1,12 +1,13 @@
 """Measures of misfit. Each is large when the model is wrong, and gets its p-value from a bootstrap."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nmix_jax.analysis.goodness_of_fit.parts import parts_of
 from nmix_jax.analysis.goodness_of_fit.reference import Reference
 from nmix_jax.data.community import real_sites, species_of, unstacked
 from nmix_jax.data.design.design import Design
@@ -28,14 +29,10 @@ MEANINGS = {
 }
 
 
-WHOLE = -1
-"""In place of a species' position, for a test of the whole survey."""
-
-
 def statistics(
     reference: Reference, residuals: Mapping[str, np.ndarray], neighbours: np.ndarray | None
 ) -> pd.DataFrame:
-    """Each test's `statistic`, and the `score` by which surveys are ranked, for the `WHOLE` survey and each species.
+    """Each test's `statistic`, and the `score` by which surveys are ranked, for each of the `parts_of` the survey.
 
     The size of a discrepancy depends on the parameters, which were fitted to the same counts. Ranked as it is,
     its p-values would crowd around a half, so its score is its ratio to its mean under the survey's own fit.
@@ -44,7 +41,7 @@ def statistics(
     counts = np.array([design.counts, *(reference.simulate() for _ in range(_scaling_draws(reference)))])
     discrepancies = _discrepancies(reference, counts)
     found = {}
-    for part, rows, sites in parts_of(design):
+    for part, (_, _, rows, sites) in enumerate(parts_of(reference.result.model, design)):
         for name, by_row in discrepancies.items():
             sums = by_row[:, rows].sum(1)
             found[part, name] = sums[0], sums[0] / max(sums[1:].mean(), 1e-12)
@@ -53,14 +50,6 @@ def statistics(
         if neighbours is not None:
             found[part, "Moran's I"] = (morans_i(residuals["site_sum"], neighbours, sites),) * 2
     return pd.DataFrame(list(found.values()), pd.MultiIndex.from_tuples(found), ["statistic", "score"])
-
-
-def parts_of(design: Design) -> Iterator[tuple[int, np.ndarray | slice, np.ndarray | slice]]:
-    """The whole survey, then each species of a community that has counts: its rows, and which of `surveyed` it has."""
-    yield WHOLE, np.s_[:], np.s_[:]
-    species = species_of(design.survey)
-    for part in np.unique(species[design.surveyed]).tolist() if len(design.survey.species) else ():
-        yield part, np.flatnonzero(species[design.site] == part), np.flatnonzero(species[design.surveyed] == part)
 
 
 def _scaling_draws(reference: Reference) -> int:

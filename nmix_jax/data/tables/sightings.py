@@ -104,7 +104,7 @@ def sightings_table(
         keys, counts, covariates = for_each_species(kinds.labels, keys, counts, covariates)
     if totals and GROUP_TOTALS in covariates:
         raise InputError(f"group_size= makes a column {GROUP_TOTALS!r}, and the visits have one. Rename it.")
-    table = in_order(keys, counts.ravel(), covariates | {GROUP_TOTALS: own.ravel() for own in totals})
+    table = in_order(keys, counts.ravel(), covariates | ({GROUP_TOTALS: totals[0].ravel()} if totals else {}))
     if visits is None and np.bincount(made.of_sighting, animals).all():
         warn(
             "Every visit has a sighting. Any that found nothing would be missing, and abundance too high: give each "

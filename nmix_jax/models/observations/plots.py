@@ -49,17 +49,17 @@ def with_areas(parts: Parts, survey: Survey, by_area: bool) -> Survey:
         for other, sites in seen.items():
             if parts[other].plot != parts[protocol].plot and len(shared := np.intersect1d(sites, seen[protocol])):
                 raise InputError(
-                    f"At site {survey.sites[shared[0]]}, {other!r} and {protocol!r} count different plots, which cannot "
-                    "hold the same animals. Make them different sites. Or, if one lies within the other, give both the "
-                    "same outer break, and leave the smaller one's last band empty."
+                    f"At site {survey.sites[shared[0]]}, {other!r} and {protocol!r} count different plots, which "
+                    "cannot hold the same animals. Make them different sites. Or, if one lies within the other, give "
+                    "both the same outer break, and leave the smaller one's last band empty."
                 )
     if not by_area:
         return survey
     by_site = pd.Series(_areas(parts, survey)).groupby(survey.site_index).transform("max").to_numpy()
     if (unknown := counted & np.isnan(by_site)).any():
         raise InputError(
-            f"The protocols' plots differ in size, and that of {survey.place(int(unknown.argmax()))} is not known. Give "
-            "every line its length=, or add a column of areas to the abundance formula as offset(log(area))."
+            f"The protocols' plots differ in size, and that of {survey.place(int(unknown.argmax()))} is not known. "
+            "Give every line its length=, or add a column of areas to the abundance formula as offset(log(area))."
         )
     if AREA in survey.covariates and not np.allclose(survey.frame[AREA][counted], by_site[counted]):
         raise InputError(f"The model works out a column {AREA!r}, and the survey has one that differs. Rename it.")
@@ -75,6 +75,6 @@ def offset_doubts(parts: Parts, design: Design) -> list[str]:
     if not np.isfinite(left).any() or np.ptp(left[np.isfinite(left)]) < 0.02:
         return []
     return [
-        "The protocols' plots differ in area, and the offset of abundance is not the log of that area, up to a constant. "
-        "Sites of different protocols may then not be comparable. With no offset, the areas are allowed for."
+        "The protocols' plots differ in area, and the offset of abundance is not the log of that area, up to a "
+        "constant. Sites of different protocols may then not be comparable. With no offset, the areas are allowed for."
     ]

@@ -29,7 +29,7 @@ class Assessment(NamedTuple):
     Attributes:
         findings: One for each check that was made.
         skipped: For each check that was not, the reason.
-        tests: The figures behind the check of fit, if it was made. Those of a community are by species.
+        tests: The figures behind the check of fit, if it was made. They may be by species or protocol.
         total: The result's `total()`, with the number that the counts prove, if the counts determine one.
     """
 
@@ -98,7 +98,8 @@ def _bootstrap(fit: Fit, replicates: int, coordinates: Locations | None, seed: S
     found = goodness_of_fit(fit, replicates=replicates, coordinates=coordinates, seed=seed)
     if found.replicates + 1 < 1 / LEVEL:
         raise InputError(f"{found.replicates} refitted surveys are too few to show a bad fit.")
-    return _fit_finding(found.p_value > LEVEL, found.verdict), found.tests if found.species is None else found.species
+    by_part = [table for table in (found.protocols, found.species) if table is not None]
+    return _fit_finding(found.p_value > LEVEL, found.verdict), pd.concat(by_part) if by_part else found.tests
 
 
 def _predictive(posterior: Posterior, replicates: int, seed: Seed) -> tuple[Finding, pd.DataFrame]:
@@ -108,7 +109,7 @@ def _predictive(posterior: Posterior, replicates: int, seed: Seed) -> tuple[Find
     if tests.index.nlevels > 1:
         tests = tests["p"].unstack(sort=False).rename(columns="p of {}".format)
         # Among so many checks, a few would fail by chance.
-        failed = failed.unique(0) if len(failed) > 4 * _EXTREME * tests.size else failed[:0]
+        failed = failed.unique(0) if len(failed) > int(4 * _EXTREME * tests.size) else failed[:0]
         if len(failed):
             return _fit_finding(False, f"The model does not reproduce the counts of {listed(failed, 12)}."), tests
     if len(failed):
