@@ -27,6 +27,7 @@ nav:
       - guide/r.md
       - guide/abundance.md
       - guide/density.md
+      - guide/joined.md
       - guide/maps.md
       - guide/community.md
       - guide/trends.md
@@ -44,6 +45,7 @@ nav:
   - Reference, models:
       - reference/closed.md
       - reference/protocols.md
+      - reference/joined.md
       - reference/open.md
       - reference/multistate.md
       - reference/spatial.md

@@ -16,6 +16,7 @@ from harness import DATA, duration, ours, print_table, real_survey, rounded, unm
 CASES = DATA.parent / "reference" / "cases.jsonl"
 # The other groups repeat these fits from other kinds of file, or hold models that only one of the packages has.
 GROUPS = ("closed/", "open/", "protocols/", "mixed/", "maps/great-tit-switzerland")
+HEADER = ["Case", "First fit", "Compiled", "unmarked", "Ratio, first", "Ratio, compiled", "Our log L", "Its log L"]
 MIXTURES = {"poisson": "P", "negbin": "NB", "zip": "ZIP"}
 KEYS = {"halfnormal": "halfnorm", "exponential": "exp", "hazard": "hazard"}
 
@@ -82,11 +83,20 @@ def unmarked_call(model, options):
     return "unmarkedFramePCO(y, site_covs, obs_covs, numPrimary = seasons)", f"pcountOpen({', '.join(arguments)})"
 
 
+def our_observation(given):
+    """The Python expression for a name, for a class with its arguments, or for a mapping of protocols."""
+    if isinstance(given, str):
+        return repr(given)
+    name, arguments = next(iter(given.items()))
+    if name[0].isupper():
+        return f"nm.{name}(**{arguments})"
+    return "{" + ", ".join(f"{protocol!r}: {our_observation(own)}" for protocol, own in given.items()) + "}"
+
+
 def our_call(case):
     options = {name: repr(value) for name, value in case["options"].items()}
-    if isinstance(observation := case["options"].get("observation"), dict):
-        ((name, arguments),) = observation.items()
-        options["observation"] = f"nm.{name}(**{arguments})"
+    if "observation" in options:
+        options["observation"] = our_observation(case["options"]["observation"])
     model = f"nm.{case['model']}({', '.join(f'{name}={value}' for name, value in options.items())})"
     return f"nm.fit({model}, survey, **{case['fit'].get('with', {})})"
 
@@ -95,15 +105,19 @@ def write_table(case, path):
     """The case's survey, with its counts in the column `count` and only the covariates that the model reads."""
     table = pd.read_csv(real_survey(case["data"]) if "data" in case else io.StringIO(case["csv"]))
     table = table.rename(columns={case.get("read", {}).get("count", "count"): "count"})
-    keys = ("site", "season", "visit", "category", "count")
+    keys = ("site", "season", "visit", "category", "protocol", "count")
     table[[name for name in table if name in keys or name in str(case["options"])]].to_csv(path, index=False)
+
+
+def cases():
+    if not CASES.exists():
+        sys.exit(f"{CASES} does not exist. Set NMIX_DATA to the folder of surveys that lies beside it.")
+    return map(json.loads, CASES.read_text("utf-8").splitlines())
 
 
 def shared_fits(words=()):
     """Each case that both packages can fit, with unmarked's frame and call."""
-    if not CASES.exists():
-        sys.exit(f"{CASES} does not exist. Set NMIX_DATA to the folder of surveys that lies beside it.")
-    for case in map(json.loads, CASES.read_text("utf-8").splitlines()):
+    for case in cases():
         chosen = case["name"].startswith(GROUPS) and (not words or any(word in case["name"] for word in words))
         if chosen and "fit" in case and (call := unmarked_call(case["model"], case["options"])):
             yield case, call
@@ -122,9 +136,8 @@ def row(case, call, table):
 
 
 def main(words):
-    header = ["Case", "First fit", "Compiled", "unmarked", "Ratio, first", "Ratio, compiled", "Our log L", "Its log L"]
     with tempfile.TemporaryDirectory() as folder:
-        print_table(header, (row(case, call, Path(folder) / "counts.csv") for case, call in shared_fits(words)))
+        print_table(HEADER, (row(case, call, Path(folder) / "counts.csv") for case, call in shared_fits(words)))
 
 
 if __name__ == "__main__":

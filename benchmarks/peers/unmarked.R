@@ -8,7 +8,7 @@ keys <- intersect(c("site", "season", "visit", "category"), names(long))
 long <- long[do.call(order, long[keys]), ]
 sites <- length(unique(long$site))
 seasons <- max(1, length(unique(long$season)))
-y <- matrix(long$count, nrow = sites, byrow = TRUE)
+y <- if (nrow(long) %% sites == 0) matrix(long$count, nrow = sites, byrow = TRUE)
 covariates <- setdiff(names(long), c(keys, "count"))
 steady <- Filter(function(name) nrow(unique(long[c("site", name)])) == sites, covariates)
 varying <- setdiff(covariates, steady)

@@ -44,10 +44,12 @@ class Steps:
         clocks = {
             name for p in self._predictors.values() for name in _stopped_clocks(p, len(self._sites), len(seasons))
         }
-        for name in sorted(clocks.difference(given.columns)):
+        every = pd.DataFrame({"season": seasons})
+        throughout = "season" not in given or _labels(every, ["season"]).isin(_labels(given, ["season"])).all()
+        for name in sorted(clocks.difference(given.columns if throughout else ())):
             warn(
                 f"Column {name!r} moves on with the season, but the forecast keeps it at its latest value. Give its "
-                "future values by season in newdata, or write the formula with season itself."
+                "value for every future season in newdata, or write the formula with season itself."
             )
         self.encoded = {name: encode_rows(p, self.frames[name], True) for name, p in self._predictors.items()}
         by_site = [_finite(encoded).reshape(len(self._sites), -1).all(1) for encoded in self.encoded.values()]

@@ -110,12 +110,15 @@ def traits_of(survey: Survey) -> pd.DataFrame:
     """A row for each species, with its label and the covariates that differ only between species."""
     frame = survey.frame
     first = np.unique(survey.species_index, return_index=True)[1]
-    traits = ["species"]
+    traits = {"species": frame["species"].array.take(first)}
     for name in survey.covariates if len(first) > 1 else ():
         codes = pd.factorize(frame[name])[0]
-        if np.ptp(codes) and (codes == codes[first][survey.species_index]).all():
-            traits.append(name)
-    return frame[traits].take(first).reset_index(drop=True)
+        known = np.flatnonzero(codes >= 0)
+        example = first.copy()
+        example[survey.species_index[known]] = known
+        if np.ptp(codes[example]) and (codes[example][survey.species_index[known]] == codes[known]).all():
+            traits[name] = frame[name].array.take(example)
+    return pd.DataFrame(traits)
 
 
 def with_species(survey: Survey, frame: pd.DataFrame, read: set[str]) -> tuple[pd.DataFrame, bool]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from nmix_jax.data.formula.values import level_label
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.source import find
 from nmix_jax.errors import InputError
+
+_VIEWS: WeakKeyDictionary[Survey, dict[str, Survey]] = WeakKeyDictionary()
 
 
 def protocol_labels(survey: Survey) -> pd.Categorical:
@@ -24,12 +27,20 @@ def protocol_labels(survey: Survey) -> pd.Categorical:
 
 def rows_of_protocols(survey: Survey, names: Collection[str]) -> np.ndarray:
     """Whether each row has one of these protocols. With none named, every row does."""
-    return np.asarray(protocol_labels(survey).isin(list(names))) if names else np.ones(len(survey.counts), bool)
+    if not names:
+        return np.ones(len(survey.counts), bool)
+    return np.any([of_protocol(survey, name).visit_index >= 0 for name in names], 0)
 
 
 def of_protocol(survey: Survey, name: str) -> Survey:
     """The same rows, with the counts, visits and categories of one protocol only."""
-    own = rows_of_protocols(survey, [name])
+    views = _VIEWS.setdefault(survey, {})
+    if name not in views:
+        views[name] = _view(survey, np.asarray(protocol_labels(survey).isin([name])))
+    return views[name]
+
+
+def _view(survey: Survey, own: np.ndarray) -> Survey:
     visits = np.unique(survey.visit_index[own])
     categories = np.unique(survey.category_index[own])
     labels = survey.categories.take(categories) if len(survey.categories) else survey.categories

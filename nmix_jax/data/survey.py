@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ class Survey:
         further = {"species": len(self.species), "protocol": self.by_protocol}
         return [key for key in SORTED_BY if key in self.frame.columns and further.get(key, True)]
 
-    @property
+    @cached_property
     def protocol_index(self) -> NDArray[np.intp]:
         return pd.factorize(self.frame["protocol"])[0] if self.by_protocol else 0 * self.site_index
 

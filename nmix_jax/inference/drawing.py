@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.errors import InputError
@@ -13,9 +14,14 @@ Seed = int | np.random.Generator | None
 
 
 class Kept(NamedTuple):
-    """A random term's effects, to be used as they are."""
+    """A random term's effects, to be used as they are. Those of a new level are NaN, and drawn from the `factor`."""
 
     effects: np.ndarray
+    factor: np.ndarray
+
+    def completed(self, rng: np.random.Generator) -> np.ndarray:
+        new = np.isnan(self.effects)
+        return np.where(new, rng.normal(size=new.shape) @ self.factor.T, self.effects) if new.any() else self.effects
 
 
 Sources = Mapping[str, np.ndarray | Kept]
@@ -23,15 +29,20 @@ Sources = Mapping[str, np.ndarray | Kept]
 
 
 def sources_of(
-    design: Design, hyperparameters: np.ndarray, effects: Mapping[str, np.ndarray], same_species: bool
+    design: Design, hyperparameters: np.ndarray, fitted: Design, effects: Mapping[str, np.ndarray], same_species: bool
 ) -> Sources:
-    """A smooth is part of the mean, and keeps any `effects` given. So may the species. Other terms get new ones."""
+    """A smooth is part of the mean, and keeps its `fitted` effects. So may the species. Other terms get new ones."""
     factors = design.covariance.factors(hyperparameters)
     sources: dict[str, np.ndarray | Kept] = {}
     for name, random in design.effects.items():
-        kept = random.term.population_level or (same_species and design.is_of_species(name))
-        fitted = name in effects and effects[name].shape == random.term.shape
-        sources[name] = Kept(effects[name]) if kept and fitted else factors[name]
+        sources[name] = factors[name]
+        if name not in effects:
+            continue
+        if random.term.population_level and effects[name].shape == random.term.shape:
+            sources[name] = Kept(effects[name], factors[name])
+        elif same_species and fitted.is_of_species(name) and effects[name].shape[1] == random.term.shape[1]:
+            level = fitted.effects[name].term.codes(pd.DataFrame(random.term.levels_by_column))
+            sources[name] = Kept(np.where(level[:, None] < 0, np.nan, effects[name][level]), factors[name])
     return sources
 
 
@@ -44,7 +55,7 @@ def draw(
 ) -> Design:
     """The design with counts drawn afresh."""
     effects = {
-        name: source.effects if isinstance(source, Kept) else design.effects[name].draw(source, rng)
+        name: source.completed(rng) if isinstance(source, Kept) else design.effects[name].draw(source, rng)
         for name, source in sources.items()
     }
     return model.simulated(design, design.linear(coefficients, effects), rng)

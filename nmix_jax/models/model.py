@@ -16,6 +16,7 @@ from nmix_jax.data.doubts.cells import empty_cells
 from nmix_jax.data.doubts.coordinates import fields_in_degrees
 from nmix_jax.data.doubts.counts import stray_counts, unwritten_zeros
 from nmix_jax.data.doubts.seasons import uneven_seasons
+from nmix_jax.data.doubts.slopes import uncentred_slopes
 from nmix_jax.data.formula.parse import parse_formula
 from nmix_jax.data.survey import Survey
 from nmix_jax.errors import InputError, unknown, warn
@@ -112,7 +113,11 @@ class Model(eqx.Module):
 
     def with_role(self, role: Role) -> Parameter | None:
         """The parameter that has this role. One that declares none has the role of its name."""
-        return next((p for p in self.parameters if role == (p.name if p.role == "other" else p.role)), None)
+        return next(iter(self.all_with_role(role)), None)
+
+    def all_with_role(self, role: Role) -> list[Parameter]:
+        """Joined protocols may each have their own."""
+        return [p for p in self.parameters if role == (p.name if p.role == "other" else p.role)]
 
     @property
     def protocol(self) -> Observation | None:
@@ -224,7 +229,7 @@ class Model(eqx.Module):
     def survey_doubts(self, design: Design) -> list[str]:
         """Reasons to think that the survey does not mean what this model takes it to. They need no fit."""
         doubts = [*stray_counts(design), *unwritten_zeros(design.survey), *empty_cells(design)]
-        doubts += fields_in_degrees(design)
+        doubts += [*fields_in_degrees(design), *uncentred_slopes(design)]
         doubts += method_doubts(self.protocol, design)
         if self.has_steps:
             doubts += uneven_seasons(design)

@@ -82,3 +82,11 @@ def test_traits_join_by_name_and_sites_are_selected_whole(tmp_path):
 def test_mistakes_are_refused(make, message):
     with pytest.raises(nm.InputError, match=message):
         make(nm.Survey.from_long(COLUMNS, species=SPECIES))
+
+
+def test_distances_are_binned_by_species_or_pooled_with_a_warning():
+    seen = pd.DataFrame({"site": "a", "visit": 1, "species": ["owl", "tit", "owl"], "distance": [5, 5, 15]})
+    survey = nm.bin_distances(seen, VISITS, [0, 10, 20], species="species")
+    assert survey.counts[:8].tolist() == [1, 1, 0, 0, 1, 0, 0, 0]
+    with pytest.warns(nm.FitWarning, match="all counted together"):
+        nm.bin_distances(seen, VISITS, [0, 10, 20])

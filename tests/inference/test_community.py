@@ -208,3 +208,60 @@ def test_the_report_has_a_total_for_each_species(tmp_path):
     assert "2 species at 40 sites" in page
     assert "The community" in page
     assert "not shown" not in page
+
+
+def test_a_named_species_keeps_the_effect_of_its_family():
+    survey = SURVEY.with_traits(pd.DataFrame({"species": NAMES, "family": list("aabbcc")}))
+    fit = nm.fit(nm.Closed("~ elev + (1 | family)"), survey)
+    expected = np.repeat(fit.coef.iloc[0] + fit.effects()["estimate"].to_numpy(), 2)
+    assert_allclose(np.log(fit.predict("abundance", {"elev": 0, "species": NAMES})["estimate"]), expected)
+    assert_allclose(fit.species_coef().xs("(Intercept)", level="term")["estimate"], expected)
+    counted = fit.simulate(seed=1).to_frame().groupby("species", observed=True)["count"].sum()
+    assert counted[:2].sum() == pytest.approx(COUNTS[:, :2].sum(), rel=0.25)
+
+
+def test_a_plan_is_matched_to_the_fitted_species_by_name(fit):
+    plan = pd.DataFrame({"site": np.arange(600) // 3, "species": ["zebra", "rail", "crow"] * 200})
+    plan["elev"] = plan["site"] % 2 * 0.01
+    plan = nm.Survey.from_long(plan.assign(count=0, mass=[0.0, 0.0, 2.0] * 200), species="species")
+    at = {"elev": 0, "species": ["crow", "rail"]}
+    expected = fit.predict("abundance", at)["estimate"] * fit.predict("detection", at)["estimate"]
+    for seed in range(3):
+        means = nm.simulate(fit, plan, seed=seed).to_frame().groupby("species", observed=True)["count"].mean()
+        assert_allclose(means[["crow", "rail"]], expected, 0.1, 0.03)
+
+
+def test_a_species_with_no_rows_at_a_site_is_as_one_with_empty_counts():
+    frame = SURVEY.to_frame()
+    lost = (frame["species"] == "crow") & (frame["site"] < 15)
+    tables = frame[~lost], frame.assign(count=frame["count"].mask(lost))
+    absent, empty = (nm.fit(MODEL, nm.Survey.from_long(table, species="species")).total() for table in tables)
+    assert_allclose(absent, empty, 1e-5)
+
+
+def test_a_species_that_lacks_a_trait_is_not_called_unseen():
+    survey = nm.Survey.from_long(TABLE, species=NAMES).with_traits(
+        TRAITS.assign(mass=TRAITS["mass"].replace(2, np.nan))
+    )
+    with pytest.warns(nm.FitWarning) as caught:
+        fit = nm.fit(MODEL, survey)
+    assert any("No count was used of 1 of the 6 species: crow" in str(w.message).replace("'", "") for w in caught)
+    assert fit.evidence()["crow"] == "not fitted"
+    with pytest.warns(nm.FitWarning, match="pooled total is too low.*crow"):
+        fit.total(pooled=True)
+
+
+def test_an_unseen_species_with_fixed_effects_leaves_the_others_their_totals():
+    with pytest.warns(nm.FitWarning):
+        total = nm.fit(
+            nm.Closed("~ species", "~ species"), nm.Survey.from_long(TABLE, species=["crow", "rail"])
+        ).total()
+    assert np.isinf(total.loc["rail", "se"])
+    assert_allclose(total.loc[["crow"]], nm.fit(nm.Closed(), nm.Survey.from_long(TABLE, count="crow")).total(), 1e-3)
+
+
+def test_an_uncorrelated_slope_far_from_its_origin_draws_a_warning():
+    survey = nm.Survey.from_long(TABLE.assign(year=TABLE["x"] + 2000), species=NAMES[:3])
+    with pytest.warns(nm.FitWarning) as caught:
+        nm.fit(nm.Closed("~ year + (1 + year || species)"), survey)
+    assert any("scale(year)" in str(w.message) for w in caught)

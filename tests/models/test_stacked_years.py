@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -100,3 +101,23 @@ def test_expected_abundance_follows_the_dynamics_exactly_or_by_simulation(monkey
 def test_several_years_under_a_closed_model_point_here(fit):
     with pytest.warns(nm.FitWarning, match="dynamics='independent'"):
         nm.fit(nm.Closed(), fit.survey, fixed={"detection": 0.3})
+
+
+def test_one_later_season_in_new_data_is_refused(fit):
+    with pytest.raises(nm.InputError, match="Leave the column out"):
+        nm.expected_abundance(fit, {"z": 0, "season": 9})
+
+
+def test_a_trajectory_says_when_its_totals_cover_different_sites(fit):
+    frame = fit.survey.to_frame().assign(rain=RNG.normal(size=120).repeat(2))
+    frame = frame[(frame["site"] < 20) | (frame["season"] < 2)]
+    partial = nm.fit(nm.Open("~ rain", dynamics="independent"), nm.Survey.from_long(frame))
+    with pytest.warns(nm.FitWarning, match="from 20 to 30 sites"):
+        assert "20 to 30 sites" in nm.plot.trajectory(partial, ax=Figure().subplots()).get_ylabel()
+
+
+def test_a_clock_given_for_only_some_future_seasons_draws_a_warning(fit):
+    survey = nm.Survey.from_long(fit.survey.to_frame().assign(age=lambda table: table["season"] + 1.0))
+    aged = nm.fit(nm.Open("~ age", dynamics="independent"), survey)
+    with pytest.warns(nm.FitWarning, match="every future season"):
+        nm.forecast(aged, 2, {"season": 4, "age": 5}, draws=5)

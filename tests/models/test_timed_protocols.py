@@ -15,6 +15,7 @@ COEF = {"abundance": [2.5], "detection": [4.0], "removal": [-1.3]}
 BANDS = -np.diff(2 * np.exp(8 - 0.5 * np.square(BREAKS) / np.exp(8))) / 100**2
 INTERVALS = -np.diff(special.expit(1.3) ** np.cumsum([0, *TIMES]))
 TABLE = RNG.poisson(np.exp(2.5) * np.outer(INTERVALS, BANDS), (60, 3, 3))
+BY_BAND = RNG.poisson([5, 4, 2], (60, 1, 3))
 MARGINS = [f"{kind} {number}" for kind in ("band", "interval") for number in (1, 2, 3)]
 
 
@@ -92,7 +93,7 @@ def test_impossible_times_are_refused(count, time, message):
 
 @pytest.mark.parametrize(("transect", "power"), [("line", 1), ("point", 2)])
 def test_effective_distance_and_detection_probability_are_integrals_of_the_key(transect, power):
-    survey = nm.Survey.from_arrays(TABLE.sum(1)[:, None], categories=[1, 2, 3])
+    survey = nm.Survey.from_arrays(BY_BAND, categories=[1, 2, 3])
     fit = nm.fit(nm.Closed(observation=nm.Distance(BREAKS, transect)), survey)
 
     def found(sigma):
@@ -106,9 +107,7 @@ def test_effective_distance_and_detection_probability_are_integrals_of_the_key(t
 
 
 def test_the_same_counts_from_part_of_a_plot_are_a_higher_density():
-    survey = nm.Survey.from_arrays(
-        TABLE.sum(1)[:, None], categories=[1, 2, 3], site_covariates={"arc": np.full(60, 0.25)}
-    )
+    survey = nm.Survey.from_arrays(BY_BAND, categories=[1, 2, 3], site_covariates={"arc": np.full(60, 0.25)})
 
     def density(*arguments, **options):
         fit = nm.fit(nm.Closed(observation=nm.Distance(BREAKS, *arguments, **options)), survey)
@@ -131,4 +130,5 @@ def test_groups_become_animals_with_or_without_size_bias():
     assert plain["estimate"] == pytest.approx(fit.total()["estimate"].item() * seen["size"].mean())
     assert plain["size_se"] == pytest.approx(seen["size"].sem(), rel=0.25)
     corrected = nm.animals(fit, size_bias=True).iloc[0]
-    assert corrected["lower"] < groups["size"].sum() < corrected["upper"] < plain["estimate"]
+    assert abs(corrected["group_size"] - 3) < 2 * corrected["size_se"] < plain["group_size"] - 3
+    assert corrected["estimate"] == pytest.approx(fit.total()["estimate"].item() * corrected["group_size"])

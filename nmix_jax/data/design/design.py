@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.community import real_sites, site_labels
+from nmix_jax.data.community import real_sites, site_labels, traits_of
 from nmix_jax.data.design.covariance import JointCovariance
 from nmix_jax.data.design.levels import Level, Request, unit_frame
 from nmix_jax.data.design.predictor import Predictor, build_predictor
@@ -65,8 +65,13 @@ class Design:
         return len(self.real_surveyed[0])
 
     def is_of_species(self, name: str) -> bool:
-        """Whether a random term has a level for each species of a community."""
-        return bool(len(self.survey.species)) and self.effects[name].term.columns == ("species",)
+        """Whether a random term's levels are the species of a community, or sets of them such as families."""
+        columns = self.effects[name].term.columns
+        return bool(len(self.survey.species) and columns) and self._traits.issuperset(columns)
+
+    @cached_property
+    def _traits(self) -> frozenset[str]:
+        return frozenset(traits_of(self.survey).columns)
 
     @cached_property
     def described(self) -> np.ndarray:

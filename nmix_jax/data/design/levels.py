@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.community import crossed, site_labels
+from nmix_jax.data.community import crossed, real_sites, site_labels, species_of
 from nmix_jax.data.design.split import Split
 from nmix_jax.data.formula.parse import Formula, parse_formula
 from nmix_jax.data.formula.syntax import quote
@@ -85,6 +85,13 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
 
     by_site, clashes = examples(survey.site_index, sites)
     if not len(clashes):
+        # A species with no rows at a site still has its own traits there, and that site's covariates.
+        absent = np.bincount(survey.site_index, minlength=sites) == 0
+        for group in (species_of(survey), real_sites(survey)) if len(survey.species) and absent.any() else ():
+            by_group, others = examples(group[survey.site_index], group.max() + 1)
+            if not len(others):
+                by_site = np.where(absent, by_group[group], by_site)
+                break
         return by_site if level in ("site", "start") else by_site.repeat(seasons)
     by_cell, visit_clashes = examples(survey.site_index * seasons + survey.season_index, sites * seasons)
     if level == "site" or len(visit_clashes):

@@ -7,6 +7,7 @@ import pandas as pd
 from nmix_jax.data.method import checked_breaks
 from nmix_jax.data.survey import Survey, from_table
 from nmix_jax.data.tables.sightings import in_memory, sightings_table
+from nmix_jax.data.tables.species import Species
 
 
 def bin_distances(
@@ -16,6 +17,7 @@ def bin_distances(
     *,
     distance: str = "distance",
     group_size: str | None = None,
+    species: Species = None,
 ) -> Survey:
     """Count detections by distance band, with zeros wherever a visit found nothing.
 
@@ -30,8 +32,11 @@ def bin_distances(
         breaks: The edges of the bands, as given to `Distance`.
         distance: The column of distances.
         group_size: The column of each detection's size. Groups are then counted, for `animals` to turn into animals.
+        species: For a community, the column of species; or a list of species, from the column `species`.
     """
     checked_breaks(breaks)
     made = None if visits is None else in_memory(visits)
     seen = in_memory(detections, may_be_empty=True)
-    return from_table(sightings_table(seen, made, {}, breaks, distance, quiet=True, group_size=group_size))
+    return from_table(
+        sightings_table(seen, made, {}, breaks, distance, quiet=True, species=species, group_size=group_size)
+    )

@@ -62,8 +62,8 @@ def sightings_table(
 ) -> LongTable:
     """The canonical form of a table with a row for each animal or group.
 
-    With `breaks`, its distances make the categories, and it may stand for its own `visits`. Unless `quiet`, a warning
-    tells of any sightings or columns that are left out and might matter.
+    With `breaks`, its distances make the categories, and it may stand for its own `visits`. A warning tells of
+    any sightings or columns that are left out and might matter; if `quiet`, only of a column of species.
     """
     columns, source = sightings
     named = {role: given.get(role) for role in ROLES}
@@ -89,8 +89,8 @@ def sightings_table(
         categories = _every_category(roles["category"], source)
     if (blank := np.isnan(animals)).any():
         raise InputError(f"The sighting in {source.row(roles['count'], int(blank.argmax()))} has no count. Fill it in.")
-    if not quiet:
-        _doubt_other_columns({name: cells[animals > 0] for name, cells in columns.items()}, counted="count" in roles)
+    others = {name: cells for name, cells in columns.items() if not quiet or _SPECIES.fullmatch(name_words(name))}
+    _doubt_other_columns({name: cells[animals > 0] for name, cells in others.items()}, counted="count" in roles)
     _doubt_pooling(columns, made.of_sighting)
     kinds = None if seen is None else _species_seen(seen, animals > 0, species, source)
     keys, covariates = _cells(made, categories)

@@ -91,9 +91,7 @@ class Draws(NamedTuple):
     ) -> Sources:
         """What to simulate random effects from, in this or another design. A prior's draws have no effects to keep."""
         effects = problem.design.covariance.split_effects(self.effects[which]) if self.effects.size else {}
-        design = design or problem.design
-        same_species &= design.survey.species.equals(problem.design.survey.species)
-        return sources_of(design, self.hyperparameters[which], effects, same_species)
+        return sources_of(design or problem.design, self.hyperparameters[which], problem.design, effects, same_species)
 
     def spread(self) -> tuple[np.ndarray, np.ndarray]:
         """The hyperparameters' medians, and the variance of each effect that they do not account for."""

@@ -174,9 +174,9 @@ class Cells:
     def _by_season(self) -> np.ndarray:
         """The row of each cell in each season; with one column if a cell's row serves for all."""
         rows = self._rows
-        if "season" not in rows or rows["season"].nunique() == 1:
-            return self._once()
         seasons = pd.Index([level_label(season) for season in self._design.survey.seasons])
+        if "season" not in rows or set(map(level_label, rows["season"].unique())) == {seasons[0]}:
+            return self._once()
         codes, distinct = pd.factorize(rows["season"], use_na_sentinel=False)
         season = seasons.get_indexer(pd.Index([level_label(label) for label in distinct]))[codes]
         cell = np.zeros(len(rows), int)
@@ -193,7 +193,8 @@ class Cells:
         if (season < 0).any() or (row_at >= 0).sum() < len(rows) or (needed < 0).any():
             raise InputError(
                 "With a season column, newdata needs a site column too, and one row for each site in each of the "
-                f"seasons {seasons[0]} to {last}. For later seasons use forecast()."
+                f"seasons {seasons[0]} to {last}. Leave the column out to get every season, and for later ones use "
+                "forecast()."
             )
         row_at[:, -1] = needed[:, -1]
         return row_at

@@ -21,6 +21,7 @@ _DROP = 1.92  # That at the end of a 95% profile interval.
 _MOST_NAMED = 12
 
 NEVER_SEEN = "never seen"
+NOT_FITTED = "not fitted"
 BORROWED = "borrowed"
 OWN = "own counts"
 
@@ -28,10 +29,10 @@ _loglik = quick_jit(lambda likelihood, eta: likelihood(eta))
 
 
 def evidence(problem: Problem, at: Draws) -> pd.Series:
-    """What each species' abundance rests on: `OWN`, `BORROWED` or `NEVER_SEEN`."""
+    """What each species' abundance rests on: `OWN`, `BORROWED`, `NEVER_SEEN` or `NOT_FITTED`."""
     counted = counted_by_species(problem.design)
     vague = _sets_no_limit(problem, at) if len(counted) > 1 else False
-    kinds = np.where(counted > 0, np.where(vague, BORROWED, OWN), NEVER_SEEN)
+    kinds = np.where(counted > 0, np.where(vague, BORROWED, OWN), np.where(counted == 0, NEVER_SEEN, NOT_FITTED))
     return pd.Series(kinds, problem.design.survey.species, object, "evidence")
 
 
@@ -40,6 +41,11 @@ def species_doubts(problem: Problem, at: Draws) -> list[str]:
         return []
     kinds = evidence(problem, at)
     doubts = []
+    if len(lost := kinds.index[kinds == NOT_FITTED]):
+        doubts.append(
+            f"No count was used of {len(lost):,} of the {len(kinds):,} species: {listed(lost, _MOST_NAMED)}. Each "
+            "lacks all its counts, or a trait or covariate that a formula needs."
+        )
     if len(unseen := kinds.index[kinds == NEVER_SEEN]):
         doubts.append(
             f"{len(unseen):,} of the {len(kinds):,} species {'was' if len(unseen) == 1 else 'were'} never seen: "
@@ -57,30 +63,34 @@ def species_doubts(problem: Problem, at: Draws) -> list[str]:
 
 def _sets_no_limit(problem: Problem, at: Draws) -> np.ndarray:
     """Whether each species' own counts fit about as well with many times the animals, that are harder to detect."""
-    detection = problem.model.with_role("detection")
-    if detection is None or not problem.abundances or detection.name in problem.fixed:
+    detection = [p.name for p in problem.model.all_with_role("detection") if p.name not in problem.fixed]
+    if not detection or not problem.abundances:
         return np.zeros(len(problem.design.survey.species), bool)
     values = at.values(problem, 0)
-    nearby = np.max([_profile(problem, values, detection.name, factor) for factor in (0.5, 1, 2)], 0)
+    nearby = np.max([_profile(problem, values, detection, factor) for factor in (0.5, 1, 2)], 0)
     try:
-        far = _profile(problem, values, detection.name, _MANY_TIMES)
+        far = _profile(problem, values, detection, _MANY_TIMES)
     except TooWideError:
-        far = _profile(problem, values, detection.name, 3)
+        far = _profile(problem, values, detection, 3)
     return far > nearby - _DROP
 
 
-def _profile(problem: Problem, values: Values, detection: str, factor: float) -> np.ndarray:
+def _profile(problem: Problem, values: Values, detection: list[str], factor: float) -> np.ndarray:
     """Each species' log-likelihood with `factor` times its animals, at the best shift of its own detection."""
     model, design, _, _ = problem
     size = len(design.survey.species)
     species = species_of(design.survey)
-    of_unit = species[design.site_of(detection)]
+    of_unit = {name: species[design.site_of(name)] for name in detection}
     more = {**values, **{p.name: values[p.name] + np.log(factor) for p in problem.abundances}}
     shift = np.full(size, -np.log(factor))
-    blocks = model.blocks(design, Plan(more | {detection: values[detection] + shift[of_unit]}))
+
+    def shifted(shift: np.ndarray) -> dict[str, np.ndarray]:
+        return more | {name: values[name] + shift[own] for name, own in of_unit.items()}
+
+    blocks = model.blocks(design, Plan(shifted(shift)))
 
     def loglik(shift: np.ndarray) -> np.ndarray:
-        moved = more | {detection: values[detection] + shift[of_unit]}
+        moved = shifted(shift)
         total = np.zeros(size)
         with jax.enable_x64(True):
             for block in blocks:

@@ -147,6 +147,9 @@ class Rows:
                 warn(doubt)
             self.index = frame.index
             read = {column for p in self._predictors.values() for column in p.encoding.columns}
+            for term in (random.term for p in self._predictors.values() for random in p.effects):
+                if effects or term.population_level:
+                    read.update(term.columns, *(encoding.columns for encoding in term.encodings))
             frame, each_species = with_species(survey, frame, read | ({"species"} if effects else set()))
             if each_species:
                 self.index = crossed(self.index, survey.species)

@@ -19,7 +19,7 @@ from nmix_jax.inference.results import display
 from nmix_jax.inference.results.fitted import by_count, pearson, variance_inflation
 from nmix_jax.inference.results.latent import latent_index, total_index
 from nmix_jax.inference.results.prediction import COLUMNS, Encoded, NewData, as_frame
-from nmix_jax.inference.results.species import species_designs
+from nmix_jax.inference.results.species import doubt_pooled_total, species_designs
 from nmix_jax.inference.results.state import State
 from nmix_jax.models.model import choose, whole_number
 
@@ -88,6 +88,7 @@ class Result(display.Printed, Generic[StateType]):
         index = totals_index(labels, total_index(self.model, self.survey))
         table, sites = self._survey_total(group, level)
         if pooled:  # Each site was counted once for each species.
+            doubt_pooled_total(self._state.design)
             species = np.unique([group, species_of(self._state.design.survey)], axis=1)[0]
             sites = np.ceil(sites / np.bincount(species).repeat(len(sites) // len(labels))).astype(int)
         return pd.DataFrame(table, index, COLUMNS).assign(sites=sites)
@@ -119,6 +120,7 @@ class Result(display.Printed, Generic[StateType]):
         """What each species' abundance rests on: its "own counts"; "borrowed" from the others; or "never seen".
 
         It is borrowed if the species' own counts fit about as well with ten times the animals, harder to detect.
+        A species is "not fitted" if none of its counts could be used.
         """
         require_community(self.survey)
         return self._state.evidence.copy()

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from nmix_jax.data.community import require_community, species_of, traits_of
+from nmix_jax.data.community import real_sites, require_community, species_of, traits_of
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.design.random_terms import TermDesign
 from nmix_jax.data.design.unfitted import apply_where_possible
 from nmix_jax.data.formula.columns import INTERCEPT
-from nmix_jax.errors import InputError
+from nmix_jax.data.tables.source import listed
+from nmix_jax.errors import InputError, warn
 from nmix_jax.inference.results.prediction import Encoded
 
 _MOST_ROWS = 500
@@ -72,3 +73,14 @@ def counted_by_species(design: Design) -> np.ndarray:
     species = species_of(design.survey)[design.site]
     size = len(design.survey.species)
     return np.where(np.bincount(species, minlength=size) > 0, np.bincount(species, design.counts, size), np.nan)
+
+
+def doubt_pooled_total(design: Design) -> None:
+    """Warn of any species whose N is unknown at a site where another's is known."""
+    survey = design.survey
+    covered = np.bincount(species_of(survey)[design.described], minlength=len(survey.species))
+    if (short := covered < len(np.unique(real_sites(survey)[design.described]))).any():
+        warn(
+            f"The pooled total is too low: it leaves out {listed(survey.species[short])} at some or all sites, for "
+            "want of a trait or covariate. total() without pooled= shows the sites that each species covers."
+        )

@@ -52,8 +52,9 @@ def total_abundance(
     model, design, _, _ = problem
     index = total_index(model, design.survey)
     z = normal_quantile(level)
-    if undetermined_sites(problem, estimate).any():
-        row = [np.inf if estimate.infinite else np.nan, np.inf, np.nan, np.inf]
+    free = np.bincount(group, undetermined_sites(problem, estimate)).repeat(len(index)) > 0
+    row = [np.inf if estimate.infinite else np.nan, np.inf, np.nan, np.inf]
+    if free.all() or estimate.status == "unbounded":
         sites = np.bincount(group[design.described], minlength=group.max() + 1).repeat(len(index))
         return np.tile(row, (len(sites), 1)), sites
 
@@ -80,7 +81,8 @@ def total_abundance(
     probes = uncertainty.probes() if latent().integrated.shared.any() else ()
     from_effects = sum(variance_along(0, 0, row) for row in probes)
     variance = np.maximum(given_estimates + (from_estimates + from_effects), 0)
-    if estimate.status != "not_converged" and (np.sqrt(from_estimates) > _NO_UPPER_LIMIT * np.maximum(total, 1)).any():
+    vague = np.sqrt(from_estimates) > _NO_UPPER_LIMIT * np.maximum(total, 1)
+    if estimate.status != "not_converged" and (vague & ~free).any():
         warn(
             "The total is so uncertain that the counts may set no upper limit on it at all, whatever its interval "
             "says. Check with diagnose(fit) or bootstrap(fit), and quote the lower limit."
@@ -92,4 +94,4 @@ def total_abundance(
     # A log-normal never reaches 0, yet where few animals are expected to be unseen, there may well be none.
     table = [total, np.sqrt(variance), np.where(unseen < _FEW, np.floor(lower + 1e-9), lower), proven + unseen * factor]
     sites = summed(np.isfinite(means)).astype(int)
-    return np.where(sites > 0, table, np.nan).T, sites
+    return np.where(free[:, None], row, np.where(sites > 0, table, np.nan).T), sites

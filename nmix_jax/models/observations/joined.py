@@ -24,6 +24,11 @@ class Part(NamedTuple):
     protocol: str
     observation: Observation
 
+    def names(self, separate: tuple[str, ...]) -> dict[str, str]:
+        """The name in the joined model of each of its parameters."""
+        own = (parameter.name for parameter in self.observation.parameters)
+        return {name: f"{name}[{self.protocol}]" if name in separate else name for name in own}
+
 
 class Joined(Observation):
     """Made by `choosing.joined`.
@@ -87,16 +92,11 @@ class Joined(Observation):
     def area(self) -> Area | None:
         return plots.joint_area(dict(self.parts), self.by_area)
 
-    def _names(self, part: Part) -> dict[str, str]:
-        """The name here of each of a part's parameters."""
-        own = (parameter.name for parameter in part.observation.parameters)
-        return {name: f"{name}[{part.protocol}]" if name in self.separate else name for name in own}
-
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         found: dict[str, Parameter] = {}
         for part in self.parts:
-            for own, name in zip(part.observation.parameters, self._names(part).values(), strict=True):
+            for own, name in zip(part.observation.parameters, part.names(self.separate).values(), strict=True):
                 split = own.split and SplitOfProtocol(own.split, part.protocol)
                 first = found.get(name, own._replace(name=name, split=split))
                 found[name] = first._replace(protocols=(*first.protocols, part.protocol))
@@ -104,7 +104,7 @@ class Joined(Observation):
 
     def quantities(self) -> dict[str, Quantity]:
         return {
-            f"{name}[{part.protocol}]": quantity.renamed(self._names(part))
+            f"{name}[{part.protocol}]": quantity.renamed(part.names(self.separate))
             for part in self.parts
             for name, quantity in part.observation.quantities().items()
         }
@@ -114,22 +114,22 @@ class Joined(Observation):
 
     def _designs(self, design: Design) -> Iterator[tuple[Part, Design, np.ndarray]]:
         """For each protocol that has any counts: the design as it would be alone, and which of the rows are its own."""
+        theirs = {name for part in self.parts for name in part.names(self.separate).values()}
         for part in self.parts:
             survey = of_protocol(design.survey, part.protocol)
             if (own := survey.visit_index[design.rows] >= 0).any():
-                theirs = {parameter.name for parameter in self.parameters}
                 predictors = {name: predictor for name, predictor in design.predictors.items() if name not in theirs}
-                predictors |= {name: design.predictors[here] for name, here in self._names(part).items()}
+                predictors |= {name: design.predictors[here] for name, here in part.names(self.separate).items()}
                 yield part, Design(survey, design.rows[own], predictors), own
 
     def prepared(self, survey: Survey) -> Survey:
-        labels = protocol_labels(survey)[~np.isnan(survey.counts)]
-        if labels.isna().any():
-            row = np.flatnonzero(~np.isnan(survey.counts))[labels.isna().argmax()]
-            raise InputError(f"The count at {survey.place(row)} has no protocol.")
-        if set(labels.unique()) != set(self.protocols):
+        labels = protocol_labels(survey)
+        counted = ~np.isnan(survey.counts)
+        if (blank := counted & (labels.codes < 0)).any():
+            raise InputError(f"The count at {survey.place(int(blank.argmax()))} has no protocol.")
+        if set(found := labels.categories[np.unique(labels.codes[counted])]) != set(self.protocols):
             raise InputError(
-                f"The survey has counts by the protocols {listed(labels.unique(), 20)}, and the model has "
+                f"The survey has counts by the protocols {listed(found, 20)}, and the model has "
                 f"{listed(self.protocols, 20)}. They must be the same."
             )
         for protocol, observation in self.parts:
@@ -158,7 +158,7 @@ class Joined(Observation):
         levels = dict.fromkeys((parameter.name for parameter in self.parameters), 0.0)
         for part, own, _ in self._designs(design):
             found = part.observation.initial(own, detection)
-            levels |= {here: found[name] for name, here in self._names(part).items()}
+            levels |= {here: found[name] for name, here in part.names(self.separate).items()}
         return levels
 
     def records(self, design: Design, unit: np.ndarray, units: int) -> Records:
@@ -186,7 +186,12 @@ class Joined(Observation):
             }
             unit = take(records.unit) * real + records.units * (1 - real)
             own = Records(take(records.count) * real, take(records.total) * real, unit, columns, records.units)
-            yield part.observation, {name: take(values[here]) for name, here in self._names(part).items()}, own, rows
+            yield (
+                part.observation,
+                {name: take(values[here]) for name, here in part.names(self.separate).items()},
+                own,
+                rows,
+            )
 
     def log_probability(
         self, eta: Eta, records: Records, n: Float[Array, "units nodes"]

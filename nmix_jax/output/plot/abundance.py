@@ -9,7 +9,7 @@ import pandas as pd
 from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.community import species_position
 from nmix_jax.data.tables.source import show
-from nmix_jax.errors import InputError, unknown
+from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.latent import latent_index
 from nmix_jax.inference.results.posterior import Posterior
@@ -86,6 +86,7 @@ def trajectory(
     species_position(fit.survey, species)
     table = of_species(fit, fit.total(level=level), species) if chosen is None else estimates(fit, level, species)
     past = _lines(determined(table), chosen)
+    where = "" if chosen else _coverage(table["sites"])
     future = {}
     if forecast is not None:
         future = _lines(of_species(fit, _checked_forecast(fit, forecast, chosen), species), chosen)
@@ -115,9 +116,21 @@ def trajectory(
     return canvas.finish(
         with_title(ax, species),
         "Season",
-        fit.model.individuals.capitalize() + (" at all sites" if not chosen else ""),
+        fit.model.individuals.capitalize() + where,
         key,
     )
+
+
+def _coverage(sites: pd.Series) -> str:
+    """Where the totals are, for an axis. A line through totals of different sites is no trend."""
+    fewest, most = sites[sites > 0].min(), sites.max()
+    if fewest == most:
+        return " at all sites"
+    warn(
+        f"The totals cover from {fewest:,} to {most:,} sites, as covariates are missing in some seasons, so the line "
+        "rises and falls with that number. Use growth_rates(), which compares the same sites, or fill in the gaps."
+    )
+    return f" at {fewest:,} to {most:,} sites\n(seasons are not comparable)"
 
 
 def estimates(fit: Fit | Posterior, level: float, species: Any) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from nmix_jax.analysis.arguments import require_result
 from nmix_jax.data.community import species_position
 from nmix_jax.data.formula.columns import INTERCEPT
 from nmix_jax.errors import InputError, unknown
-from nmix_jax.inference.results.borrowing import BORROWED, NEVER_SEEN, OWN
+from nmix_jax.inference.results.borrowing import BORROWED, NEVER_SEEN, NOT_FITTED, OWN
 from nmix_jax.inference.results.fit import Fit
 from nmix_jax.inference.results.posterior import Posterior
 from nmix_jax.output.plot import canvas
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMED = 40
-_KEYS = {OWN: "Species", BORROWED: "Abundance borrowed", NEVER_SEEN: "Never seen"}
+_KEYS = {OWN: "Species", BORROWED: "Abundance borrowed", NEVER_SEEN: "Never seen", NOT_FITTED: "Not fitted"}
 
 
 def caterpillar(
@@ -69,10 +69,10 @@ def _community_mean(
     fit: Fit | Posterior, parameter: str, term: str, table: pd.DataFrame, level: float
 ) -> pd.Series | None:
     """The fixed coefficient, if each species' own is just that plus its effect."""
-    summary = fit.summary(level)
+    summary = fit.summary(level).sort_index()
     if (parameter, term) not in summary.index or not fit.effects().index.isin([f"{parameter}|species"], 0).any():
         return None
-    effects = fit.effects().loc[f"{parameter}|species", "estimate"].unstack()  # type: ignore[union-attr]
+    effects = fit.effects().sort_index().loc[f"{parameter}|species", "estimate"].unstack()  # type: ignore[union-attr]
     mean = summary.loc[(parameter, term)]
     added = effects[term].reindex(table.index).fillna(0) if term in effects else np.nan
     return mean if np.allclose(table["estimate"] - added, mean["estimate"]) else None  # type: ignore[return-value]

@@ -19,6 +19,19 @@ def read(name, **options):
     return nm.read_survey(FRAMES, table=name, **options)
 
 
+def test_margins_and_times_agree_with_unmarked():
+    """The answers are those that fixtures/make_responses.R prints."""
+    margins, times = (nm.read_survey(FRAMES.with_name("responses.RData"), table=name) for name in ("margins", "times"))
+    fit = nm.fit(
+        nm.Closed("~ elev", removal="~ noise", observation=nm.DistanceRemoval([0, 25, 50, 75], [2, 3])), margins
+    )
+    assert fit.loglik == pytest.approx(-179.976654, abs=1e-5)
+    assert_allclose(fit.coef, [3.03347, 0.07115, 3.35727, -0.76155, -0.05860], atol=1e-4)
+    fit = nm.fit(nm.Closed("~ elev", observation=nm.TimeToDetection()), times)
+    assert fit.loglik == pytest.approx(-129.934869, abs=1e-5)
+    assert_allclose(fit.coef, [0.57388, 0.41610, -1.64890], atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "model", "loglik", "coef"),
     [
