@@ -227,7 +227,8 @@ class Survey:
             raise InputError("surveys must map each protocol's name to a Survey: {'counts': one, 'recorder': other}.")
         if len(communities := {bool(len(survey.species)) for survey in surveys.values()}) > 1:
             raise InputError("Some of the surveys are of communities and others are not. Read each with species=.")
-        frame = joined_frame({str(name): survey.frame for name, survey in surveys.items()}, same_sites)
+        frames = {str(name): survey.frame for name, survey in surveys.items()}
+        frame = joined_frame(frames, {str(name): survey.visit_index for name, survey in surveys.items()}, same_sites)
         species = "species" if communities.pop() else None
         return from_table(long_table(columns_of(frame, Source()), {}, Source(), margins=False, species=species))
 

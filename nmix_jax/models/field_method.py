@@ -4,6 +4,7 @@ import numpy as np
 
 from nmix_jax.data.design.design import Design
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import find, listed
 from nmix_jax.errors import InputError
 from nmix_jax.models.observations.base import ANY_RECORD, REPEATED_COUNTS, Observation
 
@@ -40,7 +41,7 @@ def require_same_method(kind_of_record: str, observation: Observation | None, su
 def method_doubts(observation: Observation | None, design: Design) -> list[str]:
     """What the file states and the model leaves out."""
     method = design.survey.method
-    doubts: list[str] = []
+    doubts = _unread_protocols(observation, design)
     if method is None:
         return doubts
     area = observation.area if observation else None
@@ -62,3 +63,16 @@ def method_doubts(observation: Observation | None, design: Design) -> list[str]:
             f"so this model may differ. {remedy}."
         )
     return doubts
+
+
+def _unread_protocols(observation: Observation | None, design: Design) -> list[str]:
+    column = find("protocol", design.survey.covariates)
+    if column is None or observation is None or observation.protocols:
+        return []
+    names = design.survey.frame[column].take(design.rows).dropna().unique()
+    if len(names) < 2 or any(column in p.request.formula.columns([*p.frame]) for p in design.predictors.values()):
+        return []
+    return [
+        f"Column {column!r} has {listed(names, 3)}, and the model takes them all for the same kind of count. Map each "
+        "to its own in observation=, or put the column in the detection formula."
+    ]

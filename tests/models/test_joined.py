@@ -161,3 +161,49 @@ def test_the_command_fits_and_saves_them(fit, tmp_path, monkeypatch, capsys):
 def test_mistakes_are_refused(make, message):
     with pytest.raises(nm.InputError, match=message):
         make()
+
+
+def test_joining_keeps_the_place_of_a_pass_after_one_with_no_row():
+    table = COUNTED.to_frame().drop(range(0, 40, 2))
+    named = nm.Survey.from_long(table.assign(visit=table["visit"].map({1: "first", 2: "second"})))
+    joined = nm.Survey.join({"nets": named, "counts": COUNTED}, same_sites=True).to_frame()
+    assert joined.query("protocol == 'nets'")["visit"].tolist() == table["visit"].tolist()
+
+
+def test_lengths_in_one_column_keep_their_own_units():
+    counts = np.full((4, 1, 2), [5, 2])
+    surveys = {
+        units: nm.Survey.from_arrays(counts, categories=[1, 2], site_covariates={"walked": np.full(4, length)})
+        for units, length in {"m": 500, "km": 0.5}.items()
+    }
+    lines = {
+        "m": nm.Distance([0, 50, 100], "line", length="walked"),
+        "km": nm.Distance([0, 0.05, 0.1], "line", length="walked", units="km"),
+    }
+    joined = nm.fit(nm.Closed(detection={}, observation=lines), nm.Survey.join(surveys, same_sites=False))
+    alone = nm.fit(nm.Closed(observation=lines["m"]), surveys["m"])
+    assert_allclose(joined.predict("density")["estimate"], alone.predict("density")["estimate"].iloc[0], 1e-5)
+
+
+@pytest.mark.parametrize(("spelling", "message"), [("{:03}", "kept apart"), ("plot {}", "share no animals")])
+def test_sites_that_fail_to_match_draw_a_warning(spelling, message):
+    other = nm.Survey.from_long(COUNTED.to_frame().assign(site=lambda table: table["site"].map(spelling.format)))
+    with pytest.warns(nm.FitWarning, match=message):
+        nm.Survey.join({"a": COUNTED, "b": other}, same_sites=True)
+
+
+def test_protocols_that_the_model_ignores_draw_a_warning():
+    with pytest.warns(nm.FitWarning, match="same kind of count"):
+        nm.fit(nm.Closed(), BOTH)
+
+
+def test_a_recorded_time_cannot_be_a_covariate_too():
+    timed = nm.Survey.from_arrays(HEARD, visit_covariates={"time": np.where(HEARD, 1.0, np.nan)})
+    survey = nm.Survey.join(
+        {"a": nm.Survey.from_arrays(COUNTS, visit_covariates={"time": WIND}), "b": timed}, same_sites=True
+    )
+    with pytest.raises(nm.InputError, match="also a covariate"):
+        nm.fit(
+            nm.Closed(detection={"a": "~ time"}, observation={"a": "binomial", "b": nm.TimeToDetection(duration=5)}),
+            survey,
+        )

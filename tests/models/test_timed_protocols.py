@@ -27,7 +27,14 @@ def test_a_cell_is_an_interval_times_a_band_even_after_a_lost_interval(x64):
     table = TABLE.astype(float)
     table[0, 1] = table[1, 0, 2] = np.nan
     expected = np.nansum(stats.poisson.logpmf(table, np.exp(2.5) * np.outer(INTERVALS, BANDS)), (1, 2))
-    assert_allclose(nm.log_likelihood(MODEL, nm.Survey.from_arrays(table, categories=[1, 2, 3]))(COEF), expected)
+    frame = (
+        nm.Survey.from_arrays(table, categories=[1, 2, 3]).to_frame().assign(minutes=np.tile(np.repeat(TIMES, 3), 60))
+    )
+    by_column = nm.Closed(observation=nm.DistanceRemoval(BREAKS, "minutes"))
+    for model in (MODEL, by_column):
+        assert_allclose(nm.log_likelihood(model, nm.Survey.from_long(frame))(COEF), expected)
+    with pytest.raises(nm.InputError, match="has no length in 'minutes'"):
+        nm.fit(by_column, nm.Survey.from_long(frame.drop([3, 4, 5])))
 
 
 def test_the_margins_are_two_multinomials_and_give_the_tables_estimates(x64):
@@ -39,6 +46,7 @@ def test_the_margins_are_two_multinomials_and_give_the_tables_estimates(x64):
     full, margins = (nm.fit(MODEL, s) for s in (nm.Survey.from_arrays(TABLE, categories=[1, 2, 3]), margins_of(TABLE)))
     assert_allclose(margins.summary(), full.summary(), 1e-5, 1e-12)
     assert_allclose(margins.total(), full.total(), 1e-5)
+    assert_allclose(full.predict("detection_probability")["estimate"], found.mean() / np.exp(full.coef.iloc[0]), 1e-5)
     drawn = nm.simulate(MODEL, margins_of(np.zeros((4000, 3, 3))), COEF, seed=1).counts.reshape(-1, 2, 3)
     assert (drawn[:, 0].sum(1) == drawn[:, 1].sum(1)).all()
     assert_allclose(drawn.mean(0), np.exp(2.5) * np.array([BANDS * INTERVALS.sum(), INTERVALS * BANDS.sum()]), 0.06)
@@ -77,6 +85,9 @@ def test_a_weibull_time_is_the_least_of_n(x64):
 def test_a_bootstrap_draws_the_times_anew():
     fit = nm.fit(WEIBULL, nm.simulate(WEIBULL, PLAN, TRUTH, seed=1))
     assert not np.isin(fit.simulate(seed=1).to_frame()["time"].dropna(), fit.survey.to_frame()["time"]).any()
+    seconds = nm.Survey.from_long(fit.survey.to_frame().assign(time=lambda table: table["time"] / 2))
+    with pytest.raises(nm.InputError, match="different values of 'time'"):
+        nm.compare([fit, nm.fit(WEIBULL, seconds)])
     replicates = nm.bootstrap(fit, 40, seed=1).coef["shape"].to_numpy()
     assert replicates.std() == pytest.approx(fit.se["shape"].item(), rel=0.35)
 
@@ -132,3 +143,11 @@ def test_groups_become_animals_with_or_without_size_bias():
     corrected = nm.animals(fit, size_bias=True).iloc[0]
     assert abs(corrected["group_size"] - 3) < 2 * corrected["size_se"] < plain["group_size"] - 3
     assert corrected["estimate"] == pytest.approx(fit.total()["estimate"].item() * corrected["group_size"])
+
+
+def test_each_season_has_its_own_group_size():
+    visits = pd.DataFrame(np.ndindex(40, 2), columns=["site", "season"])
+    seen = visits.sample(400, replace=True, random_state=1).assign(distance=np.abs(RNG.normal(0, 40, 400)))
+    survey = nm.bin_distances(seen.assign(size=2 + 8 * seen["season"]), visits, BREAKS, group_size="size")
+    fit = nm.fit(nm.Open(dynamics="independent", observation=nm.Distance(BREAKS, "line")), survey)
+    assert_allclose(nm.animals(fit)["estimate"], fit.total()["estimate"] * [2, 10])

@@ -99,6 +99,14 @@ def _other_counts(one: Result, other: Result) -> str:
     differs = state_of(one).design.counts != state_of(other).design.counts
     if differs.any():
         return f"they were fitted to different counts (at site {ours[int(np.argmax(differs))][0]}, for one)."
+    recorded = [set(result.model.protocol.responses if result.model.protocol else ()) for result in (one, other)]
+    found = state_of(one).design.counts > 0
+    values = [
+        result.survey.frame[sorted(names)].to_numpy(float, na_value=np.nan)[state_of(result).design.rows[found]]
+        for result, names in zip((one, other), recorded, strict=True)
+    ]
+    if all(recorded) and not np.array_equal(values[0], values[1], equal_nan=True):
+        return f"they were fitted to different values of {min(recorded[0])!r}, or to the same in other units."
     return ""
 
 

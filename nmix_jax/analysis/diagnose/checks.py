@@ -90,6 +90,7 @@ def _visits(fit: Fit) -> Finding | None:
     values = {"most_visits": int(visits.max()), "share_repeated": float((visits > 1).mean())}
     if visits.max() > 1:
         units = "site-seasons" if dynamic else "sites"
+        units = f"species' {units}" if len(design.survey.species) > 1 else units
         verdict = f"{(visits > 1).sum():,} of {len(visits):,} {units} were counted more than once."
         return Finding("visits", "ok", verdict, "", values)
     if dynamic:

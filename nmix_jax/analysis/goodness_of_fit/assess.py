@@ -125,7 +125,7 @@ def goodness_of_fit(
     worst, test = _worst(each, excess)
     fault = f"for {show(parts[worst].label)}, {MEANINGS[test]}" if worst else MEANINGS[test]
     return GoodnessOfFit(
-        _verdict(fault, overall, len(kept), c_hat) + _species_verdict(species, len(kept)),
+        _verdict(fault, overall, len(kept), c_hat) + _species_verdict(species, len(kept)) + _untested(fit),
         overall,
         pd.DataFrame(every.loc[0]).rename_axis("test"),
         c_hat,
@@ -178,3 +178,8 @@ def _species_verdict(species: pd.DataFrame | None, replicates: int) -> str:
         f" Taken one by one, {len(failed):,} of the {len(species):,} species fail at the {LEVEL:.0%} level, where "
         f"about {LEVEL * len(species):.2g} would by chance: {listed(failed, 12)}."
     )
+
+
+def _untested(fit: Fit | Posterior) -> str:
+    responses = fit.model.protocol.responses if fit.model.protocol else ()
+    return "".join(f" Only the counts were tested, and not the values of {name!r}." for name in responses)

@@ -63,6 +63,8 @@ def observation_from(arguments: argparse.Namespace) -> str | Observation | None:
     }
     owners = {option: next(owner for owner, own in _OPTIONS.items() if option in own) for option in given}
     name = name or owners.get("times") or next(iter(owners.values()), None)
+    if name is None:
+        return None
     for option in (option for option in given if option not in _OPTIONS.get(name, ())):
         raise InputError(f"{flag(option)} belongs to --observation {owners[option]}, not {name}.")
     if "breaks" in _OPTIONS.get(name, ()) and "breaks" not in given:

@@ -112,5 +112,5 @@ def _chosen(new: np.ndarray, tried: ClusterDerivatives, earlier: ClusterDerivati
     """Each cluster's derivatives from `tried` if it is `new`."""
     if new.all() or not new.any():
         return tried if new.all() else earlier
-    value, gradient, hessian = (np.where(new, one.T, other.T).T for one, other in zip(tried[:3], earlier, strict=False))
+    value, gradient, hessian = (np.where(new, np.transpose(tried[at]), np.transpose(earlier[at])).T for at in (0, 1, 2))
     return ClusterDerivatives(value, gradient, hessian, tried.missed)

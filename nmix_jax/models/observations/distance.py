@@ -115,7 +115,7 @@ class Distance(Multinomial):
     def plot(self) -> object:
         ends = [round(METRES[self.units] * edge, 6) for edge in (self.breaks[0], self.breaks[-1])]
         length = round(METRES[self.units] * self.length, 6) if isinstance(self.length, float) else self.length
-        return self.transect, *ends, length, self.fraction
+        return self.transect, *ends, length, self.fraction, self.units if isinstance(length, str) else None
 
     def meaning_of(self, parameter: Parameter) -> object:
         return (parameter, self.key) if parameter.name in ("detection", "shape") else parameter

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from nmix_jax.data.design.design import Design
@@ -20,7 +21,7 @@ from nmix_jax.models.observations.base import Records
 from nmix_jax.models.observations.distance import Distance
 from nmix_jax.models.observations.multinomial import Multinomial, first_rows, log_factorials, share_out
 from nmix_jax.models.observations.removal import Removal
-from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Values, logit
+from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Quantity, Values, logit
 
 REMOVAL = Parameter("removal", LOGIT, "visit", at_limits=("", "every animal seems to be available at once"))
 _MARGIN = re.compile(r"(band|interval) ?([1-9]\d*)")
@@ -67,6 +68,21 @@ class DistanceRemoval(Distance):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (*super().parameters, REMOVAL)
+
+    def quantities(self) -> dict[str, Quantity]:
+        """The overall chance needs the count's duration. That of finding an animal which is available does not."""
+        found = super().quantities()
+        found["perceptibility"] = given = found.pop("detection_probability")
+        if isinstance(self.times, str):
+            return found
+        duration = sum(self.times)
+
+        def log_odds(values: Values) -> np.ndarray:
+            available = -np.expm1(-duration * np.logaddexp(0, values["removal"]))
+            overall = np.minimum(np.log(available) - np.logaddexp(0, -given.combine(values)), -1e-15)
+            return overall - np.log(-np.expm1(overall))
+
+        return found | {"detection_probability": Quantity((*given.parameters, "removal"), given.link, log_odds)}
 
     def _margins(self, survey: Survey) -> tuple[np.ndarray, np.ndarray] | None:
         """If the categories are margins: whether each row's is a band, and its number from 0."""
@@ -144,10 +160,13 @@ class DistanceRemoval(Distance):
         sample = self.samples(design.survey, rows)[1][timed]
         interval = survey.visit_index[rows[timed]]
         new_sample = np.diff(sample, prepend=-1) > 0
-        steps[timed] = lengths[timed] * (new_sample | (np.diff(interval, prepend=-1) != 0))
         if not isinstance(self.times, str):
             ends = np.cumsum(self.times)[Removal(self.times).passes(survey, "times")[interval]]
-            steps[timed] = np.where(new_sample, ends, np.diff(ends, prepend=0))
+        elif margins:
+            return lengths, lengths * timed
+        else:
+            ends = _ends(survey, self.times, rows)
+        steps[timed] = np.where(new_sample, ends, np.diff(ends, prepend=0))
         return lengths, steps
 
     def describe(self, design: Design) -> dict[str, np.ndarray]:
@@ -205,6 +224,22 @@ class DistanceRemoval(Distance):
         samples = len(self.samples(design.survey, design.rows)[0])
         duration = self._intervals(design)[1].sum() / samples
         return super().initial(design, detection) | {"removal": float(logit(-np.expm1(max(-2 / duration, -30))))}
+
+
+def _ends(survey: Survey, column: str, rows: np.ndarray) -> np.ndarray:
+    """When each row's interval ends. Time passes in the earlier ones whether or not they have counts."""
+    sample = survey.site_index * len(survey.seasons) + survey.season_index
+    own = survey.visit_index >= 0
+    lengths = pd.Series(survey.frame[column].to_numpy(float, na_value=np.nan)[own])
+    lengths = lengths.groupby([sample[own], survey.visit_index[own]]).max().dropna()
+    wanted = lengths.index.get_indexer(pd.MultiIndex.from_arrays([sample[rows], survey.visit_index[rows]]))
+    by_sample = lengths.groupby(level=0)
+    if (gap := by_sample.cumcount().to_numpy()[wanted] < survey.visit_index[rows]).any():
+        raise InputError(
+            f"An interval before {survey.place(rows[gap.argmax()])} has no length in {column!r}. Give it a row with "
+            "its length and an empty count, or number every site's intervals from 1."
+        )
+    return by_sample.cumsum().to_numpy()[wanted]
 
 
 def _log_sums(log_terms: Array, chosen: Array, first: Array) -> Array:

@@ -140,6 +140,11 @@ class Joined(Observation):
         return self._alone.contradiction(survey) if self._alone else ""
 
     def checked(self, design: Design) -> Design:
+        for name, predictor in design.predictors.items():
+            for column in set(self.responses) & set(predictor.encoding.columns):
+                raise InputError(
+                    f"Column {column!r} is what one protocol records, and also a covariate of {name}. Rename one."
+                )
         kept = [part.observation.checked(own).rows for part, own, _ in self._designs(design)]
         return replace(design, rows=np.sort(np.concatenate(kept)))
 
@@ -153,6 +158,14 @@ class Joined(Observation):
         return replace(design, rows=np.sort(rows)).with_counts(
             np.concatenate([own.counts for own in pooled])[rows.argsort()]
         )
+
+    def missed_by_distance(self, design: Design, values: Values) -> np.ndarray | None:
+        missed = np.full(len(design.rows), np.nan)
+        for part, alone, own in self._designs(design):
+            theirs = {name: values[here] for name, here in part.names(self.separate).items()}
+            if (found := part.observation.missed_by_distance(alone, theirs)) is not None:
+                missed[own] = found
+        return None if np.isnan(missed).all() else missed
 
     def initial(self, design: Design, detection: float) -> dict[str, float]:
         levels = dict.fromkeys((parameter.name for parameter in self.parameters), 0.0)
@@ -228,13 +241,13 @@ class Joined(Observation):
         return self.sample_responses(values, records, n, rng).counts
 
 
-class JoinedThinning(Joined, Thinning):
+class JoinedThinning(Joined, Thinning):  # type: ignore[override]
     """If every part thins N then so does the whole, and its sum over N has the closed form."""
 
     def thinning(self, eta: Eta, records: Records) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
         parts = self._apart(eta, records, _moved_to_front)
         weights, misses = zip(*(observation.thinning(own, rows) for observation, own, rows, _ in parts), strict=True)  # type: ignore[attr-defined]
-        return sum(weights), sum(misses)
+        return sum(weights[1:], weights[0]), sum(misses[1:], misses[0])
 
 
 def _moved_to_front(own: Array) -> tuple[Array, Array]:

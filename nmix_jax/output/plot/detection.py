@@ -34,7 +34,9 @@ def detection_function(fit: Any, newdata: NewData = None, *, ax: "Axes | None" =
     """
     observation = fit.model.protocol if isinstance(fit, Result) else None
     if not isinstance(observation, Distance):
-        raise InputError("A detection function needs a fit whose model has observation=Distance(...).")
+        raise InputError(
+            "A detection function needs a fit whose model has observation=Distance(...), not joined to others."
+        )
     frame = None if newdata is None else as_frame(newdata)
     if frame is not None and not 0 < len(frame) <= canvas.MOST_CURVES:
         raise InputError(
