@@ -18,6 +18,7 @@ from nmix_jax.data.tables.source import ROLES
 from nmix_jax.models.glmm import FAMILIES
 from nmix_jax.models.mixtures import MIXTURES
 from nmix_jax.models.observations.distance import KEYS, METRES, SQUARE_METRES, TRANSECTS
+from nmix_jax.models.observations.time_to_detection import DISTRIBUTIONS
 from nmix_jax.models.open.dynamics import DYNAMICS
 from nmix_jax.models.open.model import LIKELIHOODS
 from nmix_jax.models.registry import MODELS
@@ -68,6 +69,7 @@ def test_the_help_lists_what_the_registries_hold():
         "likelihood": LIKELIHOODS,
         "family": FAMILIES,
         "observation": observation_options._NAMES,
+        "distribution": DISTRIBUTIONS,
         "transect": TRANSECTS,
         "key": KEYS,
         "units": METRES,

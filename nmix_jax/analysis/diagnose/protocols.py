@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from scipy.special import chdtrc
 
 from nmix_jax.analysis.diagnose.findings import Finding
 from nmix_jax.data.protocols import protocol_labels
@@ -41,6 +40,8 @@ def protocol_finding(fit: Fit) -> Finding | None:
         return Finding(
             "protocols", "caution", "Whether the protocols agree could not be tested, as a refit failed.", "", {}
         )
+    from scipy.special import chdtrc
+
     p = float(chdtrc(len(protocols) - 1, max(2 * (different.loglik - same.loglik), 0)))
     own = different.summary().loc["abundance"].filter(like=_TERM, axis=0).set_axis(list(protocols[1:]))
     ratios = np.exp(own[["estimate", "lower", "upper"]].clip(-700, 700))
