@@ -14,7 +14,7 @@ _SUITS = {
     "removal records": ("removal",),
     "histories records": ("histories",),
     "distance records": ("distance",),
-    "distance-removal records": ("distance-removal",),
+    "distance-removal records": ("distance-removal", "distance"),
     "times to detection": ("times",),
     ANY_RECORD: ("cells", "histories", "distance"),
 }

@@ -1,5 +1,7 @@
 """Distance-removal, times to detection and what distance sampling derives, against closed forms."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import nmix_jax as nm
+from nmix_jax.cli.main import main
 
 RNG = np.random.default_rng(1)
 BREAKS, TIMES = [0, 30, 60, 100], [3, 2, 5]
@@ -151,3 +154,10 @@ def test_each_season_has_its_own_group_size():
     survey = nm.bin_distances(seen.assign(size=2 + 8 * seen["season"]), visits, BREAKS, group_size="size")
     fit = nm.fit(nm.Open(dynamics="independent", observation=nm.Distance(BREAKS, "line")), survey)
     assert_allclose(nm.animals(fit)["estimate"], fit.total()["estimate"] * [2, 10])
+
+
+@pytest.mark.parametrize("survey", [nm.Survey.from_arrays(TABLE, categories=[1, 2, 3]), margins_of(TABLE)])
+def test_the_command_fits_either_layout(survey, tmp_path, capsys):
+    survey.to_frame().to_csv(tmp_path / "points.csv", index=False)
+    main(["fit", str(tmp_path / "points.csv"), "--breaks", "0,30,60,100", "--times", "3,2,5", "--json"])
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(nm.fit(MODEL, survey).loglik)
