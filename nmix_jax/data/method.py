@@ -34,6 +34,7 @@ class FieldMethod:
         units: Those of the breaks and the lengths: "m" or "km".
         size: The covariate that holds each line's length, or each plot's size.
         function: The name of the user's own R function for the cell probabilities, which the file does not hold.
+        parts: For a joined survey, what was stated for each protocol, by its name.
     """
 
     origin: str
@@ -43,6 +44,7 @@ class FieldMethod:
     units: str = ""
     size: str = ""
     function: str = ""
+    parts: tuple[tuple[str, "FieldMethod"], ...] = ()
 
     def __post_init__(self) -> None:
         if self.protocol not in _IN_WORDS or self.transect not in ("", "point", "line"):
@@ -51,6 +53,8 @@ class FieldMethod:
             raise InputError(f"{self.origin} has its distances in {self.units!r}. They must be in 'm' or 'km'.")
 
     def __str__(self) -> str:
+        if self.parts:
+            return "; ".join(f"for {name!r}, {part}" for name, part in self.parts)
         details = [_IN_WORDS[self.protocol]]
         if self.breaks:
             details[0] += f" with breaks at {', '.join(f'{edge:.10g}' for edge in self.breaks)} {self.units}".rstrip()

@@ -36,11 +36,13 @@ def of_protocol(survey: Survey, name: str) -> Survey:
     """The same rows, with the counts, visits and categories of one protocol only."""
     views = _VIEWS.setdefault(survey, {})
     if name not in views:
-        views[name] = _view(survey, np.asarray(protocol_labels(survey).isin([name])))
+        views[name] = _view(survey, name)
     return views[name]
 
 
-def _view(survey: Survey, own: np.ndarray) -> Survey:
+def _view(survey: Survey, name: str) -> Survey:
+    own = np.asarray(protocol_labels(survey).isin([name]))
+    joined = survey.method and survey.method.parts
     visits = np.unique(survey.visit_index[own])
     categories = np.unique(survey.category_index[own])
     labels = survey.categories.take(categories) if len(survey.categories) else survey.categories
@@ -54,6 +56,7 @@ def _view(survey: Survey, own: np.ndarray) -> Survey:
         categories=labels,
         category_index=np.searchsorted(categories, survey.category_index) * own,
         listing=tuple(np.searchsorted(visits, [visit for visit in survey.listing if visit in visits]).tolist()),
+        method=dict(joined).get(name) if joined else survey.method,
     )
 
 

@@ -230,7 +230,9 @@ class Survey:
         frames = {str(name): survey.frame for name, survey in surveys.items()}
         frame = joined_frame(frames, {str(name): survey.visit_index for name, survey in surveys.items()}, same_sites)
         species = "species" if communities.pop() else None
-        return from_table(long_table(columns_of(frame, Source()), {}, Source(), margins=False, species=species))
+        table = long_table(columns_of(frame, Source()), {}, Source(), margins=False, species=species)
+        stated = tuple((str(name), survey.method) for name, survey in surveys.items() if survey.method)
+        return from_table(table._replace(method=FieldMethod("Survey.join", parts=stated) if stated else None))
 
     def with_traits(self, traits: pd.DataFrame) -> "Survey":
         """A community with further covariates, from a table with a row for each species and a column "species"."""

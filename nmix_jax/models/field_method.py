@@ -1,8 +1,12 @@
 """Holding a model to what the survey's file says about how the counts were made."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from nmix_jax.data.design.design import Design
+from nmix_jax.data.protocols import of_protocol
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.source import find, listed
 from nmix_jax.errors import InputError
@@ -22,6 +26,20 @@ _SUITS = {
 
 
 def require_same_method(kind_of_record: str, observation: Observation | None, survey: Survey) -> None:
+    _require_own_method(kind_of_record, observation, survey, "")
+    for name, part, own in _joined(observation, survey):
+        _require_own_method(part.kind_of_record if part else kind_of_record, part, own, f" for the protocol {name!r}")
+
+
+def _joined(observation: Observation | None, survey: Survey) -> Iterator[tuple[str, Observation | None, Survey]]:
+    """Of the surveys that were joined, each that had a method and still has counts, with its observation model."""
+    for name, _ in survey.method.parts if survey.method else ():
+        own = of_protocol(survey, name)
+        if not np.isnan(own.counts).all():
+            yield name, observation and observation.of_protocol(name), own
+
+
+def _require_own_method(kind_of_record: str, observation: Observation | None, survey: Survey, scope: str) -> None:
     method = survey.method
     if method is None or not method.protocol:
         return
@@ -33,17 +51,26 @@ def require_same_method(kind_of_record: str, observation: Observation | None, su
         ", or if y's columns are capture histories, name them so: 001, 010, ..." if method.protocol == "cells" else "."
     )
     raise InputError(
-        f"The survey holds {method}, but the model has {other}. Give the model {method.observation}{unnamed} "
+        f"The survey holds {method}{scope}, but the model has {other}. Give the model {method.observation}"
+        f"{scope}{unnamed} "
         "If the file is wrong, Survey.from_long(survey.to_frame()) forgets what it says."
     )
 
 
 def method_doubts(observation: Observation | None, design: Design) -> list[str]:
     """What the file states and the model leaves out."""
+    doubts = _unread_protocols(observation, design) + _own_doubts(observation, design)
+    for name, part, own in _joined(observation, design.survey):
+        alone = replace(design, survey=own, rows=design.rows[own.visit_index[design.rows] >= 0])
+        doubts += [f"In the protocol {name!r}: {doubt}" for doubt in _own_doubts(part, alone)]
+    return doubts
+
+
+def _own_doubts(observation: Observation | None, design: Design) -> list[str]:
     method = design.survey.method
-    doubts = _unread_protocols(observation, design)
-    if method is None:
-        return doubts
+    if method is None or not len(design.rows):
+        return []
+    doubts = []
     area = observation.area if observation else None
     read = any(method.size in predictor.encoding.columns for predictor in design.predictors.values())
     if method.size and not read and not (area and method.transect == "line"):

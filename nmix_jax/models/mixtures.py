@@ -6,7 +6,6 @@ Every method broadcasts the link-scale parameters in `eta` against its other arg
 import abc
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +17,13 @@ from nmix_jax.kernels.distributions import log_negbin, log_poisson
 from nmix_jax.kernels.special import IMPOSSIBLE, log_sum_exp, softplus
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.counts import Present
+from nmix_jax.models.module import Module
 from nmix_jax.models.parameter import LOG, LOGIT, Eta, Parameter, Quantity, Values, expit, logit
 
 ABUNDANCE = Parameter("abundance", LOG, "site", animals=True, role="abundance")
 
 
-class Mixture(eqx.Module):
+class Mixture(Module):
     """A distribution of N: a base with one mode, and perhaps a share of structural zeros beside it."""
 
     name: ClassVar[str]

@@ -23,6 +23,7 @@ from nmix_jax.errors import InputError, unknown, warn
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counts import CountProbabilities, CountsGivenN, Moments
 from nmix_jax.models.field_method import method_doubts, require_same_method
+from nmix_jax.models.module import Module
 from nmix_jax.models.observations.base import REPEATED_COUNTS, Observation
 from nmix_jax.models.parameter import Parameter, Quantity, Role, Values
 
@@ -60,10 +61,8 @@ class Stacker(NamedTuple):
     stack: Callable[[Design], tuple[Block, np.ndarray]]
 
 
-class Model(eqx.Module):
+class Model(Module):
     """Named parameters, each with a formula, and a likelihood of their values."""
-
-    __getattribute__ = object.__getattribute__  # equinox makes each bound method a module, at 0.1 ms a call.
 
     formulas: dict[str, str] = eqx.field(static=True)
     independent_sites: ClassVar[bool] = True

@@ -109,6 +109,14 @@ def test_new_rows_are_predicted_for_each_species_with_its_traits(fit):
     assert_allclose(pooled[["estimate", "sites"]], [each["estimate"].sum(), 3])
 
 
+def test_a_region_can_be_totalled_by_a_trait_that_no_formula_reads():
+    guilds = pd.DataFrame({"species": NAMES, "guild": list("aabbbc")})
+    fit = nm.fit(MODEL, SURVEY.with_traits(guilds))
+    grid = pd.DataFrame({"elev": [-1, 0, 0.5]})
+    each = fit.total(grid)["estimate"].groupby(guilds["guild"].to_numpy()).sum()
+    assert_allclose(fit.total(grid, by="guild", pooled=True)["estimate"], each)
+
+
 def test_diversity_is_that_of_the_draws_of_n(fit):
     n = fit.latent_draws(60, seed=1).to_numpy().reshape(60, SITES, -1)
     table = nm.diversity(fit, draws=60, seed=1)

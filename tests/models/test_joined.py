@@ -207,3 +207,24 @@ def test_a_recorded_time_cannot_be_a_covariate_too():
             nm.Closed(detection={"a": "~ time"}, observation={"a": "binomial", "b": nm.TimeToDetection(duration=5)}),
             survey,
         )
+
+
+def test_a_site_covariate_on_which_the_surveys_differ_is_refused():
+    other = nm.Survey.from_arrays(HEARD, site_covariates={"z": Z + 1})
+    with pytest.raises(nm.InputError, match=r"'z' is .* for the protocol 'counts' and .* for 'recorder'"):
+        nm.fit(MODEL, nm.Survey.join({"counts": COUNTED, "recorder": other}, same_sites=True))
+
+
+def test_each_protocol_is_held_to_what_its_file_said(tmp_path):
+    bands = np.random.default_rng(2).multinomial(N, [0.2, 0.3, 0.5])[:, :2]
+    pd.DataFrame(bands, columns=["0-25", "25-50"]).rename_axis("site").to_csv(tmp_path / "bands.csv")
+    points = nm.read_survey(tmp_path / "bands.csv", across="category")
+    survey = nm.Survey.join({"counts": COUNTED, "points": points}, same_sites=False)
+
+    def model(points):
+        return nm.Closed(detection={"counts": "~ 1"}, observation={"counts": "binomial", "points": points})
+
+    nm.save(nm.fit(model(NEAR), survey), tmp_path / "fit.nmix")
+    for each in (survey, nm.load(tmp_path / "fit.nmix").survey):
+        with pytest.raises(nm.InputError, match="for the protocol 'points', but the model has breaks at 0, 50, 100"):
+            nm.fit(model(nm.Distance([0, 50, 100])), each)

@@ -11,6 +11,7 @@ from nmix_jax.data.design.split import Split
 from nmix_jax.data.formula.parse import Formula, parse_formula
 from nmix_jax.data.formula.syntax import quote
 from nmix_jax.data.survey import Survey
+from nmix_jax.data.tables.source import find, show
 from nmix_jax.errors import unknown
 
 Level = Literal["site", "start", "season", "step", "visit"]
@@ -96,6 +97,8 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
     by_cell, visit_clashes = examples(survey.site_index * seasons + survey.season_index, sites * seasons)
     if level == "site" or len(visit_clashes):
         row = (visit_clashes if len(visit_clashes) else clashes)[0]
+        example = by_cell[survey.site_index[row] * seasons + survey.season_index[row]]
+        _require_protocols_agree(survey, formula, name, [row, example])
         scope = "site" if level == "site" or seasons == 1 else "site and season"
         raise formula.error(
             f"{name!r} changes between {'visits' if len(visit_clashes) else 'seasons'} (at site "
@@ -108,11 +111,22 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
     return by_cell[::seasons] if level == "start" else by_cell
 
 
+def _require_protocols_agree(survey: Survey, formula: Formula, name: str, rows: list[int]) -> None:
+    """Given two rows of one site whose values should be the same."""
+    column = find("protocol", survey.covariates)
+    if column and column != name and len(protocols := survey.frame[column].take(rows).dropna().unique()) > 1:
+        one, other = map(show, survey.frame[name].take(rows))
+        raise formula.error(
+            f"At site {survey.frame['site'].iloc[rows[0]]}, {name!r} is {one} for the protocol {show(protocols[0])} "
+            f"and {other} for {show(protocols[1])}, but {formula.parameter} has one value there. Make them agree, or "
+            "if they are different plots, give them different labels."
+        )
+
+
 def site_columns(survey: Survey, names: Sequence[str], argument: str) -> pd.DataFrame:
     """The covariates that an argument names, with a row for each site."""
     for name in names:
         if name not in (*survey.sites.names, *survey.covariates):
             raise unknown(f"column in {argument}", name, survey.covariates)
-    return unit_frame(survey, Request(parse_formula(" + ".join(["1", *map(quote, names)]), argument), "site"))[
-        list(names)
-    ]
+    formula = parse_formula(" + ".join(["1", *map(quote, names)]), argument)
+    return unit_frame(survey, Request(formula, "site"))[list(names)]

@@ -40,12 +40,10 @@ def basis_doubts(design: Design, hyperparameters: np.ndarray, variances: np.ndar
                     f"The smooth {term.label} of {term.parameter} uses {edf:.1f} of its {most:.0f} degrees of freedom, "
                     f"so k may be too small. See whether the curve changes with k = {2 * len(term.knots)}."
                 )
-        log_sd, log_range = by_term[name] if isinstance(term, Field) else (0, 0)
-        if (
-            isinstance(term, Field)
-            and log_sd > np.log(0.01)
-            and (missed := term.missed_share(log_range)) > _MOST_MISSED
-        ):
+        if not isinstance(term, Field):
+            continue
+        log_sd, log_range = by_term[name]
+        if log_sd > np.log(0.01) and (missed := term.missed_share(log_range)) > _MOST_MISSED:
             doubts.append(
                 f"The range of the field {term.label} of {term.parameter} is near the spacing of its knots, which miss "
                 f"{missed:.0%} of its variance. Its range is then too long and the errors too small. Raise k above "

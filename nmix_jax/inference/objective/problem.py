@@ -98,9 +98,8 @@ class Draws(NamedTuple):
         if not self.effects.size:
             return self.hyperparameters[0], self.effects[0]
         given = np.column_stack([np.ones(len(self.effects)), self.hyperparameters])
-        return np.median(self.hyperparameters, 0), (self.effects - given @ np.linalg.lstsq(given, self.effects)[0]).var(
-            0
-        )
+        residuals = self.effects - given @ np.linalg.lstsq(given, self.effects)[0]
+        return np.median(self.hyperparameters, 0), residuals.var(0)
 
     def components(self, problem: Problem) -> np.ndarray:
         """The random terms' scales and correlations."""

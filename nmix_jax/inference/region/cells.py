@@ -91,7 +91,7 @@ class Cells:
         given = as_frame(newdata)
         if not len(given):
             raise InputError("newdata has no rows.")
-        self._rows, repeated = with_species(design.survey, given, {"species", *self._read()})
+        self._rows, repeated = with_species(design.survey, given, {"species", *self._read(), *as_names(by, "by")})
         self._keys = [key for key in design.survey.sites.names if key in self._rows]
         self._row_at = self._by_season() if model.latent_axes(design.survey) else self._once()
         self._log_plots = self._sizes(area)

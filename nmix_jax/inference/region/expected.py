@@ -35,7 +35,8 @@ def expected_by_season(state: State, newdata: NewData, level: float) -> pd.DataF
         state.require_determined()
     rng = np.random.default_rng(0)
     draws = state.draws(_DRAWS, rng)
-    (one, usable), (other, _) = (simulated_means(state.problem, draws, cells, len(within), _REPEATS, rng) for _ in "ab")
+    one, usable = simulated_means(state.problem, draws, cells, len(within), _REPEATS, rng)
+    other, _ = simulated_means(state.problem, draws, cells, len(within), _REPEATS, rng)
     means = (one + other) / 2
     # The two halves differ only by simulation, whose share of the spread is taken out.
     real = 1 - np.square((one - other) / 2).mean(0) / np.maximum(means.var(0), 1e-300)

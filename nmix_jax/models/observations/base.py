@@ -15,6 +15,7 @@ from nmix_jax.errors import InputError
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.kernels.special import log_choose
 from nmix_jax.models.counts import Moments, Present
+from nmix_jax.models.module import Module
 from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Quantity, Values, logit
 
 DETECTION = Parameter(
@@ -84,7 +85,7 @@ class Responses(NamedTuple):
     columns: dict[str, np.ndarray]
 
 
-class Observation(eqx.Module):
+class Observation(Module):
     """What a survey records of the animals present."""
 
     name: ClassVar[str]
@@ -132,6 +133,10 @@ class Observation(eqx.Module):
     def protocols(self) -> tuple[str, ...]:
         """If it joins several, their names in the survey's `protocol` column."""
         return ()
+
+    def of_protocol(self, name: str) -> "Observation":
+        """The model of the rows that have this protocol."""
+        return self
 
     @property
     def responses(self) -> tuple[str, ...]:

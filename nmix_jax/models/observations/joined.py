@@ -55,6 +55,9 @@ class Joined(Observation):
     def protocols(self) -> tuple[str, ...]:
         return tuple(part.protocol for part in self.parts)
 
+    def of_protocol(self, name: str) -> Observation:
+        return dict(self.parts).get(name, self)
+
     @property
     def title(self) -> str:  # type: ignore[override]
         return " and ".join(f"{observation.title} ({protocol})" for protocol, observation in self.parts)

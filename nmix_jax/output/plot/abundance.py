@@ -104,9 +104,8 @@ def trajectory(
             ahead = canvas.draw_band(ax, x[last:], pd.concat([table[-1:], future[name]]), colour, linestyle="--")
             key.update({"Forecast": ahead} if len(past) == 1 else {})
     if len(past) == 1:
-        key["Known to be present"] = ax.plot(x[: last + 1], _seen(fit, chosen, species), "x", color=canvas.GREY, ms=5)[
-            0
-        ]
+        (crosses,) = ax.plot(x[: last + 1], _seen(fit, chosen, species), "x", color=canvas.GREY, ms=5)
+        key["Known to be present"] = crosses
     if timed:
         ax.locator_params("x", nbins=7, integer=seasons.dtype.kind != "f")
         ax.ticklabel_format(axis="x", useOffset=False)

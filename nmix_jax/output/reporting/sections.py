@@ -19,7 +19,7 @@ from nmix_jax.inference.results.species import counted_by_species
 from nmix_jax.output import plot
 from nmix_jax.output.plot.canvas import heading, words
 from nmix_jax.output.plot.covariates import covariates_of
-from nmix_jax.output.plot.detection import samples_distances
+from nmix_jax.output.plot.detection import distance_protocols
 from nmix_jax.output.reporting.assessment import Assessment, status_of
 from nmix_jax.output.reporting.markup import Html, box, element, headed_table, paragraph, picture, table
 from nmix_jax.output.reporting.verdict import rounded
@@ -101,8 +101,9 @@ def effects(result: Fit | Posterior) -> list[Html]:
         (f"{heading(name)} and {covariate}", partial(plot.effect, result, name, covariate), "")
         for name, covariate in pairs[:_MOST_EFFECTS]
     ]
-    if samples_distances(result) and status_of(result) != "unbounded":
-        wanted.append(("Detection and distance", partial(plot.detection_function, result), ""))
+    for protocol in distance_protocols(result) if status_of(result) != "unbounded" else ():
+        title = "Detection and distance" + (f" ({protocol})" if protocol else "")
+        wanted.append((title, partial(plot.detection_function, result, protocol=protocol), ""))
     if not wanted:
         return []
     more = f" Only the first {_MOST_EFFECTS} of {len(pairs)} are drawn." if len(pairs) > _MOST_EFFECTS else ""

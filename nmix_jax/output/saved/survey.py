@@ -32,8 +32,12 @@ def survey_record(survey: Survey) -> dict[str, Any]:
         "columns": columns,
         "labels": {key: column_record(labels[key]) for key in labels if key in survey.frame},
         "visits_as_listed": np.array(survey.listing, np.int64),
-        **({"method": asdict(survey.method)} if survey.method else {}),
+        **({"method": _method_record(survey.method)} if survey.method else {}),
     }
+
+
+def _method_record(method: FieldMethod) -> dict[str, Any]:
+    return asdict(method) | {"parts": [{"name": name, "method": _method_record(part)} for name, part in method.parts]}
 
 
 def read_saved_survey(record: Fields) -> Survey:
@@ -75,4 +79,6 @@ def _read_method(record: Fields, frame: pd.DataFrame) -> FieldMethod | None:
     if words["size"] and words["size"] not in frame:
         raise ValueError("the survey lacks its column of plot sizes")
     breaks = saved.get("breaks", list)
-    return FieldMethod(breaks=checked_breaks(breaks) if breaks else (), **words)
+    listed = saved.parts("parts") if "parts" in saved.values else []
+    parts = tuple((part.get("name", str), own) for part in listed if (own := _read_method(part, frame)))
+    return FieldMethod(breaks=checked_breaks(breaks) if breaks else (), parts=parts, **words)
