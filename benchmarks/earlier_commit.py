@@ -3,17 +3,14 @@
 That commit's package is unpacked from git, and runs on the same dependencies. Only public functions are called.
 """
 
-import io
 import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
 from bayes_peer import prepared
 from closed_peer import LARGE, large_survey
-from harness import HERE, duration, gradient, print_table, rounded
+from harness import HERE, duration, gradient, package_at, print_table, rounded
 from parker_simulation import parker_survey
 from sampler_harness import our_sampler
 
@@ -30,11 +27,8 @@ def kernels():
 
 
 def main(commit):
-    archive = subprocess.run(["git", "archive", commit, "nmix_jax"], cwd=HERE.parent, capture_output=True, check=True)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as package:
-            package.extractall(folder, filter="data")
-        versions = [{**os.environ, "PYTHONPATH": str(path)} for path in (folder, HERE.parent)]
+    with package_at(commit) as earlier, tempfile.TemporaryDirectory() as folder:
+        versions = [earlier, {**os.environ, "PYTHONPATH": str(HERE.parent)}]
         table = Path(folder) / "counts.csv"
         rows = []
         for label, survey, model in kernels():

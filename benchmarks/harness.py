@@ -1,11 +1,15 @@
 """What the benchmarks share: finding data and peers, timing in fresh processes, printing tables."""
 
+import contextlib
+import io
 import itertools
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from functools import cache
 from pathlib import Path
@@ -51,6 +55,16 @@ def unmarked(table, frame, call, repeats=2):
 def ours(table, call, repeats=5, species="", **options):
     """Time a Python expression of `nm` and `survey` in a fresh process. See `timed_call.py`."""
     return json_lines([sys.executable, HERE / "timed_call.py", table, call, repeats, species], **options)[-1]
+
+
+@contextlib.contextmanager
+def package_at(commit):
+    """The environment of a process that imports the package as it was at `commit`, on today's dependencies."""
+    archive = subprocess.run(["git", "archive", commit, "nmix_jax"], cwd=HERE.parent, capture_output=True, check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as package:
+            package.extractall(folder, filter="data")
+        yield {**os.environ, "PYTHONPATH": folder}
 
 
 def gradient(table, model, settings, **options):

@@ -15,7 +15,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for sites in (3_000, 30_000):
             coef, table = {"abundance": [1.0, 0.5, -0.3], "detection": [-0.2, 0.5, -0.3]}, Path(folder) / "sites.csv"
-            survey = nm.simulate(nm.Closed(*formulas), large_survey(sites), coef, sd={"abundance|site": 0.5}, seed=1)
+            survey = nm.simulate(nm.Closed(*formulas), large_survey(sites), coef, sd={"abundance|site": 0.5}, seed=2)
             survey.to_frame().to_csv(table, index=False)
             timed = ours(table, f"nm.fit(nm.Closed(*{formulas}), survey, quadrature=1).se", 1)
             times.append([timed["first"], timed["compiled"]])

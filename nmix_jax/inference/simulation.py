@@ -30,7 +30,8 @@ def simulate(
             a fit, which brings that fit's factor levels and transforms, such as the centre of `scale(x)`.
         sd: For each grouping of random effects, such as "abundance|site", the standard deviations of its
             terms or their covariance matrix.
-        seed: The same seed gives the same survey.
+        seed: The same seed gives the same survey. If the covariates are random too, pass on the generator that drew
+            them, or use another seed: the same one would make the random effects a copy of a covariate.
     """
     if isinstance(model, Result):
         truth = Truth.of_fit(model, design, coef, sd, same_species=True)

@@ -64,6 +64,7 @@ class _Part(NamedTuple):
         copies: Which copies, of all the clusters' laid end to end, it reads.
         fixed: X.
         random: Z, for those copies.
+        transposed: Xᵀ and Zᵀ, which take longer to form than to use.
         offset: The offset.
         tangents: How η moves with each of a cluster's copies, when those of every cluster move together.
     """
@@ -73,6 +74,7 @@ class _Part(NamedTuple):
     copies: np.ndarray
     fixed: Matrix
     random: Matrix
+    transposed: tuple[Matrix, Matrix]
     offset: np.ndarray
     tangents: Array
 
@@ -105,8 +107,9 @@ class Conditional:
             tangents = own @ np.eye(copies.per_cluster)[read % copies.per_cluster]
             clusters = np.where(block.real, copies.cluster[block.sites], -1)
             function = tree, jax.device_put(leaves)
+            x = fixed[entries]
             self._parts.append(
-                _Part(function, clusters, read, fixed[entries], own, offset[entries], jax.device_put(tangents.T))
+                _Part(function, clusters, read, x, own, (x.T, own.T), offset[entries], jax.device_put(tangents.T))
             )
 
     def _by_cluster(self, by_block: Sequence[Array]) -> np.ndarray:
@@ -118,12 +121,12 @@ class Conditional:
         shape = len(self.copies.effect), self.copies.per_cluster, *by_block[0].shape[1:]
         total = np.zeros((shape[0] * shape[1], *shape[2:]))
         for part, by_eta in zip(self._parts, by_block, strict=True):
-            total[part.copies] += part.random.T @ np.asarray(by_eta)
+            total[part.copies] += part.transposed[1] @ np.asarray(by_eta)
         return total.reshape(shape)
 
     def _gradients(self, by_block: Sequence[Array | np.ndarray]) -> Gradients:
         by_effects = self._by_copy(by_block)
-        by_theta = [part.fixed.T @ np.asarray(by_eta) for part, by_eta in zip(self._parts, by_block, strict=True)]
+        by_theta = [part.transposed[0] @ np.asarray(by_eta) for part, by_eta in zip(self._parts, by_block, strict=True)]
         return Gradients(np.sum(by_theta, 0), by_effects)
 
     def values(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
