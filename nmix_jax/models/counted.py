@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import equinox as eqx
 import jax
@@ -24,6 +25,8 @@ from nmix_jax.models.observations.varying import VISIT_SD
 from nmix_jax.models.parameter import Quantity, Values
 
 _given_n = quick_jit(lambda observation, eta, records: observation.count_moments(eta, records))
+_RECORDS: WeakKeyDictionary[Design, tuple[Model, Records]] = WeakKeyDictionary()
+"""The last that were made of each design. A check of fit simulates from one design hundreds of times."""
 
 
 class CountedPopulation(Model):
@@ -100,6 +103,12 @@ class CountedPopulation(Model):
 
     def records(self, design: Design) -> Records:
         """The design's rows, as samples of the N of each site and, if N changes, each season."""
+        known = _RECORDS.get(design)
+        if known is None or known[0] is not self:
+            known = _RECORDS[design] = self, self._records(design)
+        return known[1]
+
+    def _records(self, design: Design) -> Records:
         seasons = len(design.survey.seasons) if self.latent_axes(design.survey) else 1
         unit = design.site * seasons + design.season * (seasons > 1)
         return self.observation.records(design, unit, len(design.survey.sites) * seasons)

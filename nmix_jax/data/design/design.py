@@ -17,6 +17,7 @@ from nmix_jax.data.formula.learnt import Encodings
 from nmix_jax.data.formula.parse import Bar, Formula
 from nmix_jax.data.protocols import rows_of_protocols
 from nmix_jax.data.survey import Survey, with_columns
+from nmix_jax.data.tables.source import listed
 from nmix_jax.errors import InputError, warn
 
 
@@ -211,7 +212,7 @@ def build_design(survey: Survey, requests: Mapping[str, Request]) -> Design:
         each = copies[name] or 1
         own = rows[rows_of_protocols(survey, request.protocols)[rows]]
         if not len(own):
-            raise InputError(f"Every count that {name} applies to lacks a covariate.")
+            raise InputError(f"Every count that {name} applies to lacks a covariate: {listed(lacking)}.")
         used = (each * _units_used(survey, request.level, own)[:, None] + np.arange(each)).ravel()
         predictors[name] = build_predictor(request, copies[name], frames[name], used, complete[name], earlier.get(name))
     return Design(survey, rows, predictors)

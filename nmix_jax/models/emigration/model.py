@@ -71,7 +71,7 @@ class TemporaryEmigration(CountedPopulation):
             lambda values: members.combine(values) - np.logaddexp(0, -values["availability"]),
         )
 
-    def records(self, design: Design) -> Records:
+    def _records(self, design: Design) -> Records:
         seasons = len(design.survey.seasons)
         unit = self.repeats(design)
         return by_site(self.observation.records(design, unit, len(design.survey.sites) * seasons), seasons)
