@@ -138,6 +138,10 @@ class Observation(Module):
         """The model of the rows that have this protocol."""
         return self
 
+    def name_of(self, parameter: str, protocol: str) -> str:
+        """What it calls that parameter of that protocol's model."""
+        return parameter
+
     @property
     def responses(self) -> tuple[str, ...]:
         """The survey's columns that it records besides the count. `sample_responses` must then draw them."""

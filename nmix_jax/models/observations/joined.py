@@ -58,6 +58,9 @@ class Joined(Observation):
     def of_protocol(self, name: str) -> Observation:
         return dict(self.parts).get(name, self)
 
+    def name_of(self, parameter: str, protocol: str) -> str:
+        return Part(protocol, self.of_protocol(protocol)).names(self.separate)[parameter]
+
     @property
     def title(self) -> str:  # type: ignore[override]
         return " and ".join(f"{observation.title} ({protocol})" for protocol, observation in self.parts)

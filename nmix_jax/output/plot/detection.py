@@ -15,7 +15,6 @@ from nmix_jax.inference.results.result import Result, state_of
 from nmix_jax.kernels.detection import log_key
 from nmix_jax.models.compiling import quick_jit
 from nmix_jax.models.observations.distance import KEYS, TRANSECTS, Distance
-from nmix_jax.models.observations.joined import Joined, Part
 from nmix_jax.output.plot import canvas
 
 if TYPE_CHECKING:
@@ -72,8 +71,8 @@ def detection_function(
 def distance_protocols(result: Result) -> list[str | None]:
     """The values of `protocol` that have a detection function."""
     whole = result.model.protocol
-    if isinstance(whole, Joined):
-        return [name for name, part in whole.parts if isinstance(part, Distance)]
+    if whole and whole.protocols:
+        return [name for name in whole.protocols if isinstance(whole.of_protocol(name), Distance)]
     return [None] if isinstance(whole, Distance) else []
 
 
@@ -84,7 +83,7 @@ def _chosen(fit: Any, protocol: str | None) -> tuple[Distance, Survey, list[str]
         raise InputError("A detection function needs a fit whose model has observation=Distance(...).")
     observation = fit.model.protocol
     survey = state_of(fit).design.survey
-    if not isinstance(observation, Joined):
+    if not observation.protocols:
         if protocol is not None:
             raise InputError("protocol= chooses among joined protocols, and this model has only one.")
         return observation, survey, [parameter.name for parameter in KEYS[observation.key]]
@@ -94,8 +93,7 @@ def _chosen(fit: Any, protocol: str | None) -> tuple[Distance, Survey, list[str]
     own = observation.of_protocol(name)
     if not isinstance(own, Distance):
         raise unknown("distance protocol", name, map(str, choices))
-    names = Part(name, own).names(observation.separate)
-    return own, of_protocol(survey, name), [names[parameter.name] for parameter in KEYS[own.key]]
+    return own, of_protocol(survey, name), [observation.name_of(parameter.name, name) for parameter in KEYS[own.key]]
 
 
 def _at_every_row(fit: Any, name: str) -> pd.DataFrame:
