@@ -1,8 +1,10 @@
-"""Compiling is most of the suite's time, so one run's processes share what they compile.
+"""Compiling is most of the suite's time, so one run's processes share what they compile, and LLVM optimises little.
 
-Set JAX_COMPILATION_CACHE_DIR to keep it from one run to the next.
+Set JAX_COMPILATION_CACHE_DIR to keep the code from one run to the next, and JAX_DISABLE_MOST_OPTIMIZATIONS=0 to
+optimise it as for a user, which takes twice as long to compile. The notebooks and the reference cases run that way.
 """
 
+import gc
 import os
 import shutil
 import tempfile
@@ -14,6 +16,7 @@ import pytest
 from tests import shapes
 
 shapes.install()
+gc.set_threshold(50_000)  # Tracing makes many objects, and JAX's caches make each full collection take a second.
 
 
 def pytest_configure(config):
@@ -24,8 +27,13 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        if jax.__version_info__ < (0, 11):  # The quicker compiler that fits use: see nmix_jax.models.compiling.
-            os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+        if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
+            os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+            jax.config.update("jax_disable_most_optimizations", True)
+        if jax.__version_info__ < (0, 11):
+            # The quicker compiler that fits use (see nmix_jax.models.compiling), on one core, as the other is busy.
+            flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+            os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -176,8 +176,13 @@ def test_other_processes_give_each_species_its_own_answer(model):
 def test_a_posterior_knows_the_species_too(fit):
     with pytest.warns(nm.FitWarning):
         posterior = nm.sample(MODEL, SURVEY, chains=1, draws=150, warmup=150, seed=1)
-    ours, theirs = (result.species_coef().xs("elev", level="term")[:4] for result in (posterior, fit))
-    assert (np.abs(ours["estimate"] - theirs["estimate"]) < ours["se"]).all()
+    # The fit is no check on the slopes: it puts their SD at 0, and so pools them far more.
+    draws = posterior.to_arviz()["posterior"]
+    shared, by_mass = (draws["abundance"].sel(abundance_term=term).to_numpy().T for term in ("elev", "elev:mass"))
+    slopes = shared + by_mass * TRAITS["mass"].to_numpy() + draws["abundance|species"].to_numpy()[0, :, :, 1]
+    own = posterior.species_coef().xs("elev", level="term")
+    assert_allclose(own["estimate"], slopes.mean(0))
+    assert (np.abs(own["estimate"][:4] - [0.6, 0.4, 0.1, -0.5]) < 3 * own["se"][:4]).all()
     assert_allclose(posterior.total()["estimate"][:4], fit.total()["estimate"][:4], rtol=0.2)
     assert posterior.to_arviz()["log_likelihood"]["counts"].shape == (1, 150, SITES)
 
