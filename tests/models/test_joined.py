@@ -47,7 +47,8 @@ def test_rows_at_one_site_share_its_n(fit):
     ("observation", "categories"), [("binomial", None), ("removal", None), ("histories", ["h01", "h10", "h11"])]
 )
 def test_a_mapping_of_one_protocol_is_that_protocol(observation, categories):
-    counts = RNG.multinomial(N, [0.4, 0.25, 0.15, 0.2])[:, :3]
+    rng = np.random.default_rng(2)
+    counts = rng.multinomial(N, [0.4, 0.25, 0.15, 0.2])[:, :3]
     survey = nm.Survey.from_arrays(counts[:, None] if categories else counts, categories=categories)
     alone = nm.fit(nm.Closed(observation=observation), survey)
     mapped = nm.fit(nm.Closed(observation={"only": observation}), nm.Survey.join({"only": survey}))
@@ -58,7 +59,8 @@ def test_a_mapping_of_one_protocol_is_that_protocol(observation, categories):
 
 
 def test_passes_stay_one_sample_among_the_visits_of_another_protocol(x64):
-    passes = RNG.multinomial(N, [0.5, 0.25, 0.25])[:, :2]
+    rng = np.random.default_rng(2)
+    passes = rng.multinomial(N, [0.5, 0.25, 0.25])[:, :2]
     table = nm.Survey.from_arrays(np.column_stack([passes[:, 0], COUNTS[:, 0], passes[:, 1]])).to_frame()
     table["protocol"] = np.where(table["visit"] == 2, "counts", "nets")
     model = nm.Closed(observation={"nets": "removal", "counts": "binomial"})
@@ -119,7 +121,8 @@ def test_diagnose_says_when_protocols_disagree():
 
 
 def test_goodness_of_fit_is_by_protocol():
-    flocks = np.where(RNG.random(COUNTS.shape) < 0.3, N[:, None], 0)
+    rng = np.random.default_rng(2)
+    flocks = np.where(rng.random(COUNTS.shape) < 0.3, N[:, None], 0)
     survey = nm.Survey.join({"counts": COUNTED, "flocks": nm.Survey.from_arrays(flocks)}, same_sites=True)
     fit = nm.fit(nm.Closed("~ z", {}, observation={"counts": "binomial", "flocks": "binomial"}), survey)
     check = nm.goodness_of_fit(fit, replicates=19, seed=1)
@@ -228,3 +231,10 @@ def test_each_protocol_is_held_to_what_its_file_said(tmp_path):
     for each in (survey, nm.load(tmp_path / "fit.nmix").survey):
         with pytest.raises(nm.InputError, match="for the protocol 'points', but the model has breaks at 0, 50, 100"):
             nm.fit(model(nm.Distance([0, 50, 100])), each)
+
+
+def test_a_covariate_that_changes_with_the_season_is_not_blamed_on_the_protocols():
+    table = pd.DataFrame(np.ndindex(4, 2), columns=["site", "season"]).assign(count=1, z=lambda rows: rows["season"])
+    survey = nm.Survey.join(dict.fromkeys("ab", nm.Survey.from_long(table)), same_sites=True)
+    with pytest.raises(nm.InputError, match="changes between seasons"):
+        nm.fit(nm.Closed("~ z", observation={"a": "binomial", "b": "binomial"}), survey)

@@ -109,7 +109,8 @@ def test_one_later_season_in_new_data_is_refused(fit):
 
 
 def test_a_trajectory_says_when_its_totals_cover_different_sites(fit):
-    frame = fit.survey.to_frame().assign(rain=RNG.normal(size=120).repeat(2))
+    rng = np.random.default_rng(2)
+    frame = fit.survey.to_frame().assign(rain=rng.normal(size=120).repeat(2))
     frame = frame[(frame["site"] < 20) | (frame["season"] < 2)]
     partial = nm.fit(nm.Open("~ rain", dynamics="independent"), nm.Survey.from_long(frame))
     with pytest.warns(nm.FitWarning, match="from 20 to 30 sites"):

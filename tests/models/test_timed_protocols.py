@@ -58,7 +58,8 @@ def test_the_margins_are_two_multinomials_and_give_the_tables_estimates(x64):
 
 
 def test_availability_follows_each_counts_duration(x64):
-    minutes = RNG.integers(2, 11, 60)
+    rng = np.random.default_rng(2)
+    minutes = rng.integers(2, 11, 60)
     survey = nm.Survey.from_arrays(TABLE[:, :1], categories=[1, 2, 3], site_covariates={"minutes": minutes})
     means = np.exp(2.5) * np.outer(1 - special.expit(1.3) ** minutes, BANDS)
     loglik = nm.log_likelihood(nm.Closed(observation=nm.DistanceRemoval(BREAKS, "minutes")), survey)
@@ -133,9 +134,10 @@ def test_the_same_counts_from_part_of_a_plot_are_a_higher_density():
 
 def test_groups_become_animals_with_or_without_size_bias():
     """Groups have 3 animals on average, and the larger are seen from further."""
-    groups = pd.DataFrame({"site": RNG.integers(60, size=6000), "size": 1 + RNG.poisson(2, 6000)})
-    groups["distance"] = RNG.uniform(0, 100, 6000)
-    seen = groups[RNG.random(6000) < np.exp(-0.5 * (groups["distance"] / (20 + 8 * groups["size"])) ** 2)]
+    rng = np.random.default_rng(2)
+    groups = pd.DataFrame({"site": rng.integers(60, size=6000), "size": 1 + rng.poisson(2, 6000)})
+    groups["distance"] = rng.uniform(0, 100, 6000)
+    seen = groups[rng.random(6000) < np.exp(-0.5 * (groups["distance"] / (20 + 8 * groups["size"])) ** 2)]
     breaks = range(0, 101, 20)
     survey = nm.bin_distances(seen, pd.DataFrame({"site": range(60)}), breaks, group_size="size")
     fit = nm.fit(nm.Closed(observation=nm.Distance(breaks, "line")), survey)
@@ -149,8 +151,9 @@ def test_groups_become_animals_with_or_without_size_bias():
 
 
 def test_each_season_has_its_own_group_size():
+    rng = np.random.default_rng(2)
     visits = pd.DataFrame(np.ndindex(40, 2), columns=["site", "season"])
-    seen = visits.sample(400, replace=True, random_state=1).assign(distance=np.abs(RNG.normal(0, 40, 400)))
+    seen = visits.sample(400, replace=True, random_state=1).assign(distance=np.abs(rng.normal(0, 40, 400)))
     survey = nm.bin_distances(seen.assign(size=2 + 8 * seen["season"]), visits, BREAKS, group_size="size")
     fit = nm.fit(nm.Open(dynamics="independent", observation=nm.Distance(BREAKS, "line")), survey)
     assert_allclose(nm.animals(fit)["estimate"], fit.total()["estimate"] * [2, 10])

@@ -97,8 +97,9 @@ def _source_rows(survey: Survey, formula: Formula, name: str, level: Level) -> n
     by_cell, visit_clashes = examples(survey.site_index * seasons + survey.season_index, sites * seasons)
     if level == "site" or len(visit_clashes):
         row = (visit_clashes if len(visit_clashes) else clashes)[0]
-        example = by_cell[survey.site_index[row] * seasons + survey.season_index[row]]
-        _require_protocols_agree(survey, formula, name, [row, example])
+        if len(visit_clashes):
+            example = by_cell[survey.site_index[row] * seasons + survey.season_index[row]]
+            _require_protocols_agree(survey, formula, name, [row, example])
         scope = "site" if level == "site" or seasons == 1 else "site and season"
         raise formula.error(
             f"{name!r} changes between {'visits' if len(visit_clashes) else 'seasons'} (at site "
