@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nmix_jax.data.design.design import Design
-from nmix_jax.data.protocols import of_protocol
+from nmix_jax.data.protocols import of_protocol, rows_of_protocols
 from nmix_jax.data.survey import Survey
 from nmix_jax.data.tables.source import find, listed
 from nmix_jax.errors import InputError
@@ -61,7 +61,7 @@ def method_doubts(observation: Observation | None, design: Design) -> list[str]:
     """What the file states and the model leaves out."""
     doubts = _unread_protocols(observation, design) + _own_doubts(observation, design)
     for name, part, own in _joined(observation, design.survey):
-        alone = replace(design, survey=own, rows=design.rows[own.visit_index[design.rows] >= 0])
+        alone = replace(design, survey=own, rows=design.rows[rows_of_protocols(design.survey, [name])[design.rows]])
         doubts += [f"In the protocol {name!r}: {doubt}" for doubt in _own_doubts(part, alone)]
     return doubts
 

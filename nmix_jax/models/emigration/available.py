@@ -53,6 +53,11 @@ def draw_available(
     return drawn.astype(np.int64)
 
 
+def draw_present(members: np.ndarray, seasons: int, values: Values, rng: np.random.Generator) -> np.ndarray:
+    """How many of each site's members are present in each season."""
+    return rng.binomial(members.repeat(seasons), expit(np.nan_to_num(values["availability"])))
+
+
 class Available(Observation):
     """Takes records of sites. Each season, `within` surveys Binomial(N, `availability`) of the site's N animals.
 
@@ -76,7 +81,7 @@ class Available(Observation):
         return log_weight, *availability.thin(eta["availability"].ravel(), log_miss)
 
     def sample(self, values: Values, records: Records, n: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        available = rng.binomial(n.repeat(self.seasons), expit(np.nan_to_num(values["availability"])))
+        available = draw_present(n, self.seasons, values, rng)
         own = {parameter.name: values[parameter.name] for parameter in self.within.parameters}
         return self.within.sample(own, by_season(records, self.seasons), available, rng)
 

@@ -7,7 +7,7 @@ from nmix_jax.data.survey import Survey
 from nmix_jax.models.blocks import Block
 from nmix_jax.models.counted import CountedPopulation
 from nmix_jax.models.counts import CountsGivenN, Present
-from nmix_jax.models.emigration.available import by_season, by_site, draw_available
+from nmix_jax.models.emigration.available import by_season, by_site, draw_available, draw_present
 from nmix_jax.models.emigration.layout import emigration_blocks
 from nmix_jax.models.model import Plan, require_seasons
 from nmix_jax.models.moments import CountMoments
@@ -93,8 +93,7 @@ class TemporaryEmigration(CountedPopulation):
 
     def _exposed(self, design: Design, values: Values, rng: np.random.Generator) -> tuple[Records, np.ndarray]:
         seasons = len(design.survey.seasons)
-        members = self.sample_abundance(design, values, rng).repeat(seasons)
-        available = rng.binomial(members, expit(np.nan_to_num(values["availability"])))
+        available = draw_present(self.sample_abundance(design, values, rng), seasons, values, rng)
         return by_season(self.records(design), seasons), available
 
     def present(self, design: Design, values: Values) -> Present:

@@ -35,6 +35,12 @@ _CHUNK = 1024
 _log_band = quick_jit(log_band, static_argnums=(0, 1))
 
 
+def log_odds(log_chance: np.ndarray) -> np.ndarray:
+    """Finite even for a chance that rounds to 1."""
+    capped = np.minimum(log_chance, -1e-15)
+    return capped - np.log(-np.expm1(capped))
+
+
 class Distance(Multinomial):
     """Animals lie evenly over the plot, and the chance of finding one falls with its distance from the observer.
 
@@ -129,12 +135,8 @@ class Distance(Multinomial):
         def log_found(values: Values) -> np.ndarray:
             return self._log_found(values, self.breaks[0] / self.breaks[-1], 1.0)
 
-        def log_odds(values: Values) -> np.ndarray:
-            found = np.minimum(log_found(values), -1e-15)
-            return found - np.log(-np.expm1(found))
-
         found = {
-            "detection_probability": Quantity(names, LOGIT, log_odds),
+            "detection_probability": Quantity(names, LOGIT, lambda values: log_odds(log_found(values))),
             "effective_distance": Quantity(names, LOG, lambda values: (log_found(values) + log_plot) / dimension),
         }
         return found if names else {}

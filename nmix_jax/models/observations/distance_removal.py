@@ -18,7 +18,7 @@ from nmix_jax.kernels.detection import log_any, log_hazard
 from nmix_jax.kernels.segments import add_by, gather
 from nmix_jax.models.observations.arguments import positive_numbers
 from nmix_jax.models.observations.base import Records
-from nmix_jax.models.observations.distance import Distance
+from nmix_jax.models.observations.distance import Distance, log_odds
 from nmix_jax.models.observations.multinomial import Multinomial, first_rows, log_factorials, share_out
 from nmix_jax.models.observations.removal import Removal
 from nmix_jax.models.parameter import LOGIT, Eta, Parameter, Quantity, Values, logit
@@ -41,7 +41,6 @@ class DistanceRemoval(Distance):
     """
 
     name = "distance-removal"
-    cell_name = "band"
     seasons_are_repeats = True
     times: tuple[float, ...] | str = eqx.field(static=True)
 
@@ -77,12 +76,11 @@ class DistanceRemoval(Distance):
             return found
         duration = sum(self.times)
 
-        def log_odds(values: Values) -> np.ndarray:
+        def overall(values: Values) -> np.ndarray:
             available = -np.expm1(-duration * np.logaddexp(0, values["removal"]))
-            overall = np.minimum(np.log(available) - np.logaddexp(0, -given.combine(values)), -1e-15)
-            return overall - np.log(-np.expm1(overall))
+            return log_odds(np.log(available) - np.logaddexp(0, -given.combine(values)))
 
-        return found | {"detection_probability": Quantity((*given.parameters, "removal"), given.link, log_odds)}
+        return found | {"detection_probability": Quantity((*given.parameters, "removal"), given.link, overall)}
 
     def _margins(self, survey: Survey) -> tuple[np.ndarray, np.ndarray] | None:
         """If the categories are margins: whether each row's is a band, and its number from 0."""
